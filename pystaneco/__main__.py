@@ -1,0 +1,3 @@
+from pystaneco.cli import main
+
+raise SystemExit(main())

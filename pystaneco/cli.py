@@ -1,0 +1,97 @@
+"""The `pystaneco` command."""
+
+import argparse
+import platform
+import sys
+from collections.abc import Sequence
+
+from pystaneco import studies
+from pystaneco.engine import toolchain
+from pystaneco.engine.choose import ENGINES, resolve_engine
+from pystaneco.engine.program import export
+from pystaneco.errors import EngineError, InputError
+from pystaneco.limits import available_cores, memory_limit
+from pystaneco.models import MODULES, model_class
+from pystaneco.resources import VERSION, cache_folder
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        options.command(options)
+    except (InputError, EngineError, OSError) as error:
+        print(f"pystaneco: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("pystaneco: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="pystaneco", description="Stan models for ecological field data.")
+    parser.add_argument("--version", action="version", version=f"pystaneco {VERSION}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    fitting = argparse.ArgumentParser(add_help=False)
+    fitting.add_argument("--engine", choices=ENGINES, default="auto")
+    fitting.add_argument("--seed", type=int, default=1)
+    fitting.add_argument("--quiet", action="store_true", help="hide progress bars")
+
+    demo = commands.add_parser("demo", parents=[fitting], help="fit the Meuse zinc data and write a report")
+    demo.add_argument("--output", default="pystaneco-demo.html", help="the report's path")
+    demo.set_defaults(command=_demo)
+
+    reproduce = commands.add_parser("reproduce", parents=[fitting], help="set our results beside a paper's")
+    reproduce.add_argument("study", nargs="?", help="leave it out to list the studies")
+    reproduce.set_defaults(command=_reproduce)
+
+    commands.add_parser("doctor", help="say which engine will be used, and why").set_defaults(command=_doctor)
+
+    install = commands.add_parser("install-cmdstan", help="download and build CmdStan")
+    install.add_argument("--version", help="by default, the latest")
+    install.set_defaults(command=_install)
+
+    copy = commands.add_parser("export-stan", help="copy a model's Stan programs for editing")
+    copy.add_argument("model", help=", ".join(MODULES))
+    copy.add_argument("folder")
+    copy.set_defaults(command=_export)
+    return parser
+
+
+def _demo(options: argparse.Namespace) -> None:
+    from pystaneco.studies._demo import run_demo
+
+    run_demo(options.output, seed=options.seed, engine=options.engine, progress=not options.quiet)
+
+
+def _reproduce(options: argparse.Namespace) -> None:
+    if options.study is None:
+        print("Run `pystaneco reproduce STUDY` with one of:")
+        print("\n".join(f"  {name:16} {studies.description(name)}" for name in studies.names()))
+    else:
+        print(studies.reproduce(options.study, seed=options.seed, engine=options.engine, progress=not options.quiet))
+
+
+def _doctor(_: argparse.Namespace) -> None:
+    from pystaneco.engine import embedded
+
+    found = toolchain.find_cmdstan()
+    cmdstan = found.problem or f"version {'.'.join(map(str, found.version))} in {found.folder}"
+    why = "CmdStan cannot be used" if found.problem else "CmdStan is installed, and is the reference engine"
+    print(f"pystaneco {VERSION} on Python {platform.python_version()}")
+    print(f"Machine:  {available_cores()} cores, {memory_limit() / 1e9:.1f} GB")
+    print(f"Cache:    {cache_folder()}")
+    print(f"CmdStan:  {cmdstan}")
+    print(f"Embedded: stanli {embedded.version()}, which needs no toolchain")
+    print(f'engine="auto" will use: {resolve_engine("auto")}, because {why}.')
+
+
+def _install(options: argparse.Namespace) -> None:
+    toolchain.install_cmdstan(options.version, available_cores())
+    _doctor(options)
+
+
+def _export(options: argparse.Namespace) -> None:
+    by_folder = {folder: name for name, folder in MODULES.items()}
+    for program in model_class(by_folder.get(options.model.replace("-", "_"), options.model))._programs:
+        print(export(program, options.folder))

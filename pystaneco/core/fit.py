@@ -1,0 +1,238 @@
+"""The base of every fit. `docs/developing.md` says which private methods a fit supplies."""
+
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.arrays import Array
+from pystaneco.core.criteria import predictive_loss, psis_loo
+from pystaneco.core.diagnostics import Diagnosis, convergence, sampler_problems
+from pystaneco.core.run import Run, evenly_spaced
+from pystaneco.core.summaries import elements, summarise_draws, tails
+from pystaneco.errors import FitWarning, InputError, warn
+from pystaneco.inputs.checks import checks_keywords, choice, whole_number
+from pystaneco.inputs.coordinates import with_geometry
+from pystaneco.inputs.tables import TableLike, as_table
+from pystaneco.limits import require_memory
+from pystaneco.resources import PathLike
+
+if TYPE_CHECKING:
+    import xarray
+    from plotnine import ggplot
+
+    from pystaneco.core.model import Model
+
+M = TypeVar("M", bound="Model[Any]")
+
+Dimensions = Mapping[str, Mapping[str, Sequence[Any] | None]]
+Plotters = dict[str, Callable[..., "ggplot"]]
+
+
+class Fit(ABC, Generic[M]):
+    """A fitted model. `model`, `method`, `engine` and `seed` say how it was made."""
+
+    def __init__(self, model: M, run: Run) -> None:
+        self.model = model
+        self._run = run
+        self.method: str = run.notes["method"]
+        self.engine: str = run.notes["engine"]
+        self.seed: int = run.notes["seed"]
+        self._warned_of_edit = False
+
+    # What a fit supplies. `index` holds positions among all draws, with the chains end to end.
+
+    @abstractmethod
+    def _parameters(self) -> dict[str, Array]:
+        """The rows of the summary: (chain, draw) arrays on the user's scale, by label."""
+
+    @abstractmethod
+    def _dimensions(self) -> Dimensions:
+        """For variables in the run, the names of their dimensions, each with its labels or None."""
+
+    @abstractmethod
+    def _predict(self, new: pd.DataFrame, target: str, level: float) -> pd.DataFrame:
+        """The prediction table on `new`'s index."""
+
+    @abstractmethod
+    def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
+        """Posterior predictive data, (draw, row of `model.data`, response)."""
+
+    @abstractmethod
+    def _log_likelihood(self, index: Array) -> Array:
+        """Pointwise log likelihoods for LOO, (draw, row of `model.data` that has a response)."""
+
+    @abstractmethod
+    def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """For unseen rows: predictive draws (draw, row, response), and their responses' log density (draw, row)."""
+
+    @abstractmethod
+    def _plotters(self) -> Plotters:
+        """The model's own plots, each taking the fit. The first is the default, and the report has all."""
+
+    def _deviance(self) -> tuple[float, float, str]:
+        """For DIC: the mean deviance, the effective number of parameters, and which likelihood they are of."""
+        deviance = -2 * self._pointwise().sum(axis=1)
+        return float(deviance.mean()), float(deviance.var(ddof=1) / 2), "pointwise"
+
+    def _loss(self, k: float) -> pd.DataFrame:
+        """The posterior predictive loss by response. Override it where the moments have a closed form."""
+        replicates = self.replicate(int(np.clip(2e7 / len(self.model.data), 100, 1000)))
+        observed = self.model._responses(self.model.data)
+        return predictive_loss(observed, replicates.mean(axis=0), replicates.var(axis=0, ddof=1), k)
+
+    def _leave_one_out(self) -> pd.DataFrame:
+        """Each observation's `elpd`, `p` and `pareto_k`."""
+        return psis_loo(self._pointwise())
+
+    def _likelihood_criteria(self) -> tuple[pd.Series, Any]:
+        """`minus2loglik`, `aic` and `bic`, and a key that is equal where likelihoods can be compared."""
+        raise InputError(f"AIC and BIC need a maximum-likelihood fit, not one by {self.method!r}.")
+
+    def _problems(self) -> list[str]:
+        """Problems that only this model can see."""
+        return []
+
+    def _unmonitored(self) -> list[str]:
+        """Labels whose chains are not expected to agree, such as exchangeable ones."""
+        return []
+
+    # What every fit gives
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each parameter's posterior mean, standard deviation and central interval, and its convergence."""
+        draws = np.column_stack([values.ravel() for values in self._labelled.values()])
+        table = summarise_draws(draws, level, list(self._labelled))
+        return table.join(self._convergence) if self.method == "nuts" else table
+
+    def diagnose(self) -> Diagnosis:
+        """Whether the fit can be trusted: `.ok`, and `.problems` that each say what to try."""
+        problems = list(self._run.problems)
+        if self.method == "nuts":
+            monitored = self._convergence.drop(index=self._unmonitored())
+            problems += sampler_problems(monitored, self._run.stats, self._run.notes["max_treedepth"])
+        return Diagnosis(problems + self._problems())
+
+    @cached_property
+    def idata(self) -> "xarray.DataTree":
+        """The draws, sampler statistics and responses in ArviZ's layout."""
+        from pystaneco.core.idata import to_datatree
+
+        return to_datatree(self)
+
+    @property
+    def stan_code(self) -> str:
+        """The Stan program that made this fit."""
+        return self._run.notes["stan_code"]
+
+    @checks_keywords
+    def predict(self, new: TableLike | None = None, target: str = "observation", level: float = 0.95) -> pd.DataFrame:
+        """`estimate`, `sd`, `lower` and `upper` for each row of `new`, or of the fitted data.
+
+        `target="mean"` leaves out the observation noise.
+        """
+        choice(target, ("observation", "mean"), "target")
+        tails(level)
+        self._note_edit()
+        table = self.model.data if new is None else as_table(new, "new")
+        return with_geometry(self._predict(table, target, level), table)
+
+    def replicate(self, draws: int = 200, seed: int | None = None) -> Array:
+        """Posterior predictive data, as (draw, row, response)."""
+        count = whole_number(draws, "draws")
+        size = self.model._responses(self.model.data).size
+        require_memory(2.0 * count * size, f"{count:,} replicates", "Ask for fewer with draws=.")
+        self._note_edit()
+        return self._replicate(evenly_spaced(self._draw_count, count), self._rng("replicate", seed))
+
+    def plot(self, kind: str | None = None, **options: Any) -> "ggplot":
+        """A plotnine figure. `plot_kinds` lists the kinds, and the first is the default."""
+        plotters = self._all_plotters()
+        plotter = plotters[choice(kind or next(iter(plotters)), plotters, "kind of plot")]
+        return checks_keywords(plotter)(self, **options)
+
+    @property
+    def plot_kinds(self) -> list[str]:
+        return list(self._all_plotters())
+
+    def report(self, path: PathLike, plots: Mapping[str, "ggplot"] | None = None, note: str = "") -> Path:
+        """Write one self-contained HTML page. `plots` adds figures by title, and `note` a paragraph."""
+        from pystaneco.core.report import write_report
+
+        return write_report(self, path, plots or {}, note)
+
+    def save(self, path: PathLike) -> Path:
+        """Write the whole fit as one netCDF file, which `pystaneco.load` opens."""
+        from pystaneco.core.storage import write_fit
+
+        return write_fit(self, path)
+
+    def __repr__(self) -> str:
+        return f"{self.model!r}\nfitted by {self.method}\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model, self._run)
+
+    # Shared machinery
+
+    @cached_property
+    def _labelled(self) -> dict[str, Array]:
+        """The model's parameters, then any that an edited program added."""
+        parameters = dict(self._parameters())
+        for name in self._run.notes["added"]:
+            if name in self._run.draws:
+                parameters |= elements(name, self._run.draws[name])
+        return parameters
+
+    @cached_property
+    def _convergence(self) -> pd.DataFrame:
+        return convergence(self._labelled)
+
+    @property
+    def _draw_count(self) -> int:
+        chains, draws = next(iter(self._run.draws.values())).shape[:2]
+        return chains * draws
+
+    def _draws(self, name: str, index: Array | None = None) -> Array:
+        """A variable as (draw, ...) with the chains end to end; only the draws in `index`, if given."""
+        values = self._run.draws[name]
+        if index is None:
+            return values.reshape(self._draw_count, *values.shape[2:])
+        return values[np.divmod(index, values.shape[1])]
+
+    def _thinned(self, most: int) -> Array:
+        """At most this many draws, evenly spread over the chains."""
+        return evenly_spaced(self._draw_count, min(most, self._draw_count))
+
+    def _rng(self, purpose: str, seed: int | None = None) -> np.random.Generator:
+        """Random numbers that depend on the fit's seed and their purpose, not on what was called before."""
+        start = self.seed if seed is None else whole_number(seed, "seed", least=0)
+        return np.random.default_rng([start, zlib.crc32(purpose.encode())])
+
+    def _pointwise(self) -> Array:
+        """Pointwise log likelihoods (draw, observation): the program's own `log_lik`, if it has one."""
+        if "log_lik" in self._run.draws:
+            return self._draws("log_lik").reshape(self._draw_count, -1)
+        self._note_edit()
+        return self._log_likelihood(self._thinned(int(np.clip(4e7 / len(self.model.data), 200, 2000))))
+
+    def _note_edit(self) -> None:
+        """Call before computing anything in Python that assumes the shipped equations."""
+        if self._run.notes["edited"] and not self._warned_of_edit:
+            self._warned_of_edit = True
+            warn(
+                "This fit came from an edited Stan program. Predictions, replicates and latent values are "
+                "computed from its draws with the shipped equations, so they may not reflect the edit.",
+                FitWarning,
+            )
+
+    def _all_plotters(self) -> Plotters:
+        from pystaneco.core.plots import common_plotters
+
+        own = self._plotters()
+        return own | {kind: plotter for kind, plotter in common_plotters(self).items() if kind not in own}

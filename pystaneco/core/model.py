@@ -1,0 +1,342 @@
+"""The base of every model. `docs/developing.md` says which private methods a model supplies."""
+
+import secrets
+import time
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.arrays import Array
+from pystaneco.core.priors import Prior, Priors, resolve_priors
+from pystaneco.core.run import Run, require_draw_memory, run_laplace, run_nuts
+from pystaneco.engine.approximation import Approximation, Normal
+from pystaneco.engine.base import Engine, Options, Values
+from pystaneco.engine.choose import open_engine, resolve_engine
+from pystaneco.engine.isolate import on_main_thread
+from pystaneco.engine.mode import find_mode
+from pystaneco.engine.program import Program, export
+from pystaneco.errors import FitWarning, InputError, InputWarning, warn
+from pystaneco.inputs.checks import checks_keywords, choice, fraction, whole_number
+from pystaneco.limits import available_cores
+from pystaneco.resources import PathLike
+
+if TYPE_CHECKING:
+    from pystaneco.core.fit import Fit
+
+F = TypeVar("F", bound="Fit[Any]")
+T = TypeVar("T")
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The user's seed, or a fresh one that can be recorded."""
+    if seed is not None and whole_number(seed, "seed", least=0) >= 2**32:
+        raise InputError(f"seed must be under 2**32, not {seed}.")
+    return secrets.randbelow(2**31) if seed is None else int(seed)
+
+
+class Model(ABC, Generic[F]):
+    """Data, priors and a Stan program, ready to be inspected, simulated from and fitted."""
+
+    data: pd.DataFrame
+    """The rows that are modelled, in the user's order."""
+
+    _programs: ClassVar[tuple[str, ...]]
+    """The model's files in stan/, without their suffix."""
+    _methods: ClassVar[tuple[str, ...]] = ("nuts", "laplace")
+    _folds: ClassVar[tuple[str, ...]] = ("random", "spatial")
+    """The kinds of cross-validation that suit the model. The first is its default."""
+    _nuts_defaults: Mapping[str, Any] = MappingProxyType({})
+    """The model's own defaults for `draws`, `warmup` and `target_accept`."""
+    _data_argument: ClassVar[str] = "data"
+
+    _arguments: dict[str, Any]
+    """The constructor's other arguments, with tables in place of paths. They rebuild the model."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.__init__ = checks_keywords(cls.__init__)  # type: ignore[method-assign]
+
+    def __init__(self, priors: Priors, stan_file: PathLike | Program | None, extra_data: Values | None) -> None:
+        self._frozen: dict[str, Any] = getattr(self, "_frozen", {})
+        if not isinstance(priors, Mapping | None):
+            choice(priors, ("default", "published"), "set of priors")
+        self._given_priors = dict(priors) if isinstance(priors, Mapping) else priors
+        self._own_program = stan_file if isinstance(stan_file, Program | None) else Program.read(stan_file)
+        self._extra_data = {name: _as_stan_data(name, value) for name, value in (extra_data or {}).items()}
+        if self._extra_data and self._own_program is None:
+            raise InputError("extra_data= feeds an edited program. Pass that program as stan_file=.")
+        for name in self._extra_data if self._own_program else ():
+            choice(name, self._program.declared("data"), "Stan data variable in extra_data:")
+        self.priors  # noqa: B018 (a bad prior is an error now, not at the fit)
+
+    # What a model supplies
+
+    @abstractmethod
+    def _default_priors(self) -> dict[str, Prior]: ...
+
+    @abstractmethod
+    def _published_priors(self) -> dict[str, Prior]:
+        """The source's priors, where they differ from the defaults."""
+
+    @abstractmethod
+    def _stan_data(self) -> dict[str, Any]:
+        """Stan's input, apart from `prior_only`."""
+
+    @abstractmethod
+    def _initial_values(self) -> list[Values]:
+        """One or more sets of values for Stan's parameters, to search for the mode from."""
+
+    @abstractmethod
+    def _make_fit(self, run: Run) -> F: ...
+
+    @abstractmethod
+    def _draw_prior(self, rng: np.random.Generator) -> dict[str, Any]:
+        """One draw from the prior of everything that `simulate` can be given, under the summary's labels."""
+
+    @abstractmethod
+    def _simulate(self, parameters: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
+        """`data` with its responses drawn afresh."""
+
+    @abstractmethod
+    def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The responses in a table like `data`, as floats on the scale of `replicate`; NaN if missing."""
+
+    @property
+    def _program_name(self) -> str:
+        return self._programs[0]
+
+    def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
+        """The warm start. By default, the normal distribution at the mode."""
+        return Normal.at(find_mode(engine, [engine.unconstrain(values) for values in self._initial_values()]))
+
+    def _run(self, options: Options) -> Run:
+        """Run a method. A model overrides this to add methods, or to draw what Stan integrated out."""
+        with self._open(options) as engine:
+            require_draw_memory(engine.size, options)
+            approximation = self._approximate(engine, options)
+            if options.method == "laplace":
+                return run_laplace(engine, approximation, options)
+            return run_nuts(engine, approximation, engine.unconstrain(self._initial_values()[0]), options)
+
+    def _prior_replicates(self, count: int, rng: np.random.Generator) -> Array:
+        """Responses drawn from the prior, (draw, row, response)."""
+        return np.array([self._responses(self._simulate(self._draw_prior(rng), rng)) for _ in range(count)])
+
+    def _row_positions(self) -> Array:
+        """Where each row of `data` is, for spatial folds."""
+        raise InputError(f"This {type(self).__name__} has no coordinates to make spatial folds from.")
+
+    def _row_times(self) -> Array:
+        """When each row of `data` is, for leave-future-out folds."""
+        raise InputError(f"This {type(self).__name__} has no times to make future folds from.")
+
+    def _train_on(self, rows: Array) -> Self:
+        """The same model of the rows in a mask, with its scaling, bases and default priors made anew."""
+        return self._rebuild(**{self._data_argument: self.data[rows]})
+
+    # What every model gives
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The priors in force, by name."""
+        return dict(self._freeze("priors", self._resolve_priors))
+
+    @property
+    def stan_data(self) -> dict[str, Any]:
+        """The input to the Stan program."""
+        return {**self._stan_data(), "prior_only": 0, **self._extra_data}
+
+    @property
+    def stan_code(self) -> str:
+        """The Stan program, with its functions inlined."""
+        return self._program.source
+
+    def export_stan(self, folder: PathLike) -> Path:
+        """Copy the shipped program and its functions into `folder`. Edit it, and pass it as `stan_file=`."""
+        return export(self._program_name, folder)
+
+    def simulate(self, parameters: Mapping[str, Any] | None = None, seed: int | None = None) -> pd.DataFrame:
+        """The data with responses drawn from the model.
+
+        `parameters` gives values under the summary's labels; the rest are drawn from the prior. The values
+        used are in the result's `attrs["parameters"]`.
+        """
+        if self._edited:
+            warn("simulate() follows the shipped equations, not those of the edited program.", FitWarning)
+        rng = np.random.default_rng(resolve_seed(seed))
+        values = self._draw_prior(rng)
+        for label, value in dict(parameters if parameters is not None else {}).items():
+            values[choice(label, values, "parameter")] = _as_stan_data(label, value)
+        simulated = self._simulate(values, rng)
+        simulated.attrs["parameters"] = {label: np.asarray(value).tolist() for label, value in values.items()}
+        return simulated
+
+    @checks_keywords
+    def fit(
+        self,
+        method: str = "nuts",
+        *,
+        draws: int | None = None,
+        chains: int = 4,
+        seed: int | None = None,
+        engine: str = "auto",
+        progress: bool = True,
+        warmup: int | None = None,
+        target_accept: float | None = None,
+        max_treedepth: int = 10,
+        cores: int | None = None,
+        prior_only: bool = False,
+    ) -> F:
+        """Fit the model, and warn if the fit has problems.
+
+        `method` is "nuts", or "laplace" for a quick approximation; some models add others. `draws` counts
+        each chain's for NUTS, and all of them for Laplace. `warmup` of 150 or more lets Stan adapt the
+        metric too. `prior_only` leaves the likelihood out. The same seed and engine give the same draws.
+        """
+        options = self._options(
+            method,
+            draws,
+            chains,
+            seed,
+            engine,
+            progress,
+            warmup,
+            target_accept,
+            max_treedepth,
+            cores,
+            prior_only,
+        )
+        require_draw_memory(0, options)
+        started = time.perf_counter()
+        run = on_main_thread(self._run, options)
+        run.notes |= self._provenance(options) | {"seconds": time.perf_counter() - started}
+        fit = self._make_fit(run)
+        if not (diagnosis := fit.diagnose()).ok:
+            warn(f"The fit has problems:\n{diagnosis}", FitWarning)
+        return fit
+
+    def __repr__(self) -> str:
+        shown = [f"{name}={value!r}" for name, value in self._settings().items()]
+        return f"{type(self).__name__}({', '.join(shown)}; {len(self.data):,} rows)"
+
+    # Shared machinery
+
+    @checks_keywords
+    def _options(
+        self,
+        method: str = "nuts",
+        draws: int | None = None,
+        chains: int = 4,
+        seed: int | None = None,
+        engine: str = "auto",
+        progress: bool = True,
+        warmup: int | None = None,
+        target_accept: float | None = None,
+        max_treedepth: int = 10,
+        cores: int | None = None,
+        prior_only: bool = False,
+    ) -> Options:
+        """The arguments of `fit`, checked, with the model's defaults filled in."""
+        defaults = {"draws": 500, "warmup": None, "target_accept": 0.8, **self._nuts_defaults}
+        if choice(method, self._methods, "method") != "nuts":
+            defaults["draws"] = 1000
+        if prior_only and method not in ("nuts", "laplace"):
+            raise InputError(f"prior_only=True needs a Bayesian method, not {method!r}.")
+        accept = defaults["target_accept"] if target_accept is None else target_accept
+        return Options(
+            method=method,
+            engine=resolve_engine(engine),
+            seed=resolve_seed(seed),
+            draws=whole_number(defaults["draws"] if draws is None else draws, "draws"),
+            chains=whole_number(chains, "chains"),
+            warmup=defaults["warmup"] if warmup is None else whole_number(warmup, "warmup"),
+            target_accept=fraction(accept, "target_accept"),
+            max_treedepth=whole_number(max_treedepth, "max_treedepth"),
+            cores=available_cores() if cores is None else whole_number(cores, "cores"),
+            progress=bool(progress),
+            prior_only=bool(prior_only),
+        )
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments that are short enough to print."""
+        plain = str | int | float | tuple | list | dict
+        given = {name: value for name, value in self._arguments.items() if isinstance(value, plain)}
+        return {name: value for name, value in given.items() if value not in ((), {}) and len(repr(value)) < 300}
+
+    def _resolve_priors(self) -> dict[str, Prior]:
+        if self._given_priors == "published":
+            return self._default_priors() | self._published_priors()
+        overrides = self._given_priors if isinstance(self._given_priors, dict) else {}
+        return resolve_priors(self._default_priors(), overrides)
+
+    @cached_property
+    def _program(self) -> Program:
+        return self._own_program or Program.shipped(self._program_name)
+
+    @property
+    def _edited(self) -> bool:
+        return self._own_program is not None and not self._program.same_code(Program.shipped(self._program_name))
+
+    def _open(self, options: Options, **changes: Any) -> Engine:
+        """An engine holding the program and its data, with any `changes` to the data."""
+        data = self.stan_data | {"prior_only": int(options.prior_only)} | changes
+        return open_engine(options.engine, self._program, data, options.progress)
+
+    def _provenance(self, options: Options) -> dict[str, Any]:
+        shipped = Program.shipped(self._program_name).declared() if self._edited else self._program.declared()
+        kept = ("method", "engine", "seed", "max_treedepth", "prior_only")
+        return {name: getattr(options, name) for name in kept} | {
+            "stan_code": self.stan_code,
+            "edited": self._edited,
+            "added": [name for name in self._program.declared() if name not in shipped and name != "log_lik"],
+        }
+
+    def _freeze(self, name: str, compute: Callable[[], T]) -> T:
+        """Compute something once and keep it in saved fits: knots, bases, anything a prediction relies on.
+
+        A constructor may call this before `Model.__init__`.
+        """
+        frozen = self.__dict__.setdefault("_frozen", {})
+        if name not in frozen:
+            frozen[name] = compute()
+        return frozen[name]
+
+    def _all_arguments(self) -> dict[str, Any]:
+        common = {
+            "priors": self._given_priors,
+            "stan_file": self._own_program,
+            "extra_data": self._extra_data,
+        }
+        return self._arguments | common
+
+    def _rebuild(self, **changes: Any) -> Self:
+        """A new model with some arguments changed. Warnings that the user has already had are not repeated."""
+        return self._restore(self._all_arguments() | changes, {})
+
+    @classmethod
+    def _restore(cls, arguments: dict[str, Any], frozen: dict[str, Any]) -> Self:
+        model = cls.__new__(cls)
+        model._frozen = dict(frozen)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)
+            model.__init__(**arguments)  # type: ignore[misc]
+        return model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model travels to a worker as its arguments, with an edited program as text."""
+        return self._restore, (self._all_arguments(), self._frozen)
+
+
+def _as_stan_data(name: str, value: Any) -> Any:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf" or np.isnan(array).any():
+        raise InputError(f"{name!r} must be numbers with none missing, not {value!r:.80}.")
+    array = array.astype(int) if array.dtype.kind == "b" else array.copy()
+    return array if array.ndim else array.item()

@@ -1,0 +1,135 @@
+"""Priors: written as in Stan, checked by name, and passed to the program as data."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pystaneco.arrays import Array
+from pystaneco.codec import storable
+from pystaneco.errors import InputError
+from pystaneco.inputs.checks import choice, listing
+from pystaneco.inputs.formulas import Design
+
+# The position in this table, from 1, is the code that stan/functions/priors.stan takes.
+_ARGUMENTS = {
+    "normal": ("mean", "sd"),
+    "half_normal": ("sd",),
+    "lognormal": ("mean", "sd"),
+    "gamma": ("shape", "rate"),
+    "inv_gamma": ("shape", "scale"),
+    "exponential": ("rate",),
+    "half_cauchy": ("scale",),
+    "beta": ("alpha", "beta"),
+    "uniform": ("lower", "upper"),
+    "lkj": ("shape",),
+}
+_POSITIVE = ("half_normal", "lognormal", "gamma", "inv_gamma", "exponential", "half_cauchy")
+
+
+@storable
+@dataclass(frozen=True, repr=False)
+class Prior:
+    """A distribution under Stan's name and arguments: `Prior("gamma", (2, 0.2))`, or the text "gamma(2, 0.2)"."""
+
+    family: str
+    arguments: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        expected = _ARGUMENTS[choice(self.family, _ARGUMENTS, "prior family")]
+        try:
+            values = tuple(float(value) for value in self.arguments)
+        except (TypeError, ValueError):
+            values = ()
+        if len(values) != len(expected) or not all(map(math.isfinite, values)):
+            raise InputError(f"{self.family} takes the numbers ({', '.join(expected)}), not {self.arguments!r}.")
+        object.__setattr__(self, "arguments", values)
+        for name, value in zip(expected, values, strict=True):
+            if value <= 0 and name not in ("mean", "lower", "upper"):
+                raise InputError(f"The {name} of {self!r} must be above zero.")
+        if self.family == "uniform" and values[0] >= values[1]:
+            raise InputError(f"The lower limit of {self!r} must be below the upper.")
+
+    def __repr__(self) -> str:
+        return f"{self.family}({', '.join(f'{value:.4g}' for value in self.arguments)})"
+
+    def _stan(self) -> list[float]:
+        """The `vector[3]` that `prior_lpdf` takes: the family's code, then its arguments."""
+        return [list(_ARGUMENTS).index(self.family) + 1.0, *self.arguments, 0.0][:3]
+
+    def _draw(self, rng: np.random.Generator, size: Any = None) -> Any:
+        first, last = self.arguments[0], self.arguments[-1]
+        return {
+            "normal": lambda: rng.normal(first, last, size),
+            "half_normal": lambda: np.abs(rng.normal(0, first, size)),
+            "lognormal": lambda: rng.lognormal(first, last, size),
+            "gamma": lambda: rng.gamma(first, 1 / last, size),
+            "inv_gamma": lambda: last / rng.gamma(first, 1, size),
+            "exponential": lambda: rng.exponential(1 / first, size),
+            "half_cauchy": lambda: first * np.abs(rng.standard_cauchy(size)),
+            "beta": lambda: rng.beta(first, last, size),
+            "uniform": lambda: rng.uniform(first, last, size),
+        }[self.family]()
+
+
+Priors = str | Mapping[str, Prior | str | Sequence[float]] | None
+
+
+def normal(mean: float, sd: float) -> Prior:
+    return Prior("normal", (mean, sd))
+
+
+def variance_prior(sd: float) -> Prior:
+    """The prior of a variance whose square root is half-normal with this scale."""
+    return Prior("gamma", (0.5, 0.5 / sd**2))
+
+
+def resolve_priors(defaults: dict[str, Prior], overrides: Mapping[str, Any]) -> dict[str, Prior]:
+    """The defaults, with those named in `overrides` replaced."""
+    priors = dict(defaults)
+    for name, given in overrides.items():
+        default = defaults[choice(name, defaults, "prior")]
+        priors[name] = _read(given, default)
+        allowed = _POSITIVE if default.family in _POSITIVE else (default.family,)
+        if priors[name].family not in allowed:
+            raise InputError(f"The prior of {name!r} must be one of {listing(allowed)}, not {priors[name]!r}.")
+    return priors
+
+
+def _read(given: Any, default: Prior) -> Prior:
+    if isinstance(given, Prior):
+        return given
+    if not isinstance(given, str):
+        return Prior(default.family, given)
+    if match := re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", given):
+        arguments: Any = tuple(match[2].split(","))  # Prior turns them into numbers, or says why not
+        return Prior(match[1], arguments)
+    raise InputError(f"Cannot read the prior {given!r}. Write it as in Stan, like '{default!r}'.")
+
+
+def coefficient_priors(design: Design, centre: float, sd: float, prefix: str = "") -> dict[str, Prior]:
+    """Normal priors under which one standard deviation of each column moves the predictor by about `sd`.
+
+    The intercept's prior is on the predictor at the columns' means, where it is near `centre`.
+    """
+    return {
+        prefix + name: normal(centre if name == "Intercept" else 0, sd / scale)
+        for name, scale in zip(design.names, design.scale, strict=True)
+    }
+
+
+def standardised_priors(priors: Mapping[str, Prior], design: Design, prefix: str = "") -> tuple[Array, Array]:
+    """The prior means and standard deviations of the coefficients of the standardised columns."""
+    arguments = np.array([priors[prefix + name].arguments for name in design.names]).reshape(-1, 2)
+    return arguments[:, 0] * design.scale, arguments[:, 1] * design.scale
+
+
+def draw_coefficients(
+    priors: Mapping[str, Prior], design: Design, rng: np.random.Generator, prefix: str = ""
+) -> dict[str, float]:
+    """One draw of the user's coefficients from their priors, by label."""
+    values = design.to_user @ rng.normal(*standardised_priors(priors, design, prefix))
+    return {prefix + name: float(value) for name, value in zip(design.names, values, strict=True)}

@@ -1,0 +1,14 @@
+"""Data sets with no pinned original. They load only from $PYSTANECO_DATA."""
+
+from pystaneco.datasets._source import Source
+
+LOCAL = {
+    "bryce": Source("Bryce Canyon National Park survey; R package labdsv, GPL-2 or later", ("sites.csv", "cover.csv")),
+    "fish": Source("UC Davis Suisun Marsh Fish Study; R package LTMRdata, GPL-3", ("trawls.csv.gz",)),
+    "sulfate": Source("National Atmospheric Deposition Program; R package spmodel, GPL-3", ("samples.csv", "grid.csv")),
+    "thames": Source(
+        "Centre for Ecology & Hydrology Thames Initiative (Bowes et al.); UK National River Flow Archive",
+        ("samples.csv", "sites.csv"),
+    ),
+    "wetlands": Source("US EPA National Wetland Condition Assessment 2011", ("sites.csv",)),
+}

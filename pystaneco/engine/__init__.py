@@ -1,0 +1,1 @@
+"""Stan programs and the two engines that run them. Nothing else imports cmdstanpy or stanli."""

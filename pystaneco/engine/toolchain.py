@@ -1,0 +1,125 @@
+"""Find, install and compile with CmdStan."""
+
+import hashlib
+import os
+import platform
+import re
+import shutil
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from pystaneco.engine.program import Program
+from pystaneco.errors import EngineError, InputError
+from pystaneco.resources import cache_folder
+
+OLDEST = (2, 37)
+_SUFFIX = ".exe" if sys.platform == "win32" else ""
+_INSTALL = "`pystaneco install-cmdstan` installs it."
+
+
+@dataclass(frozen=True)
+class Toolchain:
+    """The CmdStan that cmdstanpy would use. `problem` says why it cannot be used, if it cannot."""
+
+    folder: Path | None
+    version: tuple[int, ...] = ()
+    problem: str | None = None
+
+
+def find_cmdstan() -> Toolchain:
+    """Look where cmdstanpy does, without importing it: at $CMDSTAN, then in ~/.cmdstan."""
+    if os.environ.get("CMDSTAN"):
+        folder = Path(os.environ["CMDSTAN"])
+    elif installed := list(Path("~/.cmdstan").expanduser().glob("cmdstan-*/makefile")):
+        folder = max((makefile.parent for makefile in installed), key=_version)
+    else:
+        return Toolchain(None, problem=f"CmdStan is not installed. {_INSTALL}")
+    version = _version(folder)
+    if not version or not (folder / "bin" / f"stanc{_SUFFIX}").is_file():
+        return Toolchain(folder, version, f"{folder} does not hold a built CmdStan. {_INSTALL}")
+    if version < OLDEST:
+        found, oldest = (".".join(map(str, numbers)) for numbers in (version, OLDEST))
+        return Toolchain(folder, version, f"CmdStan {found} is older than {oldest}. {_INSTALL}")
+    return Toolchain(folder, version, missing_build_tools())
+
+
+def missing_build_tools() -> str | None:
+    if sys.platform == "win32":  # cmdstanpy finds RTools itself
+        return None
+    if not shutil.which(os.environ.get("MAKE", "make")):
+        return "CmdStan needs `make`, which is not on the PATH."
+    if not any(map(shutil.which, (os.environ.get("CXX", "c++"), "g++", "clang++"))):
+        return "CmdStan needs a C++ compiler (g++ or clang++), and none is on the PATH."
+    return None
+
+
+def _version(folder: Path) -> tuple[int, ...]:
+    makefile = folder / "makefile"
+    text = makefile.read_text(errors="replace") if makefile.is_file() else ""
+    match = re.search(r"CMDSTAN_VERSION := (\d+)\.(\d+)\.(\d+)", text)
+    return tuple(map(int, match.groups())) if match else ()
+
+
+def install_cmdstan(version: str | None, cores: int) -> Toolchain:
+    """Download and build CmdStan in ~/.cmdstan."""
+    if problem := missing_build_tools():
+        raise EngineError(f"{problem} The embedded engine works without it.")
+    import cmdstanpy
+
+    if not cmdstanpy.install_cmdstan(version=version, cores=cores, progress=True, compiler=bool(_SUFFIX)):
+        raise EngineError("CmdStan could not be downloaded or built. The embedded engine works without it.")
+    return find_cmdstan()
+
+
+def executable(program: Program, announce: bool = False) -> Path:
+    """The compiled program, from the cache if it is there and whole."""
+    from filelock import FileLock
+
+    toolchain = find_cmdstan()
+    if toolchain.problem or toolchain.folder is None:
+        raise EngineError(f'{toolchain.problem} engine="embedded" needs no toolchain.')
+    local = toolchain.folder / "make" / "local"
+    flags = [os.environ.get(name) for name in ("CXX", "CXXFLAGS", "STANCFLAGS", "STAN_THREADS")]
+    inputs = (
+        program.source,
+        toolchain,
+        local.read_text() if local.is_file() else "",
+        flags,
+        platform.machine(),
+    )
+    builds = cache_folder() / "programs"
+    target = builds / f"stan-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:24]}{_SUFFIX}"
+    checksum = target.with_suffix(".sha256")
+    try:
+        builds.mkdir(parents=True, exist_ok=True)
+        with FileLock(target.with_suffix(".lock")):
+            if not (os.access(target, os.X_OK) and checksum.is_file() and checksum.read_bytes() == _hash(target)):
+                if announce:
+                    cause = "its cached build is damaged" if target.exists() else "this happens once"
+                    print(f"Compiling {program.name} with CmdStan; {cause}.", file=sys.stderr)
+                _compile(program, target)
+                checksum.write_bytes(_hash(target))
+    except OSError as error:
+        raise EngineError(f"Cannot build in {builds}: {error}. PYSTANECO_CACHE moves the cache.") from error
+    return target
+
+
+def _hash(file: Path) -> bytes:
+    return hashlib.sha256(file.read_bytes()).hexdigest().encode()
+
+
+def _compile(program: Program, target: Path) -> None:
+    import cmdstanpy
+
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        source = Path(folder) / "program.stan"
+        source.write_text(program.source, encoding="utf-8")
+        try:
+            built = cmdstanpy.compile_stan_file(source)
+        except ValueError as error:
+            if mistake := re.search(r"(?:Syntax|Semantic) error.*?(?=\nmake|\Z)", str(error), re.DOTALL):
+                raise InputError(program.locate(mistake[0])) from None
+            raise EngineError(f"CmdStan could not compile {program.name}: {str(error)[-3000:]}") from None
+        Path(built).replace(target)

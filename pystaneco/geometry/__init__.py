@@ -1,0 +1,1 @@
+"""Meshes, neighbour graphs, correlation functions and bases."""

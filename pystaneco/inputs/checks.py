@@ -1,0 +1,121 @@
+"""Checks on options and columns. Each failure names the cause, and the rows where there are any."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Collection, Iterable
+from numbers import Integral, Real
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.arrays import Array
+from pystaneco.errors import InputError, warn
+
+T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """The first few items, as text for a message."""
+    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def suggestion(name: Any, valid: Iterable[Any]) -> str:
+    """A sentence that offers the nearest valid name, or lists them if none is near."""
+    by_text = {str(option).lower(): option for option in valid}
+    nearest = difflib.get_close_matches(str(name).lower(), by_text, n=1)
+    if nearest:
+        return f"Did you mean {by_text[nearest[0]]!r}?"
+    return f"Choose from {listing(by_text.values(), 20)}." if by_text else "There are none to choose from."
+
+
+def choice(value: T, valid: Collection[Any], what: str) -> T:
+    """`value`, if it is one of `valid`."""
+    if not isinstance(value, str | Real | tuple | None) or value not in list(valid):
+        raise InputError(f"Unknown {what} {value!r}. {suggestion(value, valid)}")
+    return value
+
+
+def whole_number(value: Any, what: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def fraction(value: Any, what: str) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{what} must lie between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def names(value: str | Iterable[str] | None) -> tuple[str, ...]:
+    """An option that takes no name, one name or several, as a tuple."""
+    return () if value is None else (value,) if isinstance(value, str) else tuple(value)
+
+
+def checks_keywords(function: Function) -> Function:
+    """Make a misspelt keyword an error that offers the nearest valid one."""
+    parameters = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return function
+    valid = [name for name in parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        for keyword in keywords:
+            choice(keyword, valid, "option")
+        return function(*args, **keywords)
+
+    return cast(Function, checked)
+
+
+def require_columns(table: pd.DataFrame, columns: Iterable[str]) -> None:
+    for column in columns:
+        if column not in table.columns:
+            raise InputError(f"The data have no column {column!r}. {suggestion(column, table.columns)}")
+
+
+def reject_rows(table: pd.DataFrame, bad: Any, problem: str, advice: str = "") -> None:
+    """Raise "PROBLEM in rows ..." if any of the mask `bad` is true. Rows go by their index labels."""
+    rows = table.index[np.asarray(bad, dtype=bool)]
+    if len(rows):
+        raise InputError(f"{problem} in row{'s' * (len(rows) > 1)} {listing(rows)}. {advice}".strip())
+
+
+def numbers(table: pd.DataFrame, column: str, *, allow_missing: bool = False) -> Array:
+    """A column as finite floats, with NaN for missing values where those are allowed."""
+    require_columns(table, [column])
+    raw = table[column]
+    if raw.dtype.kind in "Mm":
+        raise InputError(f"Column {column!r} holds dates or times where numbers are needed.")
+    values = pd.to_numeric(raw, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    text = np.isnan(values) & raw.notna().to_numpy()
+    reject_rows(table, text, f"Column {column!r} is not a number ({listing(raw[text].unique(), 3)})")
+    reject_rows(table, np.isinf(values), f"Column {column!r} is infinite")
+    if not allow_missing:
+        reject_rows(table, np.isnan(values), f"Column {column!r} is missing")
+    return values
+
+
+def complete_rows(table: pd.DataFrame, columns: Iterable[str], missing: str = "error") -> pd.DataFrame:
+    """The rows that have all of `columns`. The others are an error, unless `missing` is "drop"."""
+    choice(missing, ("error", "drop"), "value of missing=")
+    columns = list(dict.fromkeys(columns))
+    require_columns(table, columns)
+    absent = table[columns].isna()
+    if missing == "error":
+        for column in columns:
+            advice = 'Fill them in, or drop them (a model does so with missing="drop").'
+            reject_rows(table, absent[column], f"Column {column!r} is missing", advice)
+    dropped = absent.any(axis=1).to_numpy(dtype=bool)
+    if not dropped.any():
+        return table
+    culprits = listing(absent.columns[absent.any()])
+    if dropped.all():
+        raise InputError(f"Every row is missing one of {culprits}.")
+    warn(f"Dropped {dropped.sum():,} of {len(table):,} rows with a missing value in {culprits}.")
+    return table[~dropped]

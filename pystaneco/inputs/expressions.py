@@ -1,0 +1,67 @@
+"""The expressions that a formula may hold: columns, arithmetic and the documented transforms.
+
+Formulas are stored in saved fits and evaluated on loading, so nothing else is ever let through.
+"""
+
+import ast
+import re
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from pystaneco.errors import InputError
+from pystaneco.inputs.checks import suggestion
+
+_MATHEMATICS = ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos", "minimum", "maximum")
+_FORMULAIC = ("C", "I", "center", "scale", "poly", "bs", "cr", "cc", "Treatment", "Sum")
+_CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly")
+TRANSFORMS = frozenset([*_MATHEMATICS, *(f"np.{name}" for name in _MATHEMATICS), *_FORMULAIC, *_CONTRASTS])
+
+_FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _MATHEMATICS}
+CONTEXT = {**_FUNCTIONS, "np": SimpleNamespace(**_FUNCTIONS, pi=np.pi)}
+
+_PLAIN = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword)
+_OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
+_QUOTED = re.compile(r"`([^`]*)`")
+
+
+def columns_in(expression: str) -> list[str]:
+    """The columns that an expression reads. Anything beyond the documented transforms is an error."""
+    quoted = _QUOTED.findall(expression)
+    if any(set(name) & set("'\"\\") for name in quoted) or "#" in _QUOTED.sub("", expression):
+        # Quotes inside backticks, or a comment, could hide code from the check below.
+        raise InputError(f"Cannot read {expression!r} in the formula. Rename the column without quotes.")
+    aliases = {f"_column_{position}": name for position, name in enumerate(quoted)}
+    keys = iter(aliases)
+    try:
+        tree = ast.parse(_QUOTED.sub(lambda _: next(keys), expression).strip(), mode="eval")
+    except (SyntaxError, ValueError) as error:
+        raise InputError(f"Cannot read {expression!r} in the formula: {error}.") from None
+    return list(dict.fromkeys(aliases.get(name, name) for name in _names(tree.body, expression)))
+
+
+def _names(node: ast.AST, expression: str) -> list[str]:
+    if isinstance(node, ast.Name):
+        return [] if node.id in ("Treatment", "Sum") else [node.id]
+    if isinstance(node, ast.Constant):
+        if "_column_" in str(node.value):
+            raise InputError(f"Cannot read {expression!r} in the formula: it has a backtick inside quotes.")
+        return []
+    if isinstance(node, _OPERATORS):
+        return []
+    if isinstance(node, ast.Attribute) and ast.unparse(node) in (*_CONTRASTS, "np.pi"):
+        return []
+    if isinstance(node, ast.Call):
+        name = ast.unparse(node.func)
+        if name not in TRANSFORMS:
+            raise InputError(f"A formula cannot call {name!r}. {suggestion(name, sorted(TRANSFORMS))}")
+        children: list[ast.AST] = [*node.args, *node.keywords]
+    elif isinstance(node, _PLAIN):
+        children = list(ast.iter_child_nodes(node))
+    else:
+        raise InputError(
+            f"A formula cannot hold {ast.unparse(node)!r} (in {expression!r}). Compute it as a column first. "
+            "A column name with spaces or dots goes in backticks, like `soil pH`."
+        )
+    return [name for child in children for name in _names(child, expression)]

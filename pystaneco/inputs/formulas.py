@@ -1,0 +1,237 @@
+"""Formulas: responses on the left, and a design on the right that keeps its training state."""
+
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from pystaneco.arrays import Array
+from pystaneco.errors import InputError
+from pystaneco.inputs.checks import complete_rows, listing, numbers, reject_rows, require_columns
+from pystaneco.inputs.expressions import CONTEXT, columns_in
+
+_INVERSES: dict[str, Callable[[Array], Array]] = {
+    "log": np.exp,
+    "log1p": np.expm1,
+    "log2": np.exp2,
+    "log10": lambda values: 10.0**values,
+    "sqrt": lambda values: np.square(np.maximum(values, 0)),
+}
+_LOG_ADVICE = "A logarithm needs values above zero, and a square root needs none below."
+_NAME = r"(?:`[^`]+`|\w+)"
+
+
+def parse_terms(text: str) -> list[Any]:
+    """Formulaic's terms for one side of a formula. Nothing is evaluated."""
+    try:
+        parsed = formulaic.Formula(text)
+    except (FormulaicError, SyntaxError) as error:
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
+        raise InputError(f"Cannot read the formula {text!r}: {reason}") from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise InputError(f"Cannot read the formula {text!r}: it has an extra '~' or '|'.")
+    return list(parsed)
+
+
+def factor_text(factor: Any) -> str:
+    """A factor as it would be written in a formula, with backticks where its name needs them."""
+    looked_up = factor.eval_method.value == "lookup"
+    if looked_up:
+        return factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`"
+    is_call = re.fullmatch(r"[\w.]+\(.*\)", factor.expr) or factor.eval_method.value == "literal"
+    return factor.expr if is_call else f"{{{factor.expr}}}"
+
+
+def term_text(term: Any) -> str:
+    return ":".join(map(factor_text, term.factors))
+
+
+def _factor_columns(factor: Any) -> list[str]:
+    method = factor.eval_method.value
+    return [factor.expr] if method == "lookup" else columns_in(factor.expr) if method == "python" else []
+
+
+def formula_columns(text: str) -> list[str]:
+    """The columns that one side of a formula reads."""
+    factors = [factor for term in parse_terms(text) for factor in term.factors]
+    return list(dict.fromkeys(column for factor in factors for column in _factor_columns(factor)))
+
+
+def split_formula(formula: str) -> tuple[list["Response"], str]:
+    """The responses and the right-hand side of `"a + log(b) ~ x"`."""
+    sides = re.split(r"~(?=(?:[^`]*`[^`]*`)*[^`]*$)", formula) if isinstance(formula, str) else []
+    if len(sides) != 2 or not sides[0].strip() or not sides[1].strip():
+        raise InputError(f"A formula reads 'response ~ terms', or 'response ~ 1' for none; not {formula!r}.")
+    terms = parse_terms(f"0 + {sides[0]}")
+    if not terms or any(len(term.factors) != 1 for term in terms):
+        raise InputError(f"The left of {formula!r} must be responses joined by '+'.")
+    return [Response(term.factors[0].expr, factor_text(term.factors[0])) for term in terms], sides[1].strip()
+
+
+@dataclass(frozen=True)
+class Response:
+    """A column, or a transform of columns such as `log(Pb)`."""
+
+    name: str
+    text: str
+
+    @classmethod
+    def named(cls, response: str, table: pd.DataFrame) -> "Response":
+        """The response for a model that takes no formula: a column's name, or an expression."""
+        if response in table.columns:
+            return cls(response, f"`{response}`")
+        if not isinstance(response, str) or "(" not in response:
+            require_columns(table, [response])
+        responses, _ = split_formula(f"{response} ~ 1")
+        if len(responses) > 1:
+            raise InputError(f"This model takes one response, not {response!r}.")
+        return responses[0]
+
+    @property
+    def columns(self) -> list[str]:
+        return formula_columns(self.text)
+
+    def read(self, table: pd.DataFrame) -> Array:
+        """The values as floats, with NaN where a column is missing."""
+        inputs = pd.DataFrame({name: numbers(table, name, allow_missing=True) for name in self.columns})
+        if re.search(r"\b(center|scale|poly|bs|cr|cc|C)\(", self.text) or inputs.empty:
+            raise InputError(f"The response {self.name!r} must be a column, or a fixed transform of one.")
+        values = _evaluate(formulaic.ModelSpec.from_spec(f"0 + {self.text}"), inputs).to_numpy(float)[:, 0]
+        undefined = ~np.isfinite(values) & inputs.notna().all(axis=1).to_numpy()
+        reject_rows(table, undefined, f"The response {self.name!r} is not finite", _LOG_ADVICE)
+        return values
+
+    def write(self, table: pd.DataFrame, values: Array) -> pd.DataFrame:
+        """A copy of `table` whose response is `values`, with the transform undone."""
+        call = re.fullmatch(rf"(?:np\.)?(\w+)\({_NAME}\)", self.text)
+        if call and call[1] in _INVERSES:
+            values = _INVERSES[call[1]](values)
+        elif not re.fullmatch(_NAME, self.text):
+            raise InputError(f"Cannot undo {self.name!r} to simulate its column. Compute it as a column first.")
+        result = table.copy()
+        result[self.columns[0]] = values
+        return result
+
+
+def _evaluate(spec: Any, table: pd.DataFrame) -> Any:
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("error", DataMismatchWarning)
+        try:
+            return spec.get_model_matrix(table.reset_index(drop=True), context=CONTEXT, na_action="ignore")
+        except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
+            raise InputError(f"Cannot evaluate the formula: {error}") from None
+
+
+class Design:
+    """The columns that the right of a formula gives. Levels, knots and scaling are fixed by `table`.
+
+    `names` are formulaic's, `terms` maps each term to its columns, `levels` maps each column used as a
+    factor to its levels, and `x` is the matrix for `table`.
+    `standardise` centres (if there is an intercept) and scales; `to_user @ b` turns coefficients `b` of
+    the standardised columns into those of the user's.
+    """
+
+    def __init__(self, text: str, table: pd.DataFrame) -> None:
+        self.text = text.strip().removeprefix("~").strip()
+        self.columns = formula_columns(self.text)
+        used = self._used(table)
+        for column in used.select_dtypes("category"):
+            used[column] = used[column].cat.remove_unused_categories()
+        frame = _evaluate(formulaic.ModelSpec.from_spec(self.text), used)
+        self._spec = frame.model_spec
+        self._numeric = [name for name in self.columns if pd.api.types.is_numeric_dtype(used[name])]
+        self.levels = self._find_levels(used)
+        self.names: list[str] = list(frame.columns)
+        self.terms = {str(term): list(columns) for term, columns in self._spec.term_indices.items()}
+        self.has_intercept = "1" in self.terms
+        self.x = self._finite(frame, table)
+        check_rank(self.x, self.names)
+        self.centre = self.x.mean(axis=0) * self.has_intercept
+        self.centre[self.terms.get("1", [])] = 0
+        self.scale = np.sqrt(np.mean((self.x - self.centre) ** 2, axis=0))
+        self.to_user = np.diag(1 / self.scale)
+        self.to_user[self.terms.get("1", [])] -= self.centre / self.scale
+
+    def matrix(self, table: pd.DataFrame) -> Array:
+        """The design for new rows. No row depends on another."""
+        used = self._used(table)
+        for column, levels in self.levels.items():
+            unknown = ~used[column].isin(levels)
+            problem = f"Column {column!r} has a level that was not fitted ({listing(used[column][unknown].unique())})"
+            reject_rows(table, unknown, problem, f"The fitted levels are {listing(levels)}.")
+            if column not in self._numeric:
+                used[column] = used[column].astype(object)
+        for column in self._numeric:
+            if not pd.api.types.is_numeric_dtype(used[column]):
+                used[column] = numbers(table, column)
+        return self._finite(_evaluate(self._spec, used), table)
+
+    def standardise(self, x: Array) -> Array:
+        return (x - self.centre) / self.scale
+
+    def _used(self, table: pd.DataFrame) -> pd.DataFrame:
+        used = pd.DataFrame(complete_rows(table, self.columns)[self.columns]).copy()
+        for column in self.columns:
+            if isinstance(used[column].dtype, pd.StringDtype):
+                used[column] = used[column].astype(object)
+            elif used[column].dtype == object:
+                inferred = used[column].infer_objects()
+                used[column] = inferred if pd.api.types.is_numeric_dtype(inferred) else used[column]
+        return used
+
+    def _find_levels(self, used: pd.DataFrame) -> dict[str, list[Any]]:
+        levels = {}
+        for expression, (kind, state) in self._spec.encoder_state.items():
+            if kind.value != "categorical":
+                continue
+            if len(state["categories"]) < 2:
+                raise InputError(f"The term {expression!r} has one observed level, {listing(state['categories'])}.")
+            call = re.match(rf"C\(({_NAME})[,)]", expression)
+            column = call[1].strip("`") if call else expression
+            if column in used:
+                levels[column] = list(state["categories"])
+            if not call and column in used:
+                _refuse_numbers_as_text(used, column)
+        return levels
+
+    def _finite(self, frame: pd.DataFrame, table: pd.DataFrame) -> Array:
+        for name in frame.select_dtypes(["datetime", "datetimetz", "timedelta"]):
+            raise InputError(f"The term {name!r} holds dates. Turn them into numbers, such as years.")
+        x = frame.to_numpy(dtype=float).reshape(len(table), -1) if frame.shape[1] else np.empty((len(table), 0))
+        for name, column in zip(frame.columns, x.T, strict=True):
+            reject_rows(table, ~np.isfinite(column), f"The term {name!r} is not finite", _LOG_ADVICE)
+        return x
+
+
+def _refuse_numbers_as_text(table: pd.DataFrame, column: str) -> None:
+    """A stray word turns a numeric column into a factor with a level for every value."""
+    values = table[column]
+    if values.dtype == object and values.nunique() > 20:
+        parsed = pd.to_numeric(values, errors="coerce")
+        if parsed.notna().mean() > 0.8:
+            numbers(table, column)
+            raise InputError(f"Column {column!r} holds numbers as text. Convert it, or write C({column}).")
+
+
+def check_rank(x: Array, names: list[str]) -> None:
+    """Refuse columns that are constant beside an intercept, or are combinations of the others."""
+    if len(x) < x.shape[1]:
+        raise InputError(f"The formula has {x.shape[1]} coefficients, but there are only {len(x)} rows.")
+    lengths = np.linalg.norm(x, axis=0)
+    if not lengths.all():
+        raise InputError(f"The terms {listing(np.array(names)[lengths == 0])} are zero in every row.")
+    if x.shape[1] < 2:
+        return
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(x / lengths, mode="r"))
+    involved = (np.abs(directions[sizes < 1e-11 * sizes[0]]) > 1e-6).any(axis=0)
+    if involved.any():
+        raise InputError(
+            f"The terms {listing(np.array(names)[involved])} are collinear or constant: one is a combination "
+            "of the others. Remove one of them."
+        )

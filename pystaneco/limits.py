@@ -1,0 +1,40 @@
+"""What this machine can hold, asked before anything large is allocated."""
+
+import os
+from pathlib import Path
+
+import psutil
+
+from pystaneco.errors import InputError
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def memory_limit() -> float:
+    """Bytes that this process may use: the least of the machine's, its container's and its own limit."""
+    limits = [float(psutil.virtual_memory().total)]
+    for path in map(Path, _CGROUP_LIMITS):
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(float(text))
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        cap = process.rlimit(psutil.RLIMIT_AS)[0]
+        if cap > 0:
+            limits.append(cap - process.memory_info().vms)
+    return min(limits)
+
+
+def require_memory(numbers: float, what: str, way_out: str) -> None:
+    """Refuse work that holds `numbers` doubles at once if they would take over 80% of the memory."""
+    needed, limit = 8 * numbers, memory_limit()
+    if needed > 0.8 * limit:
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and this process can have "
+            f"{limit / 1e9:,.1f} GB. {way_out}"
+        )

@@ -1,0 +1,177 @@
+"""Plots of a spatial linear model."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import plotnine as p9
+from scipy.spatial import KDTree
+
+from pystaneco.arrays import Array
+from pystaneco.core.fit import Plotters
+from pystaneco.core.plots import BLUE, ORANGE, diverging_fill, palette, theme
+from pystaneco.errors import InputError
+from pystaneco.geometry.correlation import extent
+from pystaneco.inputs.checks import choice
+from pystaneco.inputs.tables import TableLike, as_table
+
+if TYPE_CHECKING:
+    from pystaneco.models.spatial_linear.fit import SpatialLinearFit
+
+
+def plotters(fit: "SpatialLinearFit") -> Plotters:
+    model = fit.model
+    located = model._coordinates is not None
+    kinds = {
+        "map": (surface, located and model._kind and len(model._coordinates.names) == 2),  # type: ignore[union-attr]
+        "fitted": (fitted_lines, _numeric_columns(fit)),
+        "residuals": (residuals, True),
+        "variogram": (variogram, located),
+    }
+    return {kind: plotter for kind, (plotter, applies) in kinds.items() if applies}  # type: ignore[misc]
+
+
+def grid_near(points: Array, side: int = 90) -> Array:
+    """Centres of square cells that cover the points and their surroundings."""
+    width = float(np.ptp(points, axis=0).max()) / side
+    reach = max(3 * width, 0.7 * extent(points) / np.sqrt(len(np.unique(points, axis=0))))
+    axes = [np.arange(low - reach, high + reach, width) for low, high in zip(points.min(0), points.max(0), strict=True)]
+    grid = np.column_stack([axis.ravel() for axis in np.meshgrid(*axes)])
+    return grid[KDTree(points).query(grid)[0] < reach]
+
+
+def surface(fit: "SpatialLinearFit", new: TableLike | None = None, value: str = "estimate") -> p9.ggplot:
+    """The kriged mean (or its `value="sd"`) at the rows of `new`.
+
+    Without `new` it is drawn on a grid around the data. Covariates are not known there, so a model that has
+    some shows its spatial effect alone.
+    """
+    choice(value, ("estimate", "sd", "lower", "upper"), "value")
+    model, name = fit.model, fit.model._response.name
+    coordinates = model._coordinates
+    assert coordinates is not None
+    title = name if value == "estimate" else f"{name}\n({value})"
+    fill = p9.scale_fill_cmap("viridis", name=title)
+    if new is not None:
+        table = as_table(new, "new")
+    else:
+        grid = pd.DataFrame(coordinates.columns(grid_near(model._fitted_sites.points)))
+        panels = pd.DataFrame(model._fitted[model._partition]).drop_duplicates().head(12)
+        table = grid.merge(panels, how="cross") if model._partition else grid
+    if new is not None or set(model._design.columns) <= set(table.columns):
+        values = fit.predict(table, "mean")[value].to_numpy()
+    elif value == "estimate":
+        values, fill = (
+            fit._central.interpolate(model._sites(table))[0][:, -1],
+            diverging_fill(f"Spatial effect\non {name}"),
+        )
+    else:
+        raise InputError(f"A map of the {value} needs the covariates. Pass a grid that has them as new=.")
+    cells, samples = _frame(fit, table).assign(value=values), _frame(fit, model._fitted)
+    plot = (
+        p9.ggplot(cells, p9.aes("x", "y"))
+        + _cell_layer(cells[["x", "y"]].drop_duplicates().to_numpy())
+        + p9.geom_point(
+            data=samples[samples["panel"].isin(cells["panel"])],
+            size=min(0.8, 12 / len(samples) ** 0.5),
+            stroke=0.2,
+        )
+        + fill
+        + p9.coord_fixed()
+        + p9.labs(x=coordinates.axis_labels[0], y=coordinates.axis_labels[1], caption="Dots: the samples.")
+        + theme(7, 5.5)
+    )
+    return plot + p9.facet_wrap("panel") if model._partition else plot
+
+
+def _frame(fit: "SpatialLinearFit", table: pd.DataFrame) -> pd.DataFrame:
+    x, y = fit.model._points(table).T
+    return pd.DataFrame({"x": x, "y": y, "panel": _describe(table, fit.model._partition)})
+
+
+def _describe(table: pd.DataFrame, columns: list[str]) -> list[str]:
+    rows = zip(*(table[column] for column in columns), strict=True) if columns else [()] * len(table)
+    return [", ".join(f"{column} {level}" for column, level in zip(columns, row, strict=True)) for row in rows]
+
+
+def _cell_layer(points: Array) -> p9.geom_tile | p9.geom_point:
+    """Tiles for a regular grid, and dots for anything else."""
+    gaps = KDTree(points).query(points, k=2)[0][:, 1]
+    if len(points) > 3 and np.quantile(gaps, 0.95) < 1.01 * gaps.min():
+        return p9.geom_tile(p9.aes(fill="value"), width=1.02 * gaps.min(), height=1.02 * gaps.min())
+    return p9.geom_point(p9.aes(fill="value"), stroke=0, size=2.5)
+
+
+def _numeric_columns(fit: "SpatialLinearFit") -> list[str]:
+    design = fit.model._design
+    return [
+        column
+        for column in design.columns
+        if column not in design.levels and fit.model.data[column].dtype.kind in "iuf"
+    ]
+
+
+def fitted_lines(fit: "SpatialLinearFit", x: str | None = None) -> p9.ggplot:
+    """The trend against one covariate, with its 95% band, for each combination of the factors' levels.
+
+    Other numeric covariates are held at their medians.
+    """
+    model, numeric = fit.model, _numeric_columns(fit)
+    x = choice(x or numeric[0], numeric, "numeric covariate")
+    rows, factors = pd.DataFrame(model._fitted), list(model._design.levels)
+    logged = any(f"log({x})" in name for name in model._design.names)
+    points = pd.DataFrame({"x": rows[x].to_numpy(), "y": model._y, "line": _describe(rows, factors)})
+    lines = []
+    for line in sorted(points["line"].value_counts().index[:8]):
+        own = rows[(points["line"] == line).to_numpy()]
+        along = (np.geomspace if logged else np.linspace)(own[x].min(), own[x].max(), 60)
+        table = own.iloc[[0] * len(along)].assign(**{column: rows[column].median() for column in numeric} | {x: along})
+        design = fit._new_design(table)
+        mean, sd = design @ fit._central.coefficients, np.sqrt(fit._central._quadratic(design))
+        lines.append(
+            pd.DataFrame({"x": along, "y": mean, "lower": mean - 1.96 * sd, "upper": mean + 1.96 * sd, "line": line})
+        )
+    curves = pd.concat(lines)
+    colours = palette(len(lines))
+    guide: Any = "legend" if factors else None
+    plot = (
+        p9.ggplot(curves, p9.aes("x", "y"))
+        + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper", fill="line"), alpha=0.12)
+        + p9.geom_point(
+            p9.aes(color="line"), points[points["line"].isin(curves["line"])], size=1.2, alpha=0.7, stroke=0
+        )
+        + p9.geom_line(p9.aes(color="line"), size=0.9)
+        + p9.scale_color_manual(colours, guide=guide)
+        + p9.scale_fill_manual(colours, guide=guide)
+        + p9.labs(x=x, y=model._response.name, color="", fill="")
+        + theme()
+    )
+    return plot + p9.scale_x_log10() if logged else plot
+
+
+def residuals(fit: "SpatialLinearFit") -> p9.ggplot:
+    """Standardised leave-one-out errors against their predictions. About 95% belong between the dashes."""
+    table = pd.DataFrame(fit.leave_one_out()).dropna()
+    return (
+        p9.ggplot(table.assign(z=table["error"] / table["sd"]), p9.aes("estimate", "z"))
+        + p9.geom_hline(yintercept=0, color="grey")
+        + p9.geom_hline(yintercept=[-1.96, 1.96], color="grey", linetype="dashed")
+        + p9.geom_point(color=BLUE, alpha=0.7, stroke=0, size=2)
+        + p9.labs(x=f"{fit.model._response.name}, predicted from the other rows", y="Standardised error")
+        + theme()
+    )
+
+
+def variogram(fit: "SpatialLinearFit", bins: int = 15, cutoff: float | None = None) -> p9.ggplot:
+    """The residuals' empirical variogram, and what the fitted covariance expects of the same pairs."""
+    coordinates = fit.model._coordinates
+    assert coordinates is not None
+    return (
+        p9.ggplot(fit.variogram(bins, cutoff), p9.aes("distance", "semivariance"))
+        + p9.geom_line(p9.aes(y="fitted"), color=ORANGE, size=1)
+        + p9.geom_point(p9.aes(size="pairs"), color=BLUE)
+        + p9.expand_limits(x=0, y=0)
+        + p9.labs(x=f"Distance ({coordinates.unit})", y="Semivariance of the residuals", size="Pairs")
+        + p9.labs(caption="Line: the fitted covariance.")
+        + theme()
+    )

@@ -1,0 +1,173 @@
+"""Choose a model's terms, and average predictions over the candidates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from pystaneco.core.summaries import summarise_normals
+from pystaneco.errors import InputError
+from pystaneco.inputs.checks import checks_keywords, choice, fraction, names
+from pystaneco.inputs.coordinates import with_geometry
+from pystaneco.inputs.formulas import parse_terms, term_text
+from pystaneco.inputs.tables import TableLike, as_table
+from pystaneco.models.spatial_linear.fit import SpatialLinearFit
+
+if TYPE_CHECKING:
+    from pystaneco.models.spatial_linear.model import SpatialLinear
+
+MAX_SUBSETS = 1024
+
+Terms = frozenset[str]
+
+
+@dataclass(frozen=True, repr=False)
+class Selection:
+    """The chosen `model` and its REML `fit`, the `path` that led there, and all `candidates` tried."""
+
+    model: "SpatialLinear"
+    fit: SpatialLinearFit
+    path: pd.DataFrame
+    candidates: pd.DataFrame
+    """By formula, best first: the criterion and, for AIC and BIC, the model's `weight`."""
+    _fits: dict[str, SpatialLinearFit]
+
+    @property
+    def formula(self) -> str:
+        return self.model._arguments["formula"]
+
+    def predict(self, new: TableLike, target: str = "observation", level: float = 0.95) -> pd.DataFrame:
+        """The prediction averaged over the candidates by weight. Its spread includes their disagreement."""
+        if "weight" not in self.candidates:
+            raise InputError('Model averaging needs criterion="aic" or "bic". `.fit.predict` uses the chosen model.')
+        table, noisy = (
+            as_table(new, "new"),
+            choice(target, ("observation", "mean"), "target") == "observation",
+        )
+        weights = self.candidates["weight"][lambda weight: weight > 1e-8]
+        moments = np.array([self._fits[formula]._moments(table, noisy) for formula in weights.index])[:, :, 0]
+        summary = summarise_normals(moments[:, 0], moments[:, 1], level, table.index, weights.to_numpy())
+        return with_geometry(summary, table)
+
+    def __repr__(self) -> str:
+        return f"Selected: {self.formula}\n{self.path.to_string(float_format='{:.6g}'.format)}"
+
+
+class _Search:
+    """Fits subsets of a model's terms, each once."""
+
+    def __init__(self, model: "SpatialLinear", criterion: str, keep: Sequence[str], engine: str) -> None:
+        self.model, self.criterion, self.engine = model, criterion, engine
+        self.terms = {str(term): term for term in parse_terms(model._design.text) if str(term) != "1"}
+        kept = {choice(term, self.terms, "term") for term in keep}
+        self.least = frozenset(kept.union(*map(self.within, kept)))
+        self.fits: dict[Terms, SpatialLinearFit] = {}
+
+    def within(self, term: str) -> set[str]:
+        """The terms that must be present for this one to be."""
+        factors = set(self.terms[term].factors)
+        return {name for name, other in self.terms.items() if set(other.factors) < factors}
+
+    def allowed(self, terms: Terms) -> bool:
+        marginal = all(self.within(term) <= terms for term in terms)
+        return marginal and self.least <= terms and bool(terms or self.model._design.has_intercept)
+
+    def formula(self, terms: Terms) -> str:
+        kept = [term_text(term) for name, term in self.terms.items() if name in terms]
+        right = (kept or ["1"]) if self.model._design.has_intercept else ["0", *kept]
+        return f"{self.model._response.text} ~ {' + '.join(right)}"
+
+    def build(self, terms: Terms) -> "SpatialLinear":
+        subset = self.model._rebuild(formula=self.formula(terms), priors=None)
+        given = self.model._given_priors
+        if isinstance(given, dict):
+            given = {name: prior for name, prior in given.items() if name in subset.priors}
+        return subset._rebuild(priors=given) if given else subset
+
+    def fit(self, terms: Terms) -> SpatialLinearFit:
+        if terms not in self.fits:
+            method = "ml" if self.criterion in ("aic", "bic") else "reml"
+            self.fits[terms] = self.build(terms).fit(method, engine=self.engine, progress=False)
+        return self.fits[terms]
+
+    def score(self, terms: Terms) -> float:
+        if self.criterion == "loo":
+            return float(np.sqrt(np.nanmean(self.fit(terms)._central.leave_one_out()[0] ** 2)))
+        return float(self.fit(terms).criteria()[self.criterion])
+
+    def p_value(self, term: str, terms: Terms) -> float:
+        table = self.fit(terms).anova()
+        return float(next(p for name, p in table["p_value"].items() if set(name.split(":")) == set(term.split(":"))))
+
+    def step(self, terms: Terms, backward: bool, threshold: float) -> tuple[str, float] | None:
+        """The best term to drop or add, with its score, if any is worth it."""
+        moves = [term for term in self.terms if (term in terms) == backward and self.allowed(terms ^ {term})]
+        if not moves:
+            return None
+        if self.criterion == "p_value":
+            scores = {term: self.p_value(term, terms | {term}) for term in moves}
+            best = (max if backward else min)(scores, key=scores.__getitem__)
+            return (best, scores[best]) if (scores[best] >= threshold) == backward else None
+        scores = {term: self.score(terms ^ {term}) for term in moves}
+        best = min(scores, key=scores.__getitem__)
+        return (best, scores[best]) if scores[best] < self.score(terms) else None
+
+    def subsets(self) -> list[Terms]:
+        found = [frozenset[str]()]
+        for term in sorted(self.terms, key=lambda name: len(self.within(name))):
+            grown = [terms | {term} for terms in found if self.within(term) <= terms]
+            found = grown if term in self.least else [*found, *grown]
+            if len(found) > MAX_SUBSETS:
+                raise InputError(f'There are over {MAX_SUBSETS:,} subsets. Use direction="backward", or keep=.')
+        return list(filter(self.allowed, found))
+
+
+@checks_keywords
+def select(
+    model: "SpatialLinear",
+    direction: str,
+    criterion: str,
+    threshold: float = 0.15,
+    keep: str | Sequence[str] = (),
+    engine: str = "auto",
+) -> Selection:
+    choice(direction, ("backward", "forward", "all"), "direction")
+    choice(criterion, ("p_value", "aic", "bic", "loo"), "criterion")
+    search = _Search(model, criterion, names(keep), engine)
+    if direction == "all":
+        if criterion == "p_value":
+            raise InputError('P-values cannot rank all subsets. Use criterion="aic", "bic" or "loo".')
+        ranked = sorted(search.subsets(), key=search.score)
+        terms, steps = (
+            ranked[0],
+            [("try", "", search.score(subset), search.formula(subset)) for subset in ranked],
+        )
+    else:
+        terms, steps = _stepwise(search, direction == "backward", fraction(threshold, "threshold"))
+    chosen = search.build(terms)
+    path = pd.DataFrame(steps, columns=["action", "term", criterion, "formula"]).rename_axis("step")
+    fits = {search.formula(subset): fit for subset, fit in search.fits.items()}
+    return Selection(chosen, chosen.fit("reml", engine=engine, progress=False), path, _candidates(search), fits)
+
+
+def _stepwise(search: _Search, backward: bool, threshold: float) -> tuple[Terms, list[tuple[str, str, float, str]]]:
+    terms = frozenset(search.terms) if backward else search.least
+    if not search.allowed(terms):
+        raise InputError("Forward selection without an intercept needs a first term. Name one in keep=.")
+    steps = [("start", "", np.nan if search.criterion == "p_value" else search.score(terms), search.formula(terms))]
+    while (move := search.step(terms, backward, threshold)) is not None:
+        terms ^= {move[0]}
+        steps.append(("drop" if backward else "add", *move, search.formula(terms)))
+    return terms, steps
+
+
+def _candidates(search: _Search) -> pd.DataFrame:
+    table = pd.DataFrame(index=pd.Index([search.formula(terms) for terms in search.fits], name="formula"))
+    if search.criterion == "p_value":
+        return table
+    table[search.criterion] = [search.score(terms) for terms in search.fits]
+    table = table.sort_values(search.criterion)
+    return table if search.criterion == "loo" else table.assign(weight=softmax(-table[search.criterion] / 2))

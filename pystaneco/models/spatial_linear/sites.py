@@ -1,0 +1,90 @@
+"""Where rows lie and which groups they belong to, and the cells and blocks that the likelihood works on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pystaneco.arrays import Array
+from pystaneco.geometry.nearest import Block, conditioning_blocks
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Points (site, 2), and whole-numbered labels for the partition (site) and the groups (site, effect)."""
+
+    points: Array
+    partition: Array
+    groups: Array
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, index: Any) -> "Sites":
+        return Sites(self.points[index], self.partition[index], self.groups[index])
+
+    def join(self, other: "Sites") -> "Sites":
+        return Sites(*(np.concatenate([mine, getattr(other, name)]) for name, mine in vars(self).items()))
+
+
+def label_rows(table: pd.DataFrame, fitted: pd.DataFrame, columns: list[str]) -> Array:
+    """A label for each row's combination of `columns`. Those not in `fitted` count on from those that are.
+
+    A row that lacks a value, or a whole column, is a new group of its own.
+    """
+    if not columns:
+        return np.zeros(len(table), dtype=int)
+    known = pd.DataFrame(fitted[columns]).dropna().drop_duplicates()
+    labels = {key: label for label, key in enumerate(known.itertuples(index=False, name=None))}
+    given = pd.DataFrame(table).reindex(columns=columns)
+    rows = zip(given.itertuples(index=False, name=None), given.isna().any(axis=1), strict=True)
+    return np.array([labels.setdefault(object() if absent else key, len(labels)) for key, absent in rows])
+
+
+class Layout:
+    """Rows that share a place, a partition and all groups form a cell; cells are factorised in blocks."""
+
+    def __init__(self, rows: Sites, neighbours: int | None, spatial: bool) -> None:
+        keys = np.column_stack([rows.points, rows.partition, rows.groups])
+        if not spatial and not rows.groups.size:
+            keys = np.arange(len(rows))[:, None]  # independent rows are no replicates of each other
+        _, first, cell, self.cell_size = np.unique(
+            keys, axis=0, return_index=True, return_inverse=True, return_counts=True
+        )
+        self.cell = cell.ravel()
+        self.cells = rows[first]
+        self.averaging = sparse.csr_array((1 / self.cell_size[self.cell], (self.cell, np.arange(len(rows)))))
+        self.neighbours = neighbours if spatial else None
+        self.partitions = _members(self.cells.partition)
+        if not spatial:
+            self.blocks = [Block(cells[:0], cells) for cells in self._unconnected_sets()]
+        elif neighbours is None:
+            self.blocks = [Block(cells[:0], cells) for cells in self.partitions]
+        else:
+            self.blocks = [
+                Block(cells[block.given], cells[block.own])
+                for cells in self.partitions
+                for block in conditioning_blocks(self.cells.points[cells], neighbours)
+            ]
+
+    def _unconnected_sets(self) -> list[Array]:
+        """With no spatial term, only shared groups link cells. Small sets are packed together."""
+        from scipy.sparse.csgraph import connected_components
+
+        sets = []
+        for cells in self.partitions:
+            links = sparse.eye_array(len(cells), format="csr")
+            for labels in self.cells.groups[cells].T:
+                _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+                links += sparse.csr_array((np.ones(len(cells)), (np.arange(len(cells)), first[inverse])), links.shape)
+            component = connected_components(links, directed=False)[1]
+            sizes = np.bincount(component)
+            sets += [cells[members] for members in _members(((np.cumsum(sizes) - 1) // 24)[component])]
+        return sets
+
+
+def _members(labels: Array) -> list[Array]:
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

@@ -1,0 +1,1 @@
+"""Work that spans fits: comparison, cross-validation, batches and loading."""

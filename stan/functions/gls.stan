@@ -1,0 +1,29 @@
+/**
+ * Generalised least squares from a Gram matrix, [X y]' inverse(Sigma) [X y].
+ * A normal prior on the coefficients is one more observation of each, and is simply added.
+ */
+
+/** The Gram matrix of independent normal priors on the coefficients. */
+matrix prior_gram(vector location, vector scale) {
+  return crossprod(append_col(diag_matrix(inv(scale)), location ./ scale));
+}
+
+/** The estimated coefficients: the posterior mean, if the Gram matrix has their prior. */
+vector gls_coefficients(matrix gram) {
+  int P = rows(gram) - 1;
+  return mdivide_left_spd(gram[1 : P, 1 : P], gram[1 : P, P + 1]);
+}
+
+/**
+ * Normal log likelihood, with the coefficients at their best or integrated out.
+ *
+ * @param log_det The log determinant of Sigma.
+ * @param N The number of observations, counting any from the prior.
+ * @param integrate 1 to integrate the coefficients out, 0 to maximise over them.
+ */
+real gls_log_likelihood(matrix gram, real log_det, int N, int integrate) {
+  int P = rows(gram) - 1;
+  vector[P + 1] root = diagonal(cholesky_decompose(gram));
+  real maximised = -0.5 * (N * log(2 * pi()) + log_det + square(root[P + 1]));
+  return maximised + integrate * (0.5 * P * log(2 * pi()) - sum(log(root[1 : P])));
+}

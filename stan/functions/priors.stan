@@ -1,0 +1,39 @@
+/**
+ * Log density of a prior that is passed as data. pystaneco/core/priors.py has the same codes.
+ *
+ * @param prior The family's code, then its arguments as Stan takes them.
+ */
+real prior_lpdf(real x, data vector prior) {
+  if (prior[1] == 1) {
+    return normal_lpdf(x | prior[2], prior[3]);
+  } else if (prior[1] == 2) {
+    return normal_lpdf(x | 0, prior[2]) + log(2.0);
+  } else if (prior[1] == 3) {
+    return lognormal_lpdf(x | prior[2], prior[3]);
+  } else if (prior[1] == 4) {
+    return gamma_lpdf(x | prior[2], prior[3]);
+  } else if (prior[1] == 5) {
+    return inv_gamma_lpdf(x | prior[2], prior[3]);
+  } else if (prior[1] == 6) {
+    return exponential_lpdf(x | prior[2]);
+  } else if (prior[1] == 7) {
+    return cauchy_lpdf(x | 0, prior[2]) + log(2.0);
+  } else if (prior[1] == 8) {
+    return beta_lpdf(x | prior[2], prior[3]);
+  } else {
+    return uniform_lpdf(x | prior[2], prior[3]);
+  }
+}
+
+/** Log density of log(x), for a positive x that has this prior. */
+real log_scale_prior_lpdf(real log_x, data vector prior) {
+  return prior_lpdf(exp(log_x) | prior) + log_x;
+}
+
+/**
+ * Log density of z, for a variance unit * z^2 that has this prior. z may take either sign, so a variance
+ * that could be zero has no boundary, and none of the long tail that its logarithm would have.
+ */
+real root_scale_prior_lpdf(real z, data real unit, data vector prior) {
+  return prior_lpdf(unit * square(z) | prior) + log(unit) + 0.5 * log(square(z));
+}

@@ -1,0 +1,36 @@
+import os
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+pytest.register_assert_rewrite("tests.contract", "tests.support")
+
+
+class _Quiet(SimpleHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture(scope="session", autouse=True)
+def mirror(tmp_path_factory):
+    """A server on loopback that stands in for the download host. It serves what a test puts in `.folder`."""
+    folder = tmp_path_factory.mktemp("mirror")
+    server = ThreadingHTTPServer(("127.0.0.1", 0), partial(_Quiet, directory=folder))
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    os.environ["PYSTANECO_MIRROR"] = f"http://127.0.0.1:{server.server_port}"
+    os.environ["no_proxy"] = "127.0.0.1"
+    yield SimpleNamespace(folder=folder)
+    server.shutdown()
+
+
+@pytest.fixture(scope="session", params=["embedded", *(["cmdstan"] if os.environ.get("CMDSTAN") else [])])
+def engine(request):
+    """Each engine to test: CmdStan too, where $CMDSTAN is set."""
+    return request.param
