@@ -1,0 +1,1 @@
+"""One response observed over space and time: what the models of dynamics share."""
