@@ -5,6 +5,7 @@ from typing import Any
 
 from pystaneco import datasets
 from pystaneco.core.fit import Fit
+from pystaneco.core.grids import to_xarray
 from pystaneco.core.model import Model
 from pystaneco.core.priors import Prior
 from pystaneco.errors import EngineError, FitWarning, InputError, InputWarning
@@ -31,6 +32,7 @@ __all__ = [
     "fit_many",
     "load",
     "read_table",
+    "to_xarray",
 ]
 
 

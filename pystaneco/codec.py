@@ -101,8 +101,10 @@ def _describe_column(column: pd.Series) -> list[Any]:
     if isinstance(dtype, pd.DatetimeTZDtype):
         return ["zoned", column.dt.tz_convert(None).to_numpy(), str(dtype.tz)]
     if dtype.name == "geometry":
+        import shapely
+
         crs = column.array.crs
-        return ["geometry", column.array.to_wkb(hex=True), crs and crs.to_wkt()]
+        return ["geometry", shapely.to_wkb(column.to_numpy(), hex=True), crs and crs.to_wkt()]
     if isinstance(dtype, np.dtype):
         return ["plain", column.to_numpy()]
     return ["typed", column.to_numpy(dtype=object, na_value=None), dtype.name]

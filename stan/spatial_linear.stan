@@ -22,7 +22,7 @@ data {
   matrix[C, P + 1] cell_mean; // of the standardised X, then of y less its least-squares fit
   matrix[P + 1, P + 1] within_cells; // the same columns' cross-products about those means
   vector[P] least_squares;
-  real<lower=0> unit; // the variance about that fit
+  real<lower=0> knee; // a tenth of the variance about that fit
   matrix[P, P] to_user; // turns coefficients of the standardised X into the user's
   vector[C] east;
   vector[C] north;
@@ -57,20 +57,20 @@ parameters {
   // Unconstrained, so that REML and ML have no Jacobian.
   vector[estimate_partial_sill] log_partial_sill;
   vector[estimate_range] log_range;
-  vector[estimate_nugget] root_nugget;
-  vector[F] root_variance;
+  vector[estimate_nugget] soft_nugget;
+  vector[F] soft_variance;
   vector[estimate_rotation] angle;
   vector[estimate_ratio] logit_ratio;
 }
 transformed parameters {
   real partial_sill = estimate_partial_sill ? exp(sum(log_partial_sill)) : fixed_partial_sill;
   real range = estimate_range ? exp(sum(log_range)) : fixed_range;
-  real nugget = estimate_nugget ? unit * dot_self(root_nugget) : fixed_nugget;
+  real nugget = estimate_nugget ? soft_positive(sum(soft_nugget), knee) : fixed_nugget;
   real rotation = estimate_rotation ? sum(angle) : fixed_rotation;
   real ratio = estimate_ratio ? inv_logit(sum(logit_ratio)) : fixed_ratio;
   vector[G] group_variance = fixed_variance;
   for (f in 1 : F) {
-    group_variance[estimated_group[f]] = unit * square(root_variance[f]);
+    group_variance[estimated_group[f]] = soft_positive(soft_variance[f], knee);
   }
 
   // All that the likelihood needs: [X y]' inverse(Sigma) [X y], and the log determinant of Sigma.
@@ -119,10 +119,10 @@ model {
       log_range[1] ~ log_scale_prior(prior_range);
     }
     if (estimate_nugget) {
-      root_nugget[1] ~ root_scale_prior(unit, prior_nugget);
+      soft_nugget[1] ~ soft_scale_prior(knee, prior_nugget);
     }
     for (f in 1 : F) {
-      root_variance[f] ~ root_scale_prior(unit, prior_variance[f]);
+      soft_variance[f] ~ soft_scale_prior(knee, prior_variance[f]);
     }
     if (estimate_rotation) {
       rotation ~ prior(prior_rotation);

@@ -1,7 +1,9 @@
 """Saved fits: one netCDF file, with no pickle. `docs/saved-fits.md` describes the format."""
 
+import contextlib
 import io
 import json
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -46,10 +48,17 @@ def write_fit(fit: "Fit[Any]", path: PathLike) -> Path:
     }
     # HDF5 does not recover from a failed write, so the file is built in memory and written by Python.
     content = io.BytesIO()
-    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    with _without_dask():
+        tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     with replacing(path) as temporary:
         temporary.write_bytes(content.getbuffer())
     return Path(path)
+
+
+def _without_dask() -> contextlib.AbstractContextManager[Any]:
+    """Beside a Dask client, xarray would ask the cluster for a lock on a file that exists only here."""
+    dask = sys.modules.get("dask")
+    return dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext()
 
 
 def read_fit(path: PathLike, find_model: Callable[[str], type["Model[Any]"]]) -> "Fit[Any]":

@@ -113,6 +113,6 @@ class Columns:
         arrays = {}
         for variable, (start, end) in self._spans.items():
             shape = self._shapes[variable]
-            values = table[..., start:end].reshape(*table.shape[:-1], *shape[::-1])
-            arrays[variable] = values.transpose(*range(lead), *range(values.ndim - 1, lead - 1, -1))
+            values = table[..., start:end].reshape(table.shape[:-1] + shape[::-1])
+            arrays[variable] = values.transpose([*range(lead), *range(values.ndim - 1, lead - 1, -1)])
         return arrays

@@ -15,12 +15,11 @@ from typing import Any
 
 import cmdstanpy
 import numpy as np
-import pandas as pd
-import psutil
 
 from pystaneco.arrays import Array, chunks
 from pystaneco.engine.base import SAMPLE_STATS, Chains, Columns, Engine, Options, Values
 from pystaneco.engine.embedded import Embedded
+from pystaneco.engine.processes import any_chain_died, kill_processes_using
 from pystaneco.engine.program import Program
 from pystaneco.errors import EngineError
 
@@ -77,7 +76,8 @@ class CmdStan(Engine):
                 raise RuntimeError(f"it was stopped by signal {-finished.returncode}")
             if finished.returncode:
                 return None
-            return pd.read_csv(folder / "out.csv", comment="#", float_precision="round_trip").to_numpy(float)
+            lines = [line for line in (folder / "out.csv").read_text().splitlines() if not line.startswith("#")]
+            return np.loadtxt(lines[1:], delimiter=",", ndmin=2)
 
     def unconstrain(self, values: Values) -> Array:
         return self._variables.unconstrain(values)
@@ -110,6 +110,7 @@ class CmdStan(Engine):
             inits=self._inits(start[None])[0],
             jacobian=True,
             iter=iterations,
+            algorithm="lbfgs",
             history_size=30,
             require_converged=False,
             seed=1,
@@ -136,15 +137,16 @@ class CmdStan(Engine):
         )
 
     def _run(self, method: Callable[..., Any], read: Callable[[Any], Any], **options: Any) -> Any:
-        """Run a cmdstanpy method and read its result. If this thread is interrupted, CmdStan is stopped."""
+        """Run a cmdstanpy method and read its result. An interrupt, or the death of one chain, stops them all."""
         with self._scratch() as folder, ThreadPoolExecutor(1) as pool:
             job = pool.submit(method, data=self._data_file, output_dir=folder, sig_figs=_DIGITS, **options)
             try:
-                while wait([job], timeout=0.2).not_done:
+                running: dict[Any, Path] = {}
+                while wait([job], timeout=0.2).not_done and not any_chain_died(folder, running):
                     pass
             finally:
                 while not job.done():  # chains that were queued start as the first ones die
-                    _kill_processes_using(folder)
+                    kill_processes_using(folder)
                     wait([job], timeout=0.05)
             return read(job.result())
 
@@ -173,10 +175,3 @@ def _read_chains(fit: Any) -> Chains:
     columns = Columns(list(fit.column_names)).split(fit.draws().swapaxes(0, 1))
     stats = {SAMPLE_STATS[name]: columns.pop(name) for name in SAMPLE_STATS if name in columns}
     return Chains(columns, stats)
-
-
-def _kill_processes_using(folder: Path) -> None:
-    for child in psutil.Process().children():
-        with contextlib.suppress(psutil.Error):
-            if any(str(folder) in argument for argument in child.cmdline()):
-                child.kill()

@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from pystaneco.arrays import Array
-from pystaneco.errors import InputError
+from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import complete_rows, listing, numbers, reject_rows, require_columns
 from pystaneco.inputs.expressions import CONTEXT, columns_in
 
@@ -192,6 +192,9 @@ class Design:
                 continue
             if len(state["categories"]) < 2:
                 raise InputError(f"The term {expression!r} has one observed level, {listing(state['categories'])}.")
+            spellings = pd.Series([level for level in state["categories"] if isinstance(level, str)], dtype=object)
+            if len(alike := spellings[spellings.str.casefold().str.replace(" ", "").duplicated(keep=False)]):
+                warn(f"The term {expression!r} has levels that differ only in case or spacing: {listing(alike)}.")
             call = re.match(rf"C\(({_NAME})[,)]", expression)
             column = call[1].strip("`") if call else expression
             if column in used:

@@ -1,19 +1,25 @@
-"""Tables, from memory or from a file."""
+"""Tables, from memory or from files as ecologists save them."""
 
 import os
-from typing import TypeAlias
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from pystaneco.errors import InputError
-from pystaneco.inputs.checks import listing
+from pystaneco.inputs.checks import checks_keywords, choice, listing, names
+from pystaneco.inputs.columns import Column, Conventions, is_number, tidy
+from pystaneco.inputs.dates import DATE
+from pystaneco.inputs.files import Cells, read_cells
 from pystaneco.resources import PathLike
 
 TableLike: TypeAlias = pd.DataFrame | PathLike
 
-
-def read_table(path: PathLike) -> pd.DataFrame:
-    return pd.read_csv(path)
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 
 
 def as_table(data: TableLike, what: str = "data") -> pd.DataFrame:
@@ -27,3 +33,116 @@ def as_table(data: TableLike, what: str = "data") -> pd.DataFrame:
     if data.columns.has_duplicates:
         raise InputError(f"{what} has more than one column named {listing(data.columns[data.columns.duplicated()])}.")
     return data.copy()
+
+
+@checks_keywords
+def read_table(
+    path: PathLike,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+    missing_values: Sequence[Any] | None = None,
+    text: str | Sequence[str] = (),
+    header: int | None = None,
+    skip: Sequence[int] = (),
+) -> pd.DataFrame:
+    """Read a CSV, TSV or xlsx file, gzipped or not.
+
+    The options are needed only where a file is ambiguous, and the error then says which to pass.
+
+    Args:
+        sheet: A workbook's sheet, by name or by position from 0.
+        encoding: A code page other than UTF-8, UTF-16 or Windows-1252.
+        separator: The character between fields.
+        decimal: "." or ",".
+        dayfirst: Whether 03/04/2010 is in April.
+        date_format: A `strptime` layout, or "excel" for serial numbers.
+        missing_values: More spellings of a missing value, such as -9999.
+        text: Columns to keep as they are written.
+        header: The line that has the column names, counting from 1.
+        skip: Lines to leave out, counting from 1.
+    """
+    choice(decimal, (None, ".", ","), "decimal mark")
+    missing = None if missing_values is None else np.atleast_1d(np.array(missing_values, dtype=object)).tolist()
+    try:
+        cells = read_cells(Path(path).expanduser(), sheet, encoding, separator)
+        columns = _columns(cells, header, set(np.atleast_1d(skip).tolist()), missing or ())
+        verbatim = {choice(name, [column.name for column in columns], "column") for name in names(text)}
+        conventions = Conventions(decimal or _decimal_mark(columns, cells.separator), dayfirst, date_format, missing)
+        return pd.DataFrame({c.name: c.text() if c.name in verbatim else c.parse(conventions) for c in columns})
+    except InputError as error:
+        raise InputError(f"Cannot read {path}: {error}") from None
+
+
+def _columns(cells: Cells, header: int | None, skip: set[int], missing: Sequence[Any]) -> list[Column]:
+    rows = {line: row for line, row in cells.rows.items() if line not in skip and tidy("".join(row)).strip("-–— ")}
+    if not rows:
+        raise InputError("it is empty.")
+    header = _find_header(rows) if header is None else choice(header, rows, "header line")
+    titles = [tidy(cell) for cell in rows[header]]
+    body = {line: row for line, row in rows.items() if line > header}
+    if not body:
+        raise InputError("it has column names but no rows.")
+    _check_rows(body, titles, workbook=cells.separator is None)
+    lines, columns = list(body), []
+    for position, title in enumerate(titles):
+        values = [row[position] if position < len(row) else "" for row in body.values()]
+        if title or any(map(tidy, values)):
+            columns.append(Column(title or f"column_{position + 1}", values, lines, missing))
+    if repeated := [name for name, count in Counter(column.name for column in columns).items() if count > 1]:
+        raise InputError(f"more than one column is named {listing(repeated)}.")
+    return columns
+
+
+def _find_header(rows: dict[int, list[str]]) -> int:
+    """The first line that is about as full as the table. Titles and notes above it fill few cells."""
+    filled = {line: [cell for cell in map(tidy, rows[line]) if cell] for line in list(rows)[:300]}
+    notes = {line for line, cells in filled.items() if cells[0].startswith("# ")}
+    counts = [len(cells) for line, cells in filled.items() if line not in notes] or [0]
+    # A table of row names, as R and pandas write them, leaves its first title empty.
+    least = min(int(np.quantile(counts, 0.9, method="lower")), Counter(counts).most_common(1)[0][0])
+    line = next(
+        (
+            line
+            for line, cells in filled.items()
+            if line not in notes and len(cells) + (not tidy(rows[line][0]) and least > 2) >= least
+        ),
+        next(iter(rows)),
+    )
+    values = [cell for cell in filled[line] if is_number(cell) or DATE.fullmatch(cell)]
+    if not all(re.fullmatch(r"(1[89]|20)\d\d", value) for value in values) or len(values) == len(filled[line]):
+        raise InputError(
+            f"line {line} is taken for the column names, but holds values ({listing(values, 3)}). Name every column, "
+            "or give the names' line as header=."
+        )
+    return line
+
+
+def _check_rows(body: dict[int, list[str]], titles: list[str], workbook: bool) -> None:
+    width = max(position + 1 for position, title in enumerate(titles) if title)
+    for line, row in body.items():
+        if (len(row) < width and not workbook) or any(map(tidy, row[len(titles) :])):
+            raise InputError(
+                f"line {line} has {len(row)} fields, and the header has {len(titles)}. Look for a stray separator or "
+                f"a cut-off line, or leave it out with skip=[{line}]."
+            )
+    last, row = next(reversed(body.items()))
+    for position, cell in enumerate(row):
+        earlier = (other[position : position + 1] for line, other in body.items() if line != last)
+        if _TOTAL.fullmatch(tidy(cell)) and [cell] not in earlier:
+            raise InputError(f"line {last} looks like a summary ({cell!r}), not data. Leave it out with skip=[{last}].")
+
+
+def _decimal_mark(columns: list[Column], separator: str | None) -> str | None:
+    """The mark that the unambiguous columns agree on. With none, a point is usual, except with semicolons."""
+    evidence = {column.decimal_marks[0] for column in columns if len(column.decimal_marks) == 1}
+    if separator is None:
+        return "."
+    if evidence:
+        return evidence.pop() if len(evidence) == 1 else None
+    commas = any(column.has_commas for column in columns if column.decimal_marks)
+    return None if commas or separator == ";" else "."

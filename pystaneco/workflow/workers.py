@@ -1,6 +1,7 @@
 """Run independent jobs on any executor, or on local processes that share the cores."""
 
 import contextlib
+import tempfile
 import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -84,8 +85,10 @@ def _pool(workers: int) -> Iterator[Executor]:
     # loky starts workers without importing the user's script, which so needs no `__main__` guard.
     from loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(workers)
-    try:
-        yield pool
-    finally:
-        pool.shutdown(kill_workers=True)
+    # Workers that are killed cannot tidy up, so their temporary files go in a folder that is removed here.
+    with tempfile.TemporaryDirectory(prefix="pystaneco-") as folder:
+        pool = ProcessPoolExecutor(workers, env={"TMPDIR": folder})
+        try:
+            yield pool
+        finally:
+            pool.shutdown(kill_workers=True)

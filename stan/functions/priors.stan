@@ -31,9 +31,14 @@ real log_scale_prior_lpdf(real log_x, data vector prior) {
 }
 
 /**
- * Log density of z, for a variance unit * z^2 that has this prior. z may take either sign, so a variance
- * that could be zero has no boundary, and none of the long tail that its logarithm would have.
+ * A positive number that is exponential in z below `knee` and linear above it. Variances that trade off
+ * against each other then do so along a straight line, which a dense metric can follow.
  */
-real root_scale_prior_lpdf(real z, data real unit, data vector prior) {
-  return prior_lpdf(unit * square(z) | prior) + log(unit) + 0.5 * log(square(z));
+real soft_positive(real z, data real knee) {
+  return knee * log1p_exp(z);
+}
+
+/** Log density of z, where soft_positive(z, knee) has this prior. */
+real soft_scale_prior_lpdf(real z, data real knee, data vector prior) {
+  return prior_lpdf(soft_positive(z, knee) | prior) + log(knee) + log_inv_logit(z);
 }

@@ -15,4 +15,4 @@ class TestSpatialLinear(Contract):
 
     def variants(self):
         kinds = [{"covariance": kind} for kind in ("gaussian", "spherical", "matern32", None)]
-        return [{}, {"covariance": "matern52", "anisotropy": True}, {"neighbours": 3}, *kinds]
+        return [{}, {"covariance": "matern52", "anisotropy": True}, {"neighbours": 3, "random": ()}, *kinds]

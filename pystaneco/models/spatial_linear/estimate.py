@@ -24,7 +24,7 @@ def starting_values(model: "SpatialLinear") -> list[Values]:
         shares = [0.1, 0.003, 0.01, 0.03, 0.06, 0.17, 0.3, 0.5, 1]
     angles = np.pi * np.array([0.125, 0.375, 0.625, 0.875] if "rotation" in model._estimated else [0])
     variance = model._residual_sd**2
-    other = np.sqrt((0.4 if model._kind else 1) / (1 + len(model._random)))
+    other = np.log(np.expm1((4 if model._kind else 10) / (1 + len(model._random))))  # the knee is a tenth of it
 
     def entry(label: str, value: float) -> list[float]:
         return [value] if label in model._estimated else []
@@ -33,8 +33,8 @@ def starting_values(model: "SpatialLinear") -> list[Values]:
         {
             "log_partial_sill": entry("partial_sill", np.log(0.6 * variance)),
             "log_range": entry("range", np.log(share * (model._extent or 1))),
-            "root_nugget": entry("nugget", other),
-            "root_variance": [other for label in model._group_labels if label in model._estimated],
+            "soft_nugget": entry("nugget", other),
+            "soft_variance": [other for label in model._group_labels if label in model._estimated],
             "angle": entry("rotation", angle),
             "logit_ratio": entry("ratio", 0.5),
         }

@@ -18,7 +18,6 @@ from pystaneco.core.priors import (
     draw_coefficients,
     normal,
     standardised_priors,
-    variance_prior,
 )
 from pystaneco.core.run import Run
 from pystaneco.engine.base import Options, Values
@@ -63,7 +62,7 @@ class SpatialLinear(Model[SpatialLinearFit]):
 
     _programs = ("spatial_linear",)
     _methods = ("nuts", "laplace", "reml", "ml")
-    _nuts_defaults = MappingProxyType({"target_accept": 0.9})
+    _nuts_defaults = MappingProxyType({"draws": 700, "target_accept": 0.9})
 
     def __init__(
         self,
@@ -226,6 +225,12 @@ class SpatialLinear(Model[SpatialLinearFit]):
                 raise InputError(f"{label} cannot be estimated from one observed level.")
             if {label, "nugget"} <= set(self._estimated) and groups.max() == len(groups) - 1:
                 warn(f"Every group of {label} has one row, so only its sum with the nugget is identified.")
+        for effect, term in enumerate(self._random if self._neighbours else ()):
+            if self._layout.share_cut_off(effect) > 0.1:
+                warn(
+                    f"The groups of {term!r} reach beyond each site's neighbours, so the approximation loses part "
+                    "of their effect. Raise neighbours=, or put the groups in the formula as a factor."
+                )
 
     @property
     def _residual_sd(self) -> float:
@@ -239,7 +244,7 @@ class SpatialLinear(Model[SpatialLinearFit]):
             "rotation": normal(np.pi / 2, 3),  # uniform, once wrapped to half a turn
             "ratio": Prior("beta", (2, 1)),
         }
-        variance = variance_prior(1.5 * (self._residual_sd or 1))
+        variance = Prior("exponential", (0.5 / (self._residual_sd or 1) ** 2,))
         covariance = {label: special.get(label, variance) for label in self._estimated}
         return coefficient_priors(self._design, centre, 5 * spread) | covariance
 
@@ -264,7 +269,7 @@ class SpatialLinear(Model[SpatialLinearFit]):
             "cell_mean": means,
             "within_cells": deviations.T @ deviations,
             "least_squares": self._least_squares,
-            "unit": self._residual_sd**2,
+            "knee": self._residual_sd**2 / 10,
             "to_user": self._design.to_user,
             "east": points[:, 0],
             "north": points[:, 1],

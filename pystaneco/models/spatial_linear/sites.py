@@ -69,6 +69,17 @@ class Layout:
                 for block in conditioning_blocks(self.cells.points[cells], neighbours)
             ]
 
+    def share_cut_off(self, effect: int) -> float:
+        """Of the cells that share a group with an earlier one, the share whose block holds none of those."""
+        keys = np.column_stack([self.cells.partition, self.cells.groups[:, effect]])
+        label = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        seen, cut_off = np.zeros(label.max() + 1, dtype=bool), 0
+        for block in self.blocks:
+            own = np.unique(label[block.own])
+            cut_off += np.sum(seen[own] & ~np.isin(own, label[block.given]))
+            seen[own] = True
+        return cut_off / max(1, len(label) - len(seen))
+
     def _unconnected_sets(self) -> list[Array]:
         """With no spatial term, only shared groups link cells. Small sets are packed together."""
         from scipy.sparse.csgraph import connected_components

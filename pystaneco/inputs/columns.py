@@ -1,0 +1,174 @@
+"""Decide what a column of text holds: numbers, dates or labels. Where that is ambiguous, say so."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.errors import InputError, warn
+from pystaneco.inputs.checks import listing
+from pystaneco.inputs.dates import DATE, parse_dates
+
+_ALWAYS_MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null"}
+# These mean "missing" among numbers or dates, but can be labels: a disturbance of "None", say.
+_MISSING_NUMBER = {
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "missing",
+    "no data",
+    "-",
+    "--",
+    "---",
+    "–",
+    "—",
+    ".",
+    "?",
+}
+_SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768, 9999, 99999, 999999)
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+)"
+    return re.compile(rf"[-+−]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+−]?\d+)?|[iI]nf(?:inity)?)")
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+def tidy(text: str) -> str:
+    """Text without stray spaces or invisible marks, and with accents in their composed form."""
+    return " ".join((text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))).split())
+
+
+def is_number(text: str) -> bool:
+    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How a file writes its values, as far as its reader was told or can tell."""
+
+    decimal: str | None
+    dayfirst: bool | None
+    date_format: str | None
+    missing_values: Sequence[Any] | None
+
+
+class Column:
+    """A column's distinct values. Each decision is made once for a value, however often it occurs."""
+
+    def __init__(self, name: str, cells: Sequence[str], lines: Sequence[int], missing_values: Sequence[Any]) -> None:
+        self.name, self._lines = name, lines
+        codes, raw = pd.factorize(np.array(cells, dtype=object))
+        merged, self._values = pd.factorize(np.array([tidy(value) for value in raw], dtype=object))
+        self._codes = merged[codes]
+        absent = _ALWAYS_MISSING | {str(value) for value in missing_values}
+        self._labels = [value for value in self._values if value not in absent]
+        self._present = [value for value in self._labels if value.lower() not in _MISSING_NUMBER]
+        self._readable = {mark: [v for v in self._present if p.fullmatch(v)] for mark, p in _NUMBER.items()}
+        self.decimal_marks = [mark for mark, read in self._readable.items() if len(read) == len(self._present)]
+        """The decimal marks under which every value is a number."""
+
+    @property
+    def has_commas(self) -> bool:
+        return any("," in value for value in self._present)
+
+    def text(self) -> pd.Series:
+        return self._series({label: label for label in self._labels})
+
+    def parse(self, conventions: Conventions) -> pd.Series:
+        present = self._present
+        if not present:
+            return self.text() if any(label.isalpha() for label in self._labels) else self._series({}).astype(float)
+        named_date = re.search(r"(^|[\W_])(date|datum|timestamp)($|[\W_])", self.name, re.IGNORECASE)
+        dated = {value for value in present if DATE.fullmatch(value)}
+        serial = named_date and self.decimal_marks and all(re.match(r"\d{5}", value) for value in present)
+        if serial or len(dated) > len(present) / 2 or (named_date and conventions.date_format):
+            dates = parse_dates(present, conventions.dayfirst, conventions.date_format, self.refuse)
+            return self._series(dict(zip(present, dates, strict=True))).astype(dates.dtype)
+        if any(re.fullmatch(r"0\d+|\d{16,}", value) for value in present) and not any("." in v for v in present):
+            return self.text()  # codes, such as 001
+        if self.decimal_marks:
+            return self._numbers(conventions)
+        if {value.lower() for value in present} <= {"true", "false"}:
+            return self._series({value: value.lower() == "true" for value in present})
+        self._refuse_broken_numbers()
+        return self._merged_labels()
+
+    def refuse(self, value: str, problem: str) -> NoReturn:
+        line = self._lines[int(np.argmax(self._values[self._codes] == value))]
+        raise InputError(f"column {self.name!r} has {value!r} on line {line}, {problem}")
+
+    def _series(self, meanings: dict[str, Any]) -> pd.Series:
+        distinct = pd.Series([meanings.get(value, np.nan) for value in self._values])
+        return distinct.iloc[self._codes].reset_index(drop=True)
+
+    def _numbers(self, conventions: Conventions) -> pd.Series:
+        marks = self.decimal_marks
+        mark = conventions.decimal if conventions.decimal in marks else marks[0]
+        doubtful = [value for value in self._present if "." in value or "," in value]
+        if len(marks) > 1 and doubtful and conventions.decimal is None:
+            self.refuse(doubtful[0], 'whose mark could be decimal or for thousands. Pass decimal="." or decimal=",".')
+        plain = str.maketrans({"−": "-", " ": None, "'": None, "’": None, ".": None, ",": None} | {mark: "."})
+        numbers = {value: float(value.translate(plain)) for value in self._present}
+        if conventions.missing_values is None:
+            self._refuse_sentinels(numbers)
+        declared = [float(str(code)) for code in conventions.missing_values or () if _is_float(code)]
+        series = self._series({value: number for value, number in numbers.items() if number not in declared})
+        whole = series.notna().all() and all(re.fullmatch(r"-?\d+", value.translate(plain)) for value in numbers)
+        return series.astype("int64" if whole else float)
+
+    def _refuse_sentinels(self, numbers: dict[str, float]) -> None:
+        others = np.array([number for number in numbers.values() if number not in _SENTINELS])
+        for text, number in numbers.items():
+            if number not in _SENTINELS:
+                continue
+            gap, spread = (np.abs(others - number).min(), np.ptp(others)) if len(others) else (1, 0)
+            if gap > spread * (1 if number < 0 else 3) or (number < 0 and others.min() >= 0):
+                self.refuse(
+                    text,
+                    f"which looks like a code for a missing value. Pass missing_values=[{number:g}] if it is, "
+                    "or missing_values=[] if it is a measurement.",
+                )
+
+    def _refuse_broken_numbers(self) -> None:
+        numbers = set(max(self._readable.values(), key=len))
+        others = [value for value in self._present if value not in numbers]
+        censored = [
+            v for v in others if re.fullmatch(r"[<>≤≥]=? ?[-\d.,eE]+|n\.?d\.?|bdl|<? ?lo[dq]", v, re.IGNORECASE)
+        ]
+        keep = f"or keep the column as text with text=[{self.name!r}]."
+        if numbers and len(censored) == len(others):
+            self.refuse(others[0], f"which is a detection limit and not a value. Replace it with a number, {keep}")
+        codes = all(map(str.isdigit, numbers)) and all(re.fullmatch(r"(?=.*\d)(?=.*[A-Za-z])[\w-]+", v) for v in others)
+        counts = dict(zip(self._values, np.bincount(self._codes), strict=True))
+        if not codes and sum(counts[v] for v in numbers) >= sum(counts[v] for v in others):
+            self.refuse(others[0], f"among numbers. Correct it, name it in missing_values=, skip= its line, {keep}")
+        odd = [v for v in others if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-|-?[\d.,]+ ?%", v)]
+        if len(odd) == len(others):
+            self.refuse(odd[0], f"which is not a plain number. Save the column without its formatting, {keep}")
+
+    def _merged_labels(self) -> pd.Series:
+        """Labels that differ only in case or spacing all take their commonest spelling."""
+        counts = dict(zip(self._values, np.bincount(self._codes), strict=True))
+        spellings: dict[str, str] = {}
+        meanings = {
+            label: spellings.setdefault(label.casefold().replace(" ", ""), label)
+            for label in sorted(self._labels, key=lambda label: (-counts[label], label))
+        }
+        if changed := [f"{label} as {meaning}" for label, meaning in meanings.items() if label != meaning]:
+            warn(f"Column {self.name!r}: read {listing(changed, 4)}. To keep them apart, pass text=[{self.name!r}].")
+        return self._series(meanings)
+
+
+def _is_float(value: Any) -> bool:
+    return bool(re.fullmatch(r"-?\d+\.?\d*(e[-+]?\d+)?", str(value)))
