@@ -56,7 +56,7 @@ class Graph:
 
 def grid_graph(points: Array, corners: bool = True) -> Graph:
     """Cells of a regular grid that share a side, or with `corners` a corner too: four neighbours, or eight."""
-    lattice = np.column_stack([_grid_steps(axis) for axis in points.T])
+    lattice = np.column_stack([grid_steps(axis) for axis in points.T])
     pairs = KDTree(lattice).query_pairs(1.25, p=np.inf if corners else 1, output_type="ndarray")
     graph = Graph.of_pairs(len(points), pairs)
     if len(points) > 1 and np.mean(graph.degrees == 0) > 0.5:  # whole metres are a grid, but not the one meant
@@ -64,7 +64,7 @@ def grid_graph(points: Array, corners: bool = True) -> Graph:
     return graph
 
 
-def _grid_steps(values: Array) -> Array:
+def grid_steps(values: Array) -> Array:
     """Each value's column on an evenly spaced axis. Columns may be absent, and values may have been rounded."""
     distinct, position = np.unique(values, return_inverse=True)
     gaps = np.diff(distinct)

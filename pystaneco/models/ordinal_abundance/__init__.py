@@ -1,0 +1,1 @@
+"""Potential and actual abundance over a grid, from ordinal classes."""

@@ -1,0 +1,192 @@
+"""The sparse Laplace approximation, from Stan's own gradients.
+
+The data add only a diagonal to the field's precision, so one difference of gradients finds it. One more for
+each of the few other parameters completes the Hessian.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pystaneco.arrays import Array, chunks
+from pystaneco.engine.approximation import Approximation
+from pystaneco.engine.base import Engine
+from pystaneco.engine.mode import positive_inverse
+from pystaneco.errors import EngineError
+from pystaneco.models.ordinal_abundance.field import Field, Lattice
+
+_STEP = 1e-5
+_RIDGE = 1e-7  # keeps a component with no data proper, until its sum is fixed
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where things are among Stan's unconstrained parameters."""
+
+    nodes: Array
+    others: Array
+    """The program's `global` vector, then any that an edited program added."""
+    variance: int | None
+    """The log variance's place among `others`, if it is estimated."""
+
+    @classmethod
+    def find(cls, engine: Engine, count: int, nodes: int, estimated: bool) -> "Layout":
+        marked = engine.unconstrain({"global": np.ones(count), "local": np.full(nodes, 2.0)})
+        others = np.concatenate([np.flatnonzero(marked == 1), np.flatnonzero(marked == 0)])
+        return cls(np.flatnonzero(marked == 2), others, count - 1 if estimated else None)
+
+    @property
+    def free(self) -> Array:
+        """Which of `others` a mode is sought over. A variance has no useful joint mode with its own field."""
+        return np.arange(len(self.others)) != self.variance
+
+
+class Quadratic:
+    """The log density to second order about a point, with the field eliminated."""
+
+    def __init__(self, engine: Engine, lattice: Lattice, layout: Layout, point: Array) -> None:
+        self.layout, self.point = layout, point
+        moves = np.zeros((len(layout.others) + 2, len(point)))
+        moves[1, layout.nodes] = _STEP
+        moves[np.arange(2, len(moves)), layout.others] = _STEP
+        densities, gradients = engine.gradients(point + moves)
+        if not np.isfinite(densities).all():
+            raise EngineError(
+                "The log density or its gradient is not finite on the way to the mode. Look for extreme values in "
+                "the data, priors that rule the data out, or a mistake in an edited program."
+            )
+        self.density, self.gradient = densities[0], gradients[0]
+        bends = (gradients[0] - gradients[1:]) / _STEP
+        try:
+            self.field = Field(lattice, bends[0, layout.nodes] + _RIDGE)
+        except np.linalg.LinAlgError:  # absences on partly transformed land can curve the wrong way
+            self.field = Field(lattice, np.abs(bends[0, layout.nodes]) + _RIDGE)
+        self.slope = -self.field.solve(bends[1:, layout.nodes].T)
+        """The field's regression on the other parameters."""
+        precision = bends[1:, layout.others] + bends[1:, layout.nodes] @ self.slope
+        self.precision = (precision + precision.T) / 2
+        """Of the other parameters, with the field integrated out."""
+        self._free_covariance = positive_inverse(self.precision[np.ix_(layout.free, layout.free)])
+
+    @property
+    def log_marginal(self) -> float:
+        """At a mode, the log density with everything but the variance integrated out."""
+        return self.density - (self.field.log_determinant - np.linalg.slogdet(self._free_covariance)[1]) / 2
+
+    def move(self, change: Array) -> Array:
+        """The step that changes the other parameters by `change` (..., other), with the field following."""
+        step = np.empty((*change.shape[:-1], len(self.point)))
+        step[..., self.layout.others], step[..., self.layout.nodes] = change, change @ self.slope.T
+        return step
+
+    def newton(self, gradient: Array) -> Array:
+        """Newton's step, with the variance held."""
+        layout, change = self.layout, np.zeros(len(self.precision))
+        pull = gradient[layout.others] + gradient[layout.nodes] @ self.slope
+        change[layout.free] = self._free_covariance @ pull[layout.free]
+        step = self.move(change)
+        step[layout.nodes] += self.field.solve(gradient[layout.nodes, None])[:, 0]
+        return step
+
+    def along_variance(self) -> Array:
+        """How the modes of the other parameters change for each unit of log variance."""
+        free = self.layout.free
+        change = np.ones(len(free))
+        change[free] = -self._free_covariance @ self.precision[free, self.layout.variance]
+        return change
+
+    def root(self, variance_sd: float) -> Array:
+        """A square root of the other parameters' covariance."""
+        free = self.layout.free
+        root = np.zeros(self.precision.shape)
+        root[np.ix_(free, free)] = np.linalg.cholesky(self._free_covariance)
+        if self.layout.variance is not None:
+            root[:, self.layout.variance] = variance_sd * self.along_variance()
+        return root
+
+
+class SparseLaplace(Approximation):
+    """A normal distribution for everything. `engine` must hold the program with the field left unconstrained.
+
+    The log variance takes its mode and spread from its Laplace-integrated marginal. The rest take their
+    curvature from the mode given that variance, and their centre from where the mean gradient vanishes.
+    """
+
+    def __init__(self, engine: Engine, lattice: Lattice, layout: Layout, start: Array, rng: np.random.Generator):
+        self._engine, self._lattice, self.layout = engine, lattice, layout
+        self.peak, variance_sd = self._climb(start), 0.0
+        if layout.variance is not None:
+            self.peak, variance_sd = self._search_variance(self.peak)
+        self.root = self.peak.root(variance_sd)
+        self.centre = self._recentre(rng)
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        points, density = np.empty((count, len(self.centre))), np.empty(count)
+        for part in chunks(count, len(self.centre)):
+            offsets, density[part] = self._offsets(self.root, part.stop - part.start, rng)
+            points[part] = self.centre + offsets
+        return points, density
+
+    def _offsets(self, root: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        field, noise = self.peak.field, rng.standard_normal((count, len(root)))
+        residual = field.centred(field.draw_free(count, rng))
+        offsets = self.peak.move(noise @ root.T)
+        offsets[:, self.layout.nodes] += residual.T
+        return offsets, -(np.sum(noise**2, axis=1) + np.sum(residual * (field.precision @ residual), axis=0)) / 2
+
+    def _climb(self, point: Array) -> Quadratic:
+        """The mode with the variance held."""
+        for _ in range(60):
+            here = Quadratic(self._engine, self._lattice, self.layout, point)
+            step = here.newton(here.gradient)
+            if here.gradient @ step < 1e-4:
+                return here
+            if (higher := self._higher(point, step, here.density)) is None:
+                break
+            point = higher
+        self.problems = ('The search for the mode did not converge. Use method="nuts".',)
+        return here
+
+    def _higher(self, point: Array, step: Array, density: float, offsets: Array | float = 0) -> Array | None:
+        """The step, halved until it raises the mean log density over the `offsets`."""
+        step = step / max(1, np.abs(step[self.layout.others]).max() / 2)
+        for shrink in 2.0 ** np.arange(12):
+            if self._engine.gradients(np.atleast_2d(point + step / shrink + offsets))[0].mean() > density:
+                return point + step / shrink
+        return None
+
+    def _search_variance(self, first: Quadratic) -> tuple[Quadratic, float]:
+        """Walk uphill in log variance until the peak is bracketed, then fit a parabola; and again more finely."""
+        middle, stride = first, 1.0
+        for _ in range(2):
+            low, high = self._shifted(middle, -stride), self._shifted(middle, stride)
+            for _ in range(30):
+                if high.log_marginal > middle.log_marginal:
+                    low, middle, high = middle, high, self._shifted(high, stride)
+                elif low.log_marginal > middle.log_marginal:
+                    low, middle, high = self._shifted(low, -stride), low, middle
+            bend = max(2 * middle.log_marginal - low.log_marginal - high.log_marginal, stride**2 / 25)
+            shift = np.clip((high.log_marginal - low.log_marginal) / (2 * bend), -0.5, 0.5)
+            middle, sd = self._shifted(middle, stride * shift), stride / np.sqrt(bend)
+            if sd > stride / 2:
+                break
+            stride = 1.5 * sd
+        return middle, sd
+
+    def _shifted(self, mode: Quadratic, by: float) -> Quadratic:
+        """The mode at another log variance."""
+        return self._climb(mode.point + mode.move(by * mode.along_variance()))
+
+    def _recentre(self, rng: np.random.Generator, pairs: int = 12) -> Array:
+        """The mode of a skewed density is not its mean: it has too smooth a field, and too small coefficients."""
+        half, _ = self._offsets(self.peak.root(0), pairs, rng)
+        offsets, centre = np.concatenate([half, -half]), self.peak.point
+        for _ in range(4):
+            densities, gradients = self._engine.gradients(centre + offsets)
+            step = self.peak.newton(gradients.mean(axis=0))
+            if not np.isfinite(densities).all() or gradients.mean(axis=0) @ step < 0.02:
+                break
+            if (higher := self._higher(centre, step, densities.mean(), offsets)) is None:
+                break
+            centre = higher
+        return centre

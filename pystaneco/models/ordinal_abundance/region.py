@@ -1,0 +1,112 @@
+"""The cells of a region: their labels, positions and neighbours."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.arrays import Array
+from pystaneco.codec import storable
+from pystaneco.errors import InputError, warn
+from pystaneco.geometry.graphs import Graph, distance_graph, edge_list_graph, grid_graph, polygon_graph, voronoi_graph
+from pystaneco.inputs.checks import choice, listing, numbers, reject_rows, require_columns
+from pystaneco.inputs.coordinates import Coordinates, has_geometry
+from pystaneco.inputs.tables import as_table
+
+Neighbours = str | float | pd.DataFrame
+
+
+def read_neighbours(graph: Any) -> Neighbours:
+    """The `graph=` option as a rule's name, a distance or a table of edges."""
+    if graph is None or isinstance(graph, str):
+        return choice(graph or "queen", ("queen", "rook", "voronoi"), "graph")
+    if isinstance(graph, Integral) and graph in (4, 8):
+        rule = "rook" if graph == 4 else "queen"
+        raise InputError(
+            f'graph={graph} is ambiguous. Write "{rule}" for {graph} neighbours, or {graph}.0 for a distance.'
+        )
+    if isinstance(graph, Real):
+        return float(graph)
+    if isinstance(graph, list | tuple | np.ndarray):
+        graph = pd.DataFrame(graph)
+    if not isinstance(graph, pd.DataFrame | PathLike):
+        raise InputError(f'graph must be "queen", "rook", "voronoi", a distance or an edge list, not {graph!r:.80}.')
+    return as_table(graph, "The edge list")
+
+
+def by_contact(neighbours: Neighbours) -> bool:
+    """Whether neighbours are grid cells or polygons that touch."""
+    return isinstance(neighbours, str) and neighbours != "voronoi"
+
+
+def has_polygons(cells: pd.DataFrame) -> bool:
+    return has_geometry(cells) and bool(cells.geom_type.isin(["Polygon", "MultiPolygon"]).all())
+
+
+def cell_labels(cells: pd.DataFrame, column: str) -> pd.Index:
+    require_columns(cells, [column])
+    reject_rows(cells, cells[column].isna(), f"Column {column!r} of the cells is missing")
+    reject_rows(cells, cells[column].duplicated(keep=False), f"Column {column!r} of the cells repeats a label")
+    return pd.Index(cells[column].to_numpy(), name=column)
+
+
+def find_cells(table: pd.DataFrame, labels: pd.Index) -> Array:
+    """The position of each row's cell."""
+    require_columns(table, [labels.name])
+    given = table[labels.name]
+    found = labels.get_indexer(given.to_numpy())
+    problem = f"Column {labels.name!r} names an unknown cell ({listing(given[found < 0].unique(), 4)})"
+    reject_rows(table, found < 0, problem, f"The cells are {listing(labels[:3])} and so on.")
+    return found
+
+
+def untransformed_shares(cells: pd.DataFrame, column: str | None) -> Array:
+    if column is None:
+        return np.ones(len(cells))
+    shares = numbers(cells, column)
+    problem = f"The untransformed share {column!r} is outside 0 to 1"
+    reject_rows(cells, (shares < 0) | (shares > 1), problem, "Divide percentages by 100.")
+    return shares
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The graph of the field, and each cell's node in it. Cells at one point share a node.
+
+    Nodes are sorted by component, then by position and label, so that the order of the cells has no effect.
+    """
+
+    graph: Graph
+    node: Array
+
+    @classmethod
+    def of(
+        cls, cells: pd.DataFrame, labels: pd.Index, coordinates: Coordinates | None, neighbours: Neighbours
+    ) -> "Region":
+        on_polygons = coordinates is not None and coordinates.from_geometry and has_polygons(cells)
+        if coordinates is None or isinstance(neighbours, pd.DataFrame) or (on_polygons and by_contact(neighbours)):
+            node = pd.factorize(labels, sort=True)[0]
+            order = np.argsort(node)
+            if isinstance(neighbours, pd.DataFrame):
+                graph = edge_list_graph(neighbours, labels[order])
+            else:
+                graph = polygon_graph(cells.geometry.to_numpy()[order], neighbours == "queen")
+        else:
+            _, first, node = np.unique(coordinates.raw(cells), axis=0, return_index=True, return_inverse=True)
+            graph = _point_graph(cells.iloc[first], coordinates, neighbours)
+        if not len(graph.edges):
+            warn("No cell has a neighbour, so the spatial effects are independent. Check graph= and its units.")
+        rank = np.argsort(np.argsort(graph.components(), kind="stable"))
+        return cls(Graph.of_pairs(graph.size, rank[graph.edges]), rank[node.ravel()])
+
+
+def _point_graph(cells: pd.DataFrame, coordinates: Coordinates, neighbours: str | float) -> Graph:
+    if not isinstance(neighbours, str):
+        return distance_graph(coordinates.read(cells), neighbours)
+    if neighbours == "voronoi":
+        return voronoi_graph(coordinates.read(cells))
+    return grid_graph(coordinates.raw(cells), neighbours == "queen")

@@ -1,0 +1,162 @@
+"""Coordinates in which the posterior is nearly independent, so that NUTS needs only a diagonal metric.
+
+The field is built from coarse to fine. Each node is regressed, under the Laplace approximation, on a few nearby
+nodes of earlier tiers, and the sampler moves its residual. That is a sparse inverse Cholesky factor.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pystaneco.arrays import Array, chunks
+from pystaneco.engine.approximation import Approximation
+from pystaneco.engine.base import Engine
+from pystaneco.models.ordinal_abundance.field import Field, Lattice
+from pystaneco.models.ordinal_abundance.laplace import SparseLaplace
+
+PARENTS = 8
+_DRAWS = 256
+
+Tier = tuple[Array, Array]
+"""Some nodes, and their parents (node, PARENTS), padded with -1."""
+
+
+def plain_coordinates(lattice: Lattice, count: int, constrained: bool = True) -> dict[str, Any]:
+    """Stan's data for sampling the `count` global parameters and the field as they are."""
+    tied = ~lattice.lone * constrained
+    return {
+        "global_centre": np.zeros(count),
+        "global_mix": np.eye(count),
+        "field_centre": np.zeros(lattice.size),
+        "field_slope": np.zeros((lattice.size, count)),
+        "T": 1,
+        "tier_end": [lattice.size],
+        "M": PARENTS,
+        "parent": np.zeros(0, dtype=int),
+        "parent_weight": np.zeros(0),
+        "tier_position": np.arange(1, lattice.size + 1),
+        "excess_share": tied / lattice.sizes[lattice.component],
+        "excess_weight": tied[lattice.starts] / np.sqrt(lattice.sizes),
+    }
+
+
+class Whitened(Approximation):
+    """The Laplace approximation as independent normals. `coordinates` is Stan's data for that change."""
+
+    def __init__(self, laplace: SparseLaplace, count: int, rng: np.random.Generator) -> None:
+        layout, field = laplace.layout, laplace.peak.field
+        own, added = layout.others[:count], layout.others[count:]
+        covariance = laplace.root @ laplace.root.T
+        mix = np.linalg.cholesky(covariance[:count, :count])
+        sweep, variances = _sweep(field, rng)
+        self.coordinates = sweep | {
+            "global_centre": laplace.centre[own],
+            "global_mix": mix,
+            "field_centre": laplace.centre[layout.nodes],
+            "field_slope": laplace.peak.slope[:, :count] @ mix,
+            "excess_share": field.share,
+            "excess_weight": (field.lattice.sizes > 1) / np.sqrt(field.sum_variance),
+        }
+        self.centre, self.inverse_metric = np.zeros(len(laplace.centre)), np.ones(len(laplace.centre))
+        self.centre[added] = laplace.centre[added]
+        self.inverse_metric[added], self.inverse_metric[layout.nodes] = np.diag(covariance)[count:], variances
+        self._others = layout.others
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        noise = rng.standard_normal((count, len(self.centre)))
+        return self.centre + noise * np.sqrt(self.inverse_metric), -np.sum(noise**2, axis=1) / 2
+
+    def starts(self, engine: Engine, chains: int, rng: np.random.Generator) -> Array:
+        """Only the few global parameters are overdispersed: a whole field would be slow to shed the energy."""
+        offsets = self.draw(chains, rng)[0] - self.centre
+        offsets[:, self._others] *= 1.5
+        for _ in range(10):
+            if not (rejected := ~np.isfinite(engine.gradients(self.centre + offsets)[0])).any():
+                break
+            offsets[rejected] /= 2
+        return self.centre + offsets
+
+
+def _sweep(field: Field, rng: np.random.Generator) -> tuple[dict[str, Any], Array]:
+    """The data of Stan's `coarse_to_fine`, and the variances of its innovations."""
+    draws = field.draw_free(_DRAWS, rng)
+    *tiers, (roots, _) = eliminate(field.lattice.graph.adjacency(), rng)
+    anchoring = field.extra.copy()
+    weights, variances = [], []
+    for nodes, parents in tiers:
+        parts = chunks(len(nodes), _DRAWS * PARENTS)
+        fits = [_regress(draws, nodes[part], parents[part], anchoring[nodes[part]]) for part in parts]
+        weights.append(np.concatenate([weight for weight, _ in fits]))
+        variances.append(np.concatenate([variance for _, variance in fits]))
+        np.add.at(anchoring, parents, weights[-1] * anchoring[nodes, None])
+    groups = [roots, *(nodes for nodes, _ in tiers[::-1])]
+    position = np.argsort(np.concatenate(groups)) + 1
+    parent = [np.where(parents < 0, 1, position[parents]).T.ravel() for _, parents in tiers[::-1]]
+    data = {
+        "T": len(groups),
+        "tier_end": np.cumsum([len(group) for group in groups]),
+        "parent": np.concatenate([np.zeros(0, dtype=int), *parent]),
+        "parent_weight": np.concatenate([np.zeros(0), *(weight.T.ravel() for weight in weights[::-1])]),
+        "tier_position": position,
+    }
+    return data, np.concatenate([np.mean(draws[roots] ** 2, axis=1), *variances[::-1]])
+
+
+def _regress(draws: Array, nodes: Array, parents: Array, anchoring: Array) -> tuple[Array, Array]:
+    """Each node's weights on its parents, and its residual variance.
+
+    Noise in the weights' sums would add up over thousands of nodes and distort the smoothest modes, so the sums
+    are set exactly: to 1 - variance·anchoring, where `anchoring` is the node's row sum in the precision that is
+    left once finer nodes are integrated out.
+    """
+    used = parents >= 0
+    x, y = draws[parents] * used[..., None], draws[nodes, :, None]
+    gram = x @ x.transpose(0, 2, 1) + ~used[..., None] * np.eye(PARENTS)
+    weights, direction = np.linalg.solve(gram, np.concatenate([x @ y, used[..., None]], axis=2)).transpose(2, 0, 1)
+    variance = np.sum((y[..., 0] - (weights[:, None] @ x)[:, 0]) ** 2, axis=1) / (_DRAWS - used.sum(axis=1))
+    shortfall = np.clip(1 - variance * anchoring, 0, 1.1) - weights.sum(axis=1)
+    return weights + direction * (shortfall / direction.sum(axis=1))[:, None], variance
+
+
+def eliminate(ties: sparse.csr_array, rng: np.random.Generator) -> list[Tier]:
+    """Tiers from fine to coarse, by Gaussian elimination that keeps only each node's strongest ties.
+
+    No two nodes of a tier are tied. The last tier holds the nodes that are left with no ties at all.
+    """
+    alive, tiers = np.arange(ties.shape[0]), []
+    while ties.nnz:
+        strongest = _strongest(ties)
+        ties = strongest.maximum(strongest.T)
+        gone = _independent_set(ties, rng)
+        padded = strongest[gone]
+        parents = np.full((gone.sum(), PARENTS), -1)
+        parents[np.arange(PARENTS) < np.diff(padded.indptr)[:, None]] = alive[padded.indices]
+        tiers.append((alive[gone], parents))
+        cut = ties[gone][:, ~gone]
+        through = cut.T @ sparse.diags_array(1 / cut.sum(axis=1)) @ cut
+        ties = sparse.triu(ties[~gone][:, ~gone] + through, k=1)
+        ties, alive = sparse.csr_array(ties + ties.T), alive[~gone]
+    return [*tiers, (alive, np.full((len(alive), PARENTS), -1))]
+
+
+def _strongest(ties: sparse.csr_array) -> sparse.csr_array:
+    """The largest few entries of each row."""
+    row = np.repeat(np.arange(ties.shape[0]), np.diff(ties.indptr))
+    order = np.argsort(row - ties.data / (2 * ties.data.max()), kind="stable")
+    kept = order[np.arange(ties.nnz) - ties.indptr[row] < PARENTS]
+    return sparse.csr_array((ties.data[kept], (row[kept], ties.indices[kept])), shape=ties.shape)
+
+
+def _independent_set(ties: sparse.csr_array, rng: np.random.Generator) -> Array:
+    """A maximal set of tied nodes of which no two are neighbours, favouring those with few ties (Luby's method)."""
+    degree, (row, column) = np.diff(ties.indptr), ties.nonzero()
+    rank = np.argsort(np.lexsort([rng.random(len(degree)), degree]))
+    chosen, undecided = np.zeros(len(degree), dtype=bool), degree > 0
+    while undecided.any():
+        winners = undecided.copy()
+        winners[row[undecided[column] & (rank[column] < rank[row])]] = False
+        chosen |= winners
+        undecided &= ~winners
+        undecided[row[winners[column]]] = False
+    return chosen

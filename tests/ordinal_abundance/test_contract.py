@@ -1,0 +1,16 @@
+from tests.contract import Contract
+from tests.ordinal_abundance.atlas import SITES, build
+
+
+class TestOrdinalAbundance(Contract):
+    name = "ordinal_abundance"
+
+    def table(self):
+        return SITES.copy()
+
+    def build(self, table, **options):
+        return build(table, **options)
+
+    def variants(self):
+        presence = {"formula": "found ~ rain", "levels": None, "spatial_variance": 0.1, "graph": "voronoi"}
+        return [{}, presence]
