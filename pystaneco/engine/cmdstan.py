@@ -43,6 +43,8 @@ class CmdStan(Engine):
             raise
 
     def gradients(self, points: Array) -> tuple[Array, Array]:
+        if not self.size and self._outputs is not None:  # CmdStan gives no density where all is fixed
+            return self._outputs.gradients(points)
         table = np.concatenate([self._evaluate(points[part]) for part in chunks(len(points), self.size)])
         valid = np.isfinite(table).all(axis=1)
         return np.where(valid, table[:, 0], -np.inf), np.where(valid[:, None], table[:, 1:], 0)

@@ -135,6 +135,8 @@ def _build(program: Program, data: Values) -> Any:
             model = stanli.Model(mir=translated, data=dict(data))
         except RuntimeError as error:
             message = program.locate(str(error))
+            if re.search("MIR check|data initialization", message):
+                raise InputError(f"The data do not suit {program.name}.stan: {message}") from None
             raise EngineError(f"The embedded engine cannot run {program.name}: {message}. {_USE_CMDSTAN}") from None
     # stanli only warns when it cannot compute the derived outputs, and then leaves them all out.
     if model.n_unconstrained and not model._column_names()[1]:

@@ -75,6 +75,8 @@ def test_an_added_parameter_is_estimated_by_reml_and_survives_saving(tmp_path):
         build(stan_file=path).fit("reml", engine="embedded")
     with pytest.raises(pse.InputError, match="Did you mean 'other'"):
         build(stan_file=path, extra_data={"othr": 1})
+    with pytest.raises(pse.InputError, match="do not suit.*name=other"):
+        build(stan_file=path, extra_data={"other": [1, 2]}).fit("reml", engine="embedded")
     fit = build(stan_file=path, extra_data={"other": [1, 2, 6]}).fit("reml", engine="embedded")
     fit.save(tmp_path / "fit.nc")
     path.unlink()

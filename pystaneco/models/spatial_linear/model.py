@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -62,7 +61,6 @@ class SpatialLinear(Model[SpatialLinearFit]):
 
     _programs = ("spatial_linear",)
     _methods = ("nuts", "laplace", "reml", "ml")
-    _nuts_defaults = MappingProxyType({"draws": 700, "target_accept": 0.9})
 
     def __init__(
         self,
@@ -120,6 +118,8 @@ class SpatialLinear(Model[SpatialLinearFit]):
         self._fixed = self._check_fixed(self._arguments["fixed"])
         self._check_size()
         self._check_identified()
+        cheap = sum(len(block.members) ** 3 for block in self._layout.blocks) < 200**3
+        self._nuts_defaults = {"draws": 1000 if cheap else 500, "target_accept": 0.9}
         super().__init__(priors, stan_file, extra_data)
 
     def select(self, direction: str = "backward", criterion: str = "aic", **options: Any) -> "Selection":

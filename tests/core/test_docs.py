@@ -1,0 +1,67 @@
+"""The manual's examples run, with short chains, and its links lead somewhere."""
+
+import functools
+import re
+from pathlib import Path
+
+import pytest
+
+import pystaneco as pse
+from pystaneco.cli import main
+from tests.support import quiet
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture
+def short_chains(monkeypatch, tmp_path):
+    full = pse.Model.fit
+
+    @functools.wraps(full)
+    def short(self, method="nuts", **options):
+        sizes = {"draws": 50, "chains": 2, "warmup": 40} if method == "nuts" else {"draws": 100}
+        return full(self, method, **options | sizes | {"engine": "embedded", "progress": False})
+
+    monkeypatch.setattr(pse.Model, "fit", short)
+    monkeypatch.chdir(tmp_path)
+    with quiet():
+        yield
+
+
+@pytest.mark.filterwarnings("ignore::plotnine.exceptions.PlotnineWarning")
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)
+def test_the_examples_run(page, short_chains):
+    names = {}
+    exec(compile("\n".join(examples(page)), str(page), "exec"), names)
+    assert any(isinstance(value, pse.Model | pse.Fit) for value in names.values())
+
+
+def test_links_lead_somewhere():
+    broken = []
+    for page in PAGES:
+        for path, heading in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / path if path else page
+            titles = (
+                re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M) if heading and target.exists() else []
+            )
+            anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            if not target.exists() or (heading and heading not in anchors):
+                broken.append((page.name, path, heading))
+    assert not broken
+
+
+def test_the_demo_prints_estimates_and_writes_a_map(short_chains, tmp_path, capsys):
+    assert main(["demo"]) == 0
+    slope = float(re.search(r"^sqrt\(dist\) +(\S+)", capsys.readouterr().out, re.MULTILINE)[1])
+    assert -3 < slope < -2
+    assert "Kriged log zinc" in (tmp_path / "pystaneco-demo.html").read_text(encoding="utf-8")
+
+
+def test_reproduce_lists_the_studies_and_names_the_nearest(capsys):
+    assert main(["reproduce"]) == 0 and "moss" in capsys.readouterr().out
+    assert main(["reproduce", "mos"]) == 1 and "Did you mean 'moss'" in capsys.readouterr().err
