@@ -1,0 +1,35 @@
+"""ConditionIndex: the simulated two-basin survey, and the real national one."""
+
+from collections.abc import Callable
+from typing import Any
+
+from benchmarks.harness import case
+from pystaneco.studies import national_wetlands, wetland
+
+Work = Callable[[str], Any]
+
+
+def _basins(kind: str, sites: int) -> Work:
+    table = wetland.simulate(kind, sites)[0]
+    return lambda engine: wetland.wetland_model(kind, table).fit(seed=1, engine=engine, progress=False)
+
+
+case("wetland-discrete", seconds=240, megabytes=2000)(lambda: _basins("discrete", 232))
+case("wetland-mixed", seconds=240, megabytes=2000)(lambda: _basins("mixed", 232))
+case("wetland-tenth")(lambda: _basins("mixed", 23))
+
+
+@case("wetland-study", megabytes=2000)
+def both_models() -> Work:
+    return lambda engine: wetland.run(seed=1, engine=engine, progress=False)
+
+
+@case("wetland-national", seconds=1200, megabytes=2000)
+def national() -> Work:
+    return lambda engine: national_wetlands.run(seed=1, engine=engine, progress=False)
+
+
+@case("wetland-national-tenth")
+def national_tenth() -> Work:
+    table = national_wetlands.visits(every=10)
+    return lambda engine: national_wetlands.national_model(table).fit(seed=1, engine=engine, progress=False)

@@ -1,0 +1,1 @@
+"""One ranked condition score from ordinal and continuous field metrics."""

@@ -1,0 +1,54 @@
+"""A normal approximation centred on the posterior's bulk.
+
+The joint mode has the smoothest field that fits, so it overstates the range. Averaging the gradient over a
+cloud of points about the centre, as variational inference does, removes most of that bias.
+"""
+
+import numpy as np
+
+from pystaneco.arrays import Array
+from pystaneco.engine.approximation import Normal
+from pystaneco.engine.base import Engine
+from pystaneco.engine.mode import Mode, curvature, positive_inverse
+from pystaneco.errors import EngineError
+
+_PAIRS = 16
+_STEPS = 4
+
+
+def centred_normal(engine: Engine, start: Array, rng: np.random.Generator) -> Normal:
+    if not np.isfinite(engine.gradient(start)[0]):
+        raise EngineError(
+            "The log density is not finite at the starting values. Look for priors that rule them out, or a "
+            "mistake in an edited program."
+        )
+    rough = _normal_at(engine, engine.optimize(start, 300))
+    normal = _normal_at(engine, _recentre(engine, rough, rng))
+    normal.centre = _recentre(engine, normal, rng)
+    return normal
+
+
+def _normal_at(engine: Engine, point: Array) -> Normal:
+    density, gradient = engine.gradient(point)
+    precision = curvature(engine, point, gradient)
+    if normal := Normal.at(Mode(point, density, precision, True)):
+        return normal
+    normal = Normal(point, np.linalg.inv(positive_inverse(precision)))
+    normal.problems = ('The posterior is far from normal. Use method="nuts".',)
+    return normal
+
+
+def _recentre(engine: Engine, normal: Normal, rng: np.random.Generator) -> Array:
+    """Newton steps on the log density averaged over draws, halved whenever one fails to raise it."""
+    offsets = normal.draw(_PAIRS, rng)[0] - normal.centre
+    cloud = np.vstack([offsets, -offsets])
+    centre, share = normal.centre, 1.0
+    density, gradient = (values.mean(axis=0) for values in engine.gradients(centre + cloud))
+    for _ in range(_STEPS):
+        moved = centre + share * normal.inverse_metric @ gradient
+        higher, slope = (values.mean(axis=0) for values in engine.gradients(moved + cloud))
+        if higher > density:
+            centre, density, gradient = moved, higher, slope
+        else:
+            share /= 2
+    return centre

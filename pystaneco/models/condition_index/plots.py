@@ -1,0 +1,131 @@
+"""Plots of a condition index."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import plotnine as p9
+
+from pystaneco.core.fit import Plotters
+from pystaneco.core.plots import BLUE, COLOURS, ORANGE, in_order, palette, theme
+from pystaneco.core.summaries import summarise_draws
+from pystaneco.inputs.checks import choice
+from pystaneco.inputs.tables import TableLike
+
+if TYPE_CHECKING:
+    from pystaneco.models.condition_index.calibration import ThresholdCalibration
+    from pystaneco.models.condition_index.fit import ConditionIndexFit
+
+_MAPPED = {
+    "estimate": "Condition",
+    "sd": "Standard deviation\nof condition",
+    "rank": "Mean rank\n(1 is highest)",
+    "p_top": "Chance of being\nin the top {:.0%}",
+    "p_bottom": "Chance of being\nin the bottom {:.0%}",
+}
+
+
+def plotters(fit: "ConditionIndexFit") -> Plotters:
+    kinds: Plotters = {"map": condition_map, "ranks": ranks, "weights": weights}
+    return kinds | ({"thresholds": thresholds} if fit.model._threshold_labels else {})
+
+
+def condition_map(
+    fit: "ConditionIndexFit", new: TableLike | None = None, value: str = "estimate", share: float = 0.25
+) -> p9.ggplot:
+    """A column of `fit.condition`, at the fitted sites or the rows of `new`."""
+    title = _MAPPED[choice(value, _MAPPED, "value")].format(share)
+    table, labels = fit._table(new), fit.model._coordinates.axis_labels
+    east, north = fit.model._positions(table).T
+    rows = pd.DataFrame({"east": east, "north": north, "value": fit.condition(table, share=share)[value].to_numpy()})
+    if len(labels) == 1:
+        line = p9.ggplot(rows, p9.aes("east", "value")) + p9.geom_point(color=BLUE)
+        return line + p9.labs(x=labels[0], y=title) + theme()
+    shape = np.clip((np.ptp(north) or 1) / (np.ptp(east) or 1), 0.3, 2.5)
+    height = float(np.clip(5.5 * shape + 0.6, 3, 7))
+    return (
+        p9.ggplot(rows, p9.aes("east", "north", color="value"))
+        + p9.geom_point(size=float(np.clip(40 / np.sqrt(len(rows)), 1.2, 3)), stroke=0.2)
+        + p9.scale_color_cmap("viridis_r" if value == "rank" else "viridis", name=title)
+        + p9.coord_equal()
+        + p9.labs(x=labels[0], y=labels[1])
+        + theme(float((height - 0.6) / shape + 1.9), height)
+    )
+
+
+def ranks(fit: "ConditionIndexFit", level: float = 0.95, share: float = 0.25) -> p9.ggplot:
+    """Each site's mean rank and its interval, in order, coloured by whether it is likely to be at either end."""
+    table = pd.DataFrame(fit.condition(level=level, share=share)).iloc[fit._ranked_rows].sort_values("rank")
+    groups = [f"Top {share:.0%}", "Neither", f"Bottom {share:.0%}"]
+    group = np.select([table["p_top"] > 0.5, table["p_bottom"] > 0.5], groups[::2], groups[1])
+    table = table.assign(order=np.arange(1, len(table) + 1), group=pd.Categorical(group, groups))
+    return (
+        p9.ggplot(table, p9.aes("order", "rank"))
+        + p9.geom_linerange(p9.aes(ymin="rank_lower", ymax="rank_upper", color="group"), size=0.4)
+        + p9.geom_point(size=0.5)
+        + p9.scale_color_manual(dict(zip(groups, (BLUE, "#B0B0B0", ORANGE), strict=True)), name="More likely\nthan not")
+        + p9.scale_y_reverse()
+        + p9.labs(x="Sites, from highest condition to lowest", y=f"Rank (mean and {level:.0%} interval)")
+        + theme()
+    )
+
+
+def weights(fit: "ConditionIndexFit", level: float = 0.95) -> p9.ggplot:
+    """Each metric's correlation with condition and its contribution to the index."""
+    table, panels = fit.metric_weights(level).sort_values("contribution"), []
+    for name, title, unit in (("correlation", "Correlation with condition", 1), ("contribution", "Share (%)", 100)):
+        values = unit * table[[name, f"{name}_lower", f"{name}_upper"]].set_axis(["mean", "lower", "upper"], axis=1)
+        panels.append(values.reset_index().assign(panel=title))
+    rows = pd.concat(panels).assign(metric=lambda t: in_order(t["metric"]), panel=lambda t: in_order(t["panel"]))
+    return (
+        p9.ggplot(rows, p9.aes("mean", "metric"))
+        + p9.geom_vline(xintercept=0, color="grey")
+        + p9.geom_segment(p9.aes(x="lower", xend="upper", yend="metric"), color=BLUE, size=0.8)
+        + p9.geom_point(color=BLUE, size=2)
+        + p9.facet_wrap("panel", scales="free_x")
+        + p9.labs(x=f"Mean and {level:.0%} interval", y="Metric")
+        + theme(7, 1.4 + 0.3 * len(table))
+    )
+
+
+def thresholds(fit: "ConditionIndexFit", level: float = 0.95) -> p9.ggplot:
+    """The condition at which each ordinal metric is as likely to be above a boundary as below it."""
+    index, tables = fit._thinned(fit._draw_count), []
+    for metric, part in zip(fit.model._metrics, fit._parts(index), strict=True):
+        if part.edges is not None:
+            places = (part.edges[:, 1:-1] - part.intercept) / part.loading
+            table = summarise_draws(places, level).assign(estimate=np.median(places, axis=0))
+            tables.append(table.assign(metric=metric.name, boundary=[f"{k + 1} | {k + 2}" for k in table.index]))
+    rows = pd.concat(tables).assign(metric=lambda t: in_order(t["metric"]), boundary=lambda t: in_order(t["boundary"]))
+    sites = fit._fitted_condition(fit._thinned(200)).mean(axis=0)
+    reach = np.ptp(sites)  # a weak metric's boundaries lie far from every site
+    limits = max(rows["lower"].min(), sites.min() - reach), min(rows["upper"].max(), sites.max() + reach)
+    return (
+        p9.ggplot(rows, p9.aes("metric", "estimate", ymin="lower", ymax="upper", color="boundary"))
+        + p9.geom_hline(yintercept=[sites.min(), sites.max()], color="grey", linetype="dashed")
+        + p9.geom_pointrange(position=p9.position_dodge(0.5), size=0.5)
+        + p9.scale_color_manual(palette(rows["boundary"].nunique()), name="Between\nclasses")
+        + p9.coord_flip(ylim=(min(limits[0], sites.min()), max(limits[1], sites.max())))
+        + p9.labs(x="Metric", y=f"Condition (median and {level:.0%} interval). Dashed: the lowest and highest sites.")
+        + theme(7, 1.6 + 0.45 * len(tables))
+    )
+
+
+def calibration(result: "ThresholdCalibration") -> p9.ggplot:
+    """Condition against the metric in each group, with its regression line, the cuts and the thresholds."""
+    lines = result.lines.dropna().rename_axis("group").reset_index()
+    rows = result.rows[result.rows["group"].isin(lines["group"])].dropna(subset="value")
+    found = result.thresholds.loc[lines["group"]]
+    marks = pd.DataFrame({"group": found.index.repeat(found.shape[1]), "value": found.to_numpy().ravel()})
+    marks = marks.assign(condition=np.tile(result.cuts, len(found)))[np.isfinite(marks["value"])]
+    rows, lines, marks = (table.astype({"group": str}) for table in (rows, lines, marks))
+    return (
+        p9.ggplot(rows, p9.aes("value", "condition"))
+        + p9.geom_hline(yintercept=list(result.cuts[np.isfinite(result.cuts)]), color="grey", linetype="dashed")
+        + p9.geom_point(color=COLOURS[5], size=1)
+        + p9.geom_abline(p9.aes(intercept="intercept", slope="slope"), data=lines, color=BLUE)
+        + p9.geom_point(data=marks, color=COLOURS[3], shape="D", size=2.5)
+        + p9.facet_wrap("group", ncol=3)
+        + p9.labs(x=result.metric, y="Condition", subtitle="Dashed: the cuts in condition. Diamonds: the thresholds.")
+        + theme(7, 1.2 + 2.2 * -(-len(lines) // 3))
+    )
