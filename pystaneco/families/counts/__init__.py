@@ -1,0 +1,1 @@
+"""What the two count models share: terms, likelihoods, latent draws, fit methods and plots."""

@@ -1,0 +1,107 @@
+"""The plots of both count models."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import plotnine as p9
+from scipy.special import ndtri
+
+from pystaneco.core.plots import BLUE, ORANGE, in_order, palette, theme
+from pystaneco.inputs.checks import whole_number
+
+if TYPE_CHECKING:
+    from pystaneco.families.counts.fit import CountFit
+
+_MOST_POINTS = 2000
+
+
+def smooths(fit: "CountFit[Any]", level: float = 0.95) -> p9.ggplot:
+    """Each smooth's effect on each part's log rate."""
+    tables = []
+    for smooth in fit.model._terms.smooths:
+        table = fit.smooth(smooth.name, level=level)
+        table.columns = ["response", "value", *table.columns[2:]]
+        tables.append(table.assign(variable=smooth.term.variable.name))
+    rows = pd.concat(tables).pipe(lambda t: t.assign(response=in_order(t.response), variable=in_order(t.variable)))
+    return (
+        p9.ggplot(rows, p9.aes("value", "estimate"))
+        + p9.geom_hline(yintercept=0, color="grey")
+        + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.25)
+        + p9.geom_line(color=BLUE, size=0.8)
+        + p9.facet_grid("response", "variable", scales="free")
+        + p9.labs(x="Value of the variable named above", y=f"Effect on the log rate, with {level:.0%} interval")
+        + theme(1.5 + 2 * max(2, len(tables)), 1.2 + 1.7 * len(fit.model._parts))
+    )
+
+
+def coefficients(fit: "CountFit[Any]", level: float = 0.95) -> p9.ggplot:
+    """The coefficients of the count and zero parts. Intercepts, which are on another scale, only if alone."""
+    model, summary, tables = fit.model, fit.summary(level), []
+    for kind, title, parts in (
+        ("count", "Log rate", model._parts),
+        ("zero", "Logit of a structural zero", model._inflated),
+    ):
+        terms = model._terms.design.names if kind == "count" else model._zero.names if parts else []
+        terms = [term for term in terms if term != "Intercept"] or terms
+        for part in parts:
+            rows = summary.loc[[f"{kind}({part}):{term}" for term in terms]]
+            tables.append(rows.assign(term=terms, part=part, kind=title))
+    table = pd.concat(tables)
+    terms = in_order(table["term"])
+    table = table.assign(
+        term=terms.reorder_categories(terms.categories[::-1]),
+        part=in_order(table["part"]),
+        kind=in_order(table["kind"]),
+    )
+    return (
+        p9.ggplot(table, p9.aes("term", "estimate", ymin="lower", ymax="upper", color="part"))
+        + p9.geom_hline(yintercept=0, color="grey")
+        + p9.geom_pointrange(position=p9.position_dodge(0.6), size=0.5, fatten=3)
+        + p9.coord_flip()
+        + p9.facet_wrap("kind", scales="free_x")
+        + p9.scale_color_manual(palette(len(model._parts)))
+        + p9.labs(x="", y=f"Coefficient, with {level:.0%} interval", color="Part")
+        + theme(8, min(20, 1.8 + 0.1 * len(terms.categories) * (1 + len(model._parts))))
+    )
+
+
+def rootogram(fit: "CountFit[Any]", most: int | None = None, draws: int = 100) -> p9.ggplot:
+    """How often each count up to `most` was seen, against how often it is replicated, on a square-root scale."""
+    observed, replicates, tables = fit.model._responses(fit.model.data), fit.replicate(draws), []
+    for position, (response, column) in enumerate(observed.items()):
+        top = int(np.clip(column.quantile(0.999), 4, 30)) if most is None else whole_number(most, "most")
+        sets = [column.dropna().to_numpy(), *replicates[:, column.notna().to_numpy(), position]]
+        seen, *expected = [np.bincount(np.minimum(s, top + 1).astype(int), minlength=top + 2)[:-1] for s in sets]
+        lower, middle, upper = np.quantile(expected, [0.025, 0.5, 0.975], axis=0)
+        columns = {"count": np.arange(top + 1), "seen": seen, "expected": middle, "lower": lower, "upper": upper}
+        tables.append(pd.DataFrame(columns).assign(response=response))
+    table = pd.concat(tables).assign(response=lambda rows: in_order(rows["response"]))
+    return (
+        p9.ggplot(table, p9.aes("count"))
+        + p9.geom_col(p9.aes(y="seen"), fill=BLUE, alpha=0.5)
+        + p9.geom_pointrange(p9.aes(y="expected", ymin="lower", ymax="upper"), color="black", size=0.5, fatten=1.5)
+        + p9.scale_y_sqrt()
+        + p9.facet_wrap("response", scales="free", ncol=2)
+        + p9.labs(x="Count", y="Rows", subtitle="Bars: the data. Points: replicates, with 95% intervals.")
+        + theme(7, 1.2 + 2.3 * -(-len(tables) // 2))
+    )
+
+
+def residuals(fit: "CountFit[Any]", draws: int = 500) -> p9.ggplot:
+    """Randomised quantile residuals against the standard normal's quantiles."""
+    tables = []
+    for response, column in fit.quantile_residuals(draws).items():
+        values = np.sort(column.dropna())
+        expected = ndtri((np.arange(len(values)) + 0.5) / len(values))
+        shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], _MOST_POINTS)))
+        tables.append(pd.DataFrame({"expected": expected[shown], "residual": values[shown], "response": response}))
+    table = pd.concat(tables).assign(response=lambda rows: in_order(rows["response"]))
+    return (
+        p9.ggplot(table, p9.aes("expected", "residual"))
+        + p9.geom_abline(color=ORANGE)
+        + p9.geom_point(color=BLUE, size=0.6)
+        + p9.facet_wrap("response", ncol=2)
+        + p9.labs(x="Standard normal quantile", y="Randomised quantile residual")
+        + theme(7, 1 + 2.6 * -(-len(tables) // 2))
+    )

@@ -1,0 +1,1 @@
+"""Correlated, zero-heavy counts with smooth effects."""

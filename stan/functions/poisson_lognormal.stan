@@ -1,0 +1,96 @@
+// Poisson counts with normal noise in their log rate, the noise integrated out. For any count k,
+//
+//   P(k | log_rate) = exp(k log_rate + k^2 variance / 2) / k! P(0 | log_rate + k variance)
+//
+// so one smooth function of one variable is enough. It is integrated accurately at a few points, and
+// interpolated over whole vectors.
+
+/** Chebyshev's points in (-1, 1). */
+vector chebyshev_points(int count) {
+  return -cos(linspaced_vector(count, 0.5, count - 0.5) * pi() / count);
+}
+
+/** The coefficients, from the constant up, of the polynomial that has these values at these points. */
+vector polynomial_through(vector points, vector values) {
+  int n = rows(points);
+  matrix[n, n] powers = rep_matrix(1, n, n);
+  for (k in 2 : n) {
+    powers[ : , k] = powers[ : , k - 1] .* points;
+  }
+  return inverse(powers) * values;
+}
+
+/** A polynomial of degree one or more at each x, by Horner's rule. */
+vector polynomial_at(vector coefficients, vector x) {
+  int n = rows(coefficients);
+  vector[rows(x)] value = coefficients[n] * x + coefficients[n - 1];
+  for (k in 2 : n - 1) {
+    value = value .* x + coefficients[n - k];
+  }
+  return value;
+}
+
+/**
+ * How far the likeliest noise lies below count * variance: the w with w + log(w) = x.
+ *
+ * @param x log_rate + count * variance + log(variance).
+ * @param most The largest count. Large ones would overflow exp(x), and take Newton's method.
+ */
+vector lognormal_peak(vector x, real most) {
+  if (most <= 30) {
+    return lambert_w0(exp(x));
+  }
+  vector[rows(x)] w = log1p_exp(x);
+  vector[rows(x)] above = 1 + x;
+  for (step in 1 : 3) {
+    w = w ./ (1 + w) .* (above - log(w));
+  }
+  return w;
+}
+
+/** Laplace's approximation to the log chance of a zero, from its peak. */
+vector lognormal_laplace(vector peak, real variance) {
+  vector[rows(peak)] curvature = 1 + peak;
+  return (-0.5 / variance) * peak .* (1 + curvature) - 0.5 * log(curvature);
+}
+
+/** What Laplace's approximation lacks, by the trapezoid rule on nodes that are adapted to each peak. */
+vector lognormal_remainder(vector peak, real variance) {
+  row_vector[56] z = linspaced_row_vector(56, -14, 8);
+  matrix[rows(peak), 56] noise = sqrt(variance ./ (1 + peak)) * z;
+  matrix[rows(peak), 56] fall = diag_pre_multiply(peak / variance, exp(noise) - 1 - noise)
+                                + (0.5 / variance) * square(noise);
+  return log(exp(-fall) * rep_vector(0.4 / sqrt(2 * pi()), 56));
+}
+
+/**
+ * The log mass of each Poisson-lognormal count.
+ *
+ * @param terms Of the polynomial for the remainder. With 12, the error is under 1e-4 for variances up to 3.
+ */
+vector poisson_lognormal_log_mass(vector count, vector log_rate, real variance, int terms) {
+  vector[terms] points = chebyshev_points(terms);
+  vector[terms] remainder = lognormal_remainder(inv(points + 1) - 0.5, variance) ./ (1 - square(points));
+  vector[rows(count)] tilted = log_rate + variance * count;
+  vector[rows(count)] peak = lognormal_peak(tilted + log(variance), max(count));
+  vector[rows(count)] x = inv(peak + 0.5) - 1; // the remainder vanishes at -1 and 1
+  return 0.5 * count .* (log_rate + tilted) - lgamma(count + 1) + lognormal_laplace(peak, variance)
+         + (1 - square(x)) .* polynomial_at(polynomial_through(points, remainder), x);
+}
+
+/**
+ * The same for zeros, at half the cost. The log mass is nearly proportional to t = log(1 + stretch * rate), so
+ * their ratio is interpolated over the range of t at hand.
+ *
+ * @param terms With 7, the error is under 1e-4 for rates up to 5 and variances up to 3.
+ */
+vector poisson_lognormal_zero_log_mass(vector log_rate, real variance, int terms) {
+  real log_stretch = log(2 * expm1(variance)) + variance / 2;
+  vector[rows(log_rate)] t = log(1 + exp(log_rate + log_stretch));
+  real reach = hypot(max(t), 0.1);
+  vector[terms] points = (chebyshev_points(terms) + 1) / 2;
+  vector[terms] peak = lambert_w0(expm1(reach * points) * (variance / exp(log_stretch)));
+  vector[terms] ratio = (lognormal_laplace(peak, variance) + lognormal_remainder(peak, variance)) ./ points;
+  return t
+         .* polynomial_at(polynomial_through(points, ratio) .* exp(-log(reach) * linspaced_vector(terms, 1, terms)), t);
+}

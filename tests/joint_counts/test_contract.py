@@ -1,0 +1,22 @@
+import pystaneco as pse
+from tests.contract import Contract
+from tests.joint_counts.survey import catches
+
+
+class TestJointCounts(Contract):
+    name = "joint_counts"
+
+    def table(self):
+        return catches()
+
+    def build(self, table, formula="a + b ~ gear + s(temperature, knots=4)", **options):
+        return pse.JointCounts(formula, table, **{"zero": "~ depth", "exposure": "effort"} | options)
+
+    def variants(self):
+        return [
+            {},
+            {"formula": "a + b + c ~ 1", "zero": None},
+            {"formula": "a ~ 1"},
+            {"dependence": "shared", "shared_zero": True},
+            {"formula": "a + b ~ 1", "dependence": None, "family": "negative_binomial"},
+        ]
