@@ -1,0 +1,1 @@
+"""Zero-inflated counts in boxes and periods, with spatially varying effects."""

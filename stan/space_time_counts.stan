@@ -1,0 +1,187 @@
+// Arab's space-time counts. Each response is its own part plus a last one that all of them share. A part in
+// box s and period t is a structural zero with probability p, and else Poisson:
+//
+//   log(rate) = log(exposure) + sum over terms of surface[term](s) x[term](s, t) + smooths + noise
+//   logit(p) = U gamma + noise
+//
+// A surface is its mean, beta, plus a thin-plate expansion. The rate's noise has a variance for each part and
+// regime. Both noises, the shared counts and the causes of the zeros are all integrated out.
+functions {
+  #include functions/priors.stan
+  #include functions/thin_plate.stan
+
+  #include functions/zero_inflation.stan
+
+  #include functions/bivariate_poisson.stan
+
+  #include functions/poisson_lognormal.stan
+}
+data {
+  int<lower=1> S, T; // boxes and periods. A cell is a box in a period, with the boxes running fastest.
+  int<lower=1> R; // regimes
+  int<lower=1> parts;
+  int<lower=0, upper=parts> inflated; // the first so many parts have structural zeros
+  int<lower=0, upper=1> zero_noise, exposed, prior_only;
+
+  matrix[S, 2] place;
+  int<lower=3> knots;
+  matrix[knots, 2] knot;
+  int<lower=2> B; // columns of the surfaces' basis
+  matrix[knots + 3, B] surface_transform;
+  vector<lower=0>[B] surface_spread;
+
+  // The standardised terms. Those that are the same in every box need only a matrix product.
+  int<lower=1> P;
+  int<lower=0, upper=P> A;
+  array[A] int<lower=1, upper=P> period_term;
+  matrix[A, T] period_x;
+  array[P - A] int<lower=1, upper=P> cell_term;
+  array[P - A] vector[S * T] cell_x;
+  matrix[P, P] count_to_user;
+  vector[exposed * S * T] log_exposure;
+
+  int<lower=0> P_zero;
+  int<lower=1> C; // distinct rows of the zero part's design
+  matrix[C, P_zero] U; // standardised
+  array[S * T] int<lower=1, upper=C> zero_class;
+  matrix[P_zero, P_zero] zero_to_user;
+
+  int<lower=0> H; // smooths
+  int<lower=0> K, most_knots; // their columns in all, and the knots of the largest
+  matrix[S * T, H] smooth_value;
+  matrix[most_knots, H] smooth_knot;
+  array[H] matrix[most_knots + 2, K] smooth_transform;
+  array[K] int<lower=1, upper=H> smooth_of;
+  vector<lower=0>[K] smooth_spread;
+  vector<lower=0>[parts] smooth_information;
+
+  // The counts: see bivariate_poisson.stan.
+  int<lower=0> E, M, listed; // entries, listed terms and listed rows
+  array[E] int<lower=1, upper=S * T> entry_row;
+  vector<lower=0>[E] entry_count;
+  array[parts, 2 * R + 1] int<lower=1, upper=E + 1> edge; // each regime's first zero and first count above zero
+  array[parts, M] int<lower=1, upper=E + 1> term_entry;
+  array[listed + 1] int<lower=1, upper=M + 1> term_start;
+  int<lower=2> terms, zero_terms; // see poisson_lognormal.stan
+
+  array[parts] vector[P] prior_count_mean, prior_count_sd;
+  array[parts] row_vector<lower=0>[P] prior_surface_sd;
+  array[inflated] vector[P_zero] prior_zero_mean, prior_zero_sd;
+  array[parts, H] vector[3] prior_smooth_sd;
+  array[parts, R] vector[3] prior_variance;
+  array[zero_noise * inflated] vector[3] prior_zero_variance;
+}
+transformed data {
+  real knee = 0.5;
+  matrix[S, B + 1] basis = append_col(rep_vector(1, S), thin_plate_basis(place, knot) * surface_transform);
+  matrix[S * T, K] Z;
+  if (H > 0) {
+    Z = smooth_bases(smooth_value, smooth_knot, smooth_transform, K);
+  }
+}
+parameters {
+  // The data see the coefficients through the noise, so they are sampled as they appear with it averaged out.
+  array[parts] vector[P] averaged_beta;
+  array[inflated] vector[P_zero] averaged_gamma;
+  array[parts] matrix[B, P] surface_coefficient;
+  array[parts] vector[R] soft_variance;
+  vector<lower=0>[zero_noise * inflated] zero_variance;
+  array[parts] vector<lower=0>[H] smooth_sd;
+  array[parts] vector[K] smooth_raw;
+}
+transformed parameters {
+  array[parts] vector[R] variance;
+  array[parts] vector[P] beta;
+  vector[inflated] steepening = rep_vector(1, inflated);
+  array[inflated] vector[P_zero] gamma;
+  array[parts] vector[K] smooth_coefficient;
+  for (p in 1 : parts) {
+    for (r in 1 : R) {
+      variance[p, r] = soft_positive(soft_variance[p, r], knee);
+    }
+    beta[p] = averaged_beta[p] - one_hot_vector(P, 1) * mean(variance[p]) / 2;
+    if (H > 0) {
+      smooth_coefficient[p] = smooth_raw[p]
+                              .* smooth_units(smooth_sd[p][smooth_of] .* smooth_spread, smooth_information[p]);
+    }
+  }
+  for (p in 1 : inflated) {
+    if (zero_noise) {
+      steepening[p] = sqrt(1 + 0.346 * zero_variance[p]); // exact if the logistic curve were a normal's
+    }
+    gamma[p] = averaged_gamma[p] * steepening[p];
+  }
+}
+model {
+  for (p in 1 : parts) {
+    target += normal_lpdf(beta[p] | prior_count_mean[p], prior_count_sd[p]);
+    target += normal_lpdf(to_vector(surface_coefficient[p]) | 0, to_vector(surface_spread * prior_surface_sd[p]));
+    for (r in 1 : R) {
+      target += soft_scale_prior_lpdf(soft_variance[p, r] | knee, prior_variance[p, r]);
+    }
+    if (H > 0) {
+      target += smooth_prior_lpdf(smooth_raw[p] | smooth_sd[p][smooth_of] .* smooth_spread, smooth_information[p]);
+    }
+    for (h in 1 : H) {
+      target += prior_lpdf(smooth_sd[p, h] | prior_smooth_sd[p, h]);
+    }
+  }
+  for (p in 1 : inflated) {
+    target += normal_lpdf(gamma[p] | prior_zero_mean[p], prior_zero_sd[p]) + P_zero * log(steepening[p]);
+    if (zero_noise) {
+      target += prior_lpdf(zero_variance[p] | prior_zero_variance[p]);
+    }
+  }
+
+  if (!prior_only) {
+    vector[E + 1] log_mass = rep_vector(0, E + 1);
+    for (p in 1 : parts) {
+      matrix[S, P] surface = basis * append_row(beta[p]', surface_coefficient[p]);
+      vector[S * T] log_rate = to_vector(surface[ : , period_term] * period_x);
+      vector[C] structural;
+      for (c in 1 : P - A) {
+        log_rate += to_vector(rep_matrix(col(surface, cell_term[c]), T)) .* cell_x[c];
+      }
+      if (exposed) {
+        log_rate += log_exposure;
+      }
+      if (H > 0) {
+        log_rate += Z * smooth_coefficient[p];
+      }
+      if (p <= inflated) {
+        structural = zero_noise ? logit_normal_mean(U * gamma[p], zero_variance[p]) : inv_logit(U * gamma[p]);
+      }
+
+      for (r in 1 : R) {
+        for (positive in 0 : 1) {
+          int first = edge[p, 2 * r + positive - 1];
+          int n = edge[p, 2 * r + positive] - first;
+          if (n > 0) {
+            array[n] int at = segment(entry_row, first, n);
+            vector[n] own;
+            if (positive) {
+              own = poisson_lognormal_log_mass(segment(entry_count, first, n), log_rate[at], variance[p, r], terms);
+            } else {
+              own = poisson_lognormal_zero_log_mass(log_rate[at], variance[p, r], zero_terms);
+            }
+            if (p <= inflated) {
+              own = zero_inflated_log_mass(own, structural[zero_class[at]], (1 - positive) * n);
+            }
+            log_mass[first : first + n - 1] = own;
+          }
+        }
+      }
+    }
+    target += shared_count_log_likelihood(log_mass, term_entry, term_start);
+  }
+}
+generated quantities {
+  array[parts] vector[P] count_coefficient;
+  array[inflated] vector[P_zero] zero_coefficient;
+  for (p in 1 : parts) {
+    count_coefficient[p] = count_to_user * beta[p];
+  }
+  for (p in 1 : inflated) {
+    zero_coefficient[p] = zero_to_user * gamma[p];
+  }
+}
