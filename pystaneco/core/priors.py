@@ -67,7 +67,7 @@ class Prior:
             "half_normal": lambda: np.abs(rng.normal(0, first, size)),
             "lognormal": lambda: rng.lognormal(first, last, size),
             "gamma": lambda: rng.gamma(first, 1 / last, size),
-            "inv_gamma": lambda: last / rng.gamma(first, 1, size),
+            "inv_gamma": lambda: last / np.maximum(rng.gamma(first, 1, size), 1e-100),
             "exponential": lambda: rng.exponential(1 / first, size),
             "half_cauchy": lambda: first * np.abs(rng.standard_cauchy(size)),
             "beta": lambda: rng.beta(first, last, size),

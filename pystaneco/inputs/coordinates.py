@@ -39,11 +39,10 @@ def with_geometry(result: pd.DataFrame, source: pd.DataFrame) -> pd.DataFrame:
         return result
     import geopandas
 
+    name = ("geometry", "") if result.columns.nlevels > 1 else "geometry"
     result = result.copy()
-    result["geometry"] = source.geometry.array
-    if result.columns.nlevels > 1:
-        return geopandas.GeoDataFrame(result).set_geometry(("geometry", ""))
-    return geopandas.GeoDataFrame(result, geometry="geometry")
+    result[name] = source.geometry.array
+    return geopandas.GeoDataFrame(result).set_geometry(name)
 
 
 @storable
