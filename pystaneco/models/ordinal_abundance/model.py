@@ -34,11 +34,6 @@ from pystaneco.models.ordinal_abundance.region import (
 from pystaneco.models.ordinal_abundance.whitening import Whitened, plain_coordinates
 from pystaneco.resources import PathLike
 
-# A small field is cheap, and often far from normal, so its sampler adapts the metric and takes smaller steps.
-_SMALL_FIELD = 2000
-_SMALL_DEFAULTS = {"draws": 1000, "warmup": 500, "target_accept": 0.9}
-_LARGE_DEFAULTS = {"warmup": 100}
-
 
 class OrdinalAbundance(Model[OrdinalAbundanceFit]):
     """Potential and actual abundance in every cell of a region, from abundance classes at sites in some of them.
@@ -105,7 +100,7 @@ class OrdinalAbundance(Model[OrdinalAbundanceFit]):
             "spatial_variance": "estimate" if self._fixed_variance is None else self._fixed_variance,
             "lonlat": lonlat,
         }
-        self._nuts_defaults = _SMALL_DEFAULTS if self._lattice.size <= _SMALL_FIELD else _LARGE_DEFAULTS
+        self._nuts_defaults = _sampler_defaults(self._lattice.size)
         super().__init__(priors, stan_file, extra_data)
 
     @property
@@ -315,6 +310,18 @@ def _fixed_variance(value: Any) -> float | None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
         raise InputError(f'spatial_variance must be "estimate" or a number that is zero or more, not {value!r}.')
     return float(value)
+
+
+def _sampler_defaults(nodes: int) -> dict[str, Any]:
+    """A small field is cheap, and often far from normal, so its sampler adapts the metric and takes shorter steps.
+
+    In a large one the sheer dimension keeps steps short, and a lower acceptance rate halves the trajectories.
+    """
+    if nodes <= 2000:
+        return {"draws": 1000, "warmup": 500, "target_accept": 0.9}
+    if nodes <= 10_000:
+        return {"draws": 1000, "warmup": 100}
+    return {"draws": 500, "warmup": 75, "target_accept": 0.7}
 
 
 def _graph_data(lattice: Lattice) -> dict[str, Any]:

@@ -45,7 +45,7 @@ def classes(
         for position, level in enumerate(fit.model._scale.levels)
         for kind, table in tables.items()
     }
-    return _map(fit.model, panels, _sequential("Probability", limits=(0, 1)), max(2, len(tables)), new)
+    return _map(fit.model, panels, _sequential("Probability", limits=(0, 1)), new)
 
 
 def mean_abundance(
@@ -59,14 +59,14 @@ def mean_abundance(
     kinds = [*_kinds(fit), *(["lost"] if fit.model._share_column else [])]
     name = _legend("Mean class" if midpoints is None else "Mean abundance", statistic)
     panels = {kind.capitalize(): fit.mean_abundance(values, kind, new)[statistic] for kind in kinds}
-    return _map(fit.model, panels, _sequential(name), new=new)
+    return _map(fit.model, panels, _sequential(name), new)
 
 
 def latent(fit: "OrdinalAbundanceFit", statistic: str = "estimate", new: TableLike | None = None) -> p9.ggplot:
     """The latent surfaces. Zero is the threshold of presence."""
     fill = (_sequential if statistic == "sd" else diverging_fill)(_legend("Latent abundance", statistic))
     panels = {kind.capitalize(): fit.latent(kind, new)[statistic] for kind in _kinds(fit)}
-    return _map(fit.model, panels, fill, new=new)
+    return _map(fit.model, panels, fill, new)
 
 
 def spatial_effect(fit: "OrdinalAbundanceFit", statistic: str = "estimate") -> p9.ggplot:
@@ -119,17 +119,15 @@ def _sequential(name: str, **options: Any) -> Any:
     return p9.scale_fill_cmap("viridis", name=name, na_value="#DDDDDD", **options)
 
 
-def _map(
-    model: "OrdinalAbundance", panels: Mapping[str, Any], fill: Any, columns: int = 0, new: TableLike | None = None
-) -> p9.ggplot:
+def _map(model: "OrdinalAbundance", panels: Mapping[str, Any], fill: Any, new: TableLike | None = None) -> p9.ggplot:
     """One map for each panel's values, which go with the cells or with the rows of `new`."""
     places, geom, labels, stretch = _places(model)
     aspect = float(np.clip(stretch * np.ptp(places["y"]) / (np.ptp(places["x"]) or 1), 0.3, 1.6))
     if new is not None:
         places = places.iloc[find_cells(model._table(new), model._labels)]
     table = pd.concat([places.assign(value=np.asarray(values), panel=name) for name, values in panels.items()])
-    columns = min(len(panels), columns or (1 if aspect < 0.7 else 3))
-    width = 6 if columns == 1 and aspect < 0.7 else 4 if columns == 1 else 7.5 / columns
+    columns = min(len(panels), 4) if aspect > 0.7 else 1 if len(panels) < 4 else 2
+    width = min(8 / columns, 4 if aspect > 0.7 else 6)
     return (
         p9.ggplot(table.assign(panel=in_order(table["panel"])).reset_index(drop=True), p9.aes(fill="value"))
         + geom

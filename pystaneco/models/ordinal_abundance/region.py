@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from numbers import Integral, Real
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from pystaneco.inputs.checks import choice, listing, numbers, reject_rows, requi
 from pystaneco.inputs.coordinates import Coordinates, has_geometry
 from pystaneco.inputs.tables import as_table
 
-Neighbours = str | float | pd.DataFrame
+Neighbours: TypeAlias = str | float | pd.DataFrame
 
 
 def read_neighbours(graph: Any) -> Neighbours:
