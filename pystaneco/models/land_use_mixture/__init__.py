@@ -1,0 +1,1 @@
+"""Which land use drives water quality at each monitoring site."""

@@ -1,0 +1,52 @@
+"""The time column, as years."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.arrays import Array
+from pystaneco.codec import storable
+from pystaneco.errors import InputError
+from pystaneco.inputs.checks import complete_rows, numbers
+from pystaneco.inputs.time import _dates
+
+DAYS_A_YEAR = 365.25
+_EPOCH, _YEAR = pd.Timestamp("2000-01-01"), pd.Timedelta(days=DAYS_A_YEAR)
+
+
+@storable
+@dataclass(frozen=True)
+class Clock:
+    name: str
+    year_length: float | None
+    """For times that are numbers, how many make a year. None for dates."""
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, name: str, year_length: float | None) -> "Clock":
+        column = table[name]
+        if column.dtype.kind in "Mm" or pd.to_numeric(column.astype(object), errors="coerce").isna().any():
+            if year_length is not None:
+                raise InputError(f"year_length= is for times that are numbers, and {name!r} does not hold numbers.")
+            return cls(name, None)
+        if year_length is not None and not (isinstance(year_length, Real) and 0 < float(year_length) < np.inf):
+            raise InputError(f"year_length must be a number above zero, not {year_length!r}.")
+        return cls(name, float(year_length or 1))
+
+    @property
+    def dated(self) -> bool:
+        return self.year_length is None
+
+    def read(self, table: pd.DataFrame) -> Array:
+        """Each row's time in years. Dates with a time zone are read as the local clock showed them."""
+        complete_rows(table, [self.name])
+        if self.year_length is not None:
+            return numbers(table, self.name) / self.year_length
+        return np.asarray((_dates(table, self.name).tz_localize(None) - _EPOCH) / _YEAR, dtype=float)
+
+    def labels(self, years: Array) -> pd.Index:
+        """The inverse of `read`, to the nearest day for dates."""
+        if self.year_length is not None:
+            return pd.Index(years * self.year_length, name=self.name)
+        return (_EPOCH + pd.to_timedelta(np.rint(years * DAYS_A_YEAR), unit="D")).rename(self.name)

@@ -1,0 +1,123 @@
+"""Draw the labels and the coupling, which Stan left out, and weigh Stan's draws accordingly.
+
+Stan's posterior has independent labels. Let ℓ[i, s, c] be the likelihood of site s under class c in draw i, over
+its mixture likelihood. With π naming each class, the coupled posterior over Stan's draws is
+
+    p(i, π, z, δ) ∝ p(δ) · Π_s ℓ[i, s, z_s] · share[s, π(z_s)] · exp(δ S(z)) / Z(δ) · p(π θ_i) / p(θ_i).
+
+NUTS cannot pass from one naming of the classes to another, so without π the names would look certain.
+"""
+
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pystaneco.arrays import Array
+from pystaneco.core.priors import Prior
+from pystaneco.models.land_use_mixture.potts import Potts, draw_category
+
+_WALKERS = 64  # in all, shared among the chains
+_VISITS = 6  # states visited for each draw that is kept
+_CANDIDATES = 200
+_RENAMED_AT_ONCE = 5
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Joint draws, each as (chain, draw, ...)."""
+
+    source: Array
+    """Which of the same chain's Stan draws."""
+    class_of: Array
+    """For each land use, the class of that Stan draw which bears its name."""
+    labels: Array
+    coupling: Array
+    trace: Array
+    """The coupling as it was sampled, (walker, sweep)."""
+    carried: float
+    """The effective number of Stan's draws that carry the weight."""
+
+
+class Walkers:
+    """Gibbs samplers, a few for each chain. Each keeps to its chain's draws, so chains that disagree still do."""
+
+    def __init__(self, potts: Potts, log_likelihood: Array, log_naming: Array | None, rng: np.random.Generator) -> None:
+        """`log_likelihood` is (chain, draw, site, class). `log_naming` is the log prior of a class's parameters
+        under each name, (chain, draw, class, name); with None, the classes keep their names."""
+        chains, self.draws, _, classes = log_likelihood.shape
+        self.potts, self.rng, self.log_naming = potts, rng, log_naming
+        self.relative = log_likelihood - logsumexp(log_likelihood + potts.log_shares, axis=-1, keepdims=True)
+        self.chain = np.repeat(np.arange(chains), -(-_WALKERS // chains))
+        self.source = rng.integers(self.draws, size=len(self.chain))
+        self.name_of = np.tile(np.arange(classes), (len(self.chain), 1))
+        self.classes = draw_category(self.relative[self.chain, self.source] + potts.log_shares, rng)
+        self._orders = np.array(list(permutations(range(min(classes, _RENAMED_AT_ONCE)))))
+
+    @property
+    def labels(self) -> Array:
+        return np.take_along_axis(self.name_of, self.classes, axis=1)
+
+    def sweep(self, coupling: Array) -> None:
+        self._draw_source()
+        log_shares = self.potts.log_shares.T[self.name_of].swapaxes(1, 2)
+        log_weights = self.relative[self.chain, self.source] + log_shares
+        self.classes = self.potts.gibbs(self.classes, coupling, log_weights, self.rng)
+        if self.log_naming is not None:
+            self._draw_names(self.log_naming[self.chain, self.source])
+
+    def _draw_source(self) -> None:
+        """Choose among the present draw and some picked at random, so that a sweep's cost has a bound."""
+        picked, chains = self.rng.integers(self.draws, size=min(_CANDIDATES, self.draws)), len(self.relative)
+        indicators, log_weights = np.eye(self.name_of.shape[1]), np.zeros((len(self.chain), len(picked) + 1))
+        for table, state in ((self.relative, self.classes), (self.log_naming, self.name_of)):
+            if table is not None:
+                chosen = indicators[state].reshape(chains, len(self.chain) // chains, -1)
+                others = chosen @ table[:, picked].reshape(chains, len(picked), -1).swapaxes(1, 2)
+                log_weights[:, :-1] += others.reshape(len(self.chain), -1)
+                log_weights[:, -1] += np.sum(table[self.chain, self.source] * indicators[state], axis=(1, 2))
+        choice = draw_category(log_weights, self.rng)
+        self.source = np.where(choice < len(picked), picked[choice % len(picked)], self.source)
+
+    def _draw_names(self, log_naming: Array) -> None:
+        """Share out the names of a few classes afresh, over every order of them."""
+        few = self.rng.permutation(self.name_of.shape[1])[: self._orders.shape[1]]
+        members = (self.classes[:, None, :] == few[:, None]).astype(float)
+        scores = members @ np.maximum(self.potts.log_shares, -1e30) + log_naming[:, few]
+        names = self.name_of[:, few]
+        scores = np.take_along_axis(scores, names[:, None, :], axis=2)
+        order = self._orders[draw_category(scores[:, np.arange(len(few)), self._orders].sum(axis=2), self.rng)]
+        self.name_of[:, few] = np.take_along_axis(names, order, axis=1)
+
+
+def draw_labels(walkers: Walkers, coupling: Prior | float) -> Labelled:
+    """As many joint draws as Stan made. `coupling` is its prior, or its fixed value."""
+    rng, count, chains = walkers.rng, len(walkers.chain), len(walkers.relative)
+    sweeps = -(-_VISITS * walkers.draws * chains // count)
+    values = np.full(count, 0.3 if isinstance(coupling, Prior) else coupling, dtype=float)
+    states = []
+    for sweep in range(-int(np.clip(sweeps, 20, 100)), sweeps):
+        walkers.sweep(values)
+        if isinstance(coupling, Prior):
+            values = walkers.potts.exchange(walkers.labels, values, coupling, rng)
+        if sweep >= 0:
+            states.append((walkers.source, walkers.name_of.argsort(axis=1), walkers.labels.astype(np.int16), values))
+    visited = [np.stack(part, axis=1) for part in zip(*states, strict=True)]
+    by_chain = [part.reshape(chains, -1, *part.shape[2:]) for part in visited]
+    kept = np.arange(chains)[:, None], np.array([_thin(sources, walkers.draws, rng) for sources in by_chain[0]])
+    source, class_of, labels, couplings = (part[kept] for part in by_chain)
+    carried = sum(_effective_count(sources, walkers.draws) for sources in by_chain[0])
+    return Labelled(source, class_of, labels, couplings, visited[-1], carried)
+
+
+def _thin(sources: Array, count: int, rng: np.random.Generator) -> Array:
+    """A systematic sample of the states, in the order of Stan's draws so that their autocorrelation shows."""
+    order = np.lexsort([rng.random(len(sources)), sources])
+    return order[((np.arange(count) + rng.random()) * len(sources) / count).astype(int)]
+
+
+def _effective_count(sources: Array, draws: int) -> float:
+    """One over the chance that two visits are to the same draw."""
+    visits = np.bincount(sources)
+    return float(min(draws, len(sources) * (len(sources) - 1) / max(1, visits @ (visits - 1))))

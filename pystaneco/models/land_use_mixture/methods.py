@@ -1,0 +1,137 @@
+"""The fitting methods: each turns a model and its options into a run."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pystaneco.arrays import Array
+from pystaneco.core.diagnostics import MIN_ESS
+from pystaneco.core.run import Run, run_laplace, run_nuts
+from pystaneco.engine.approximation import Normal
+from pystaneco.engine.base import Engine, Options
+from pystaneco.engine.mode import Mode, find_mode
+from pystaneco.errors import InputError
+from pystaneco.inputs.checks import listing
+from pystaneco.limits import require_memory
+from pystaneco.models.land_use_mixture.effects import draw_effects
+from pystaneco.models.land_use_mixture.em import NeighbourhoodEM
+from pystaneco.models.land_use_mixture.labels import Labelled, Walkers, draw_labels
+
+if TYPE_CHECKING:
+    from pystaneco.models.land_use_mixture.model import LandUseMixture
+
+_BY_LAND_USE = ("baseline", "trend", "season", "noise_variance")
+
+
+def run_bayesian(model: "LandUseMixture", options: Options) -> Run:
+    """Stan, with the labels independent and summed out; then the labels, their coupling and the site effects."""
+    count = options.draws * (options.chains if options.method == "nuts" else 1)
+    size = model._catchments.shares.size + len(model._land_uses) * len(model._grid.parts)
+    require_memory(8.0 * count * size, f"{count:,} draws", "Ask for fewer with draws= or chains=.")
+    with model._open(options) as engine:
+        modes = _modes(model, engine, options)
+        run = _sample(engine, modes, options) if options.method == "nuts" else _approximate(engine, modes, options)
+    labelled = _label(model, run, options.rng(3))
+    _reweigh(run, labelled)
+    flat = {name: values.reshape(count, *values.shape[2:]) for name, values in run.draws.items()}
+    effects = draw_effects(model._series, flat, not options.prior_only, options.rng(4))
+    run.draws["site_effect"] = effects.reshape(*labelled.labels.shape, 3)
+    return run
+
+
+def _modes(model: "LandUseMixture", engine: Engine, options: Options) -> list[tuple[Mode, int]]:
+    """The modes that the chains' own searches lead to, each with the number of chains that found it."""
+    climbed, found = {}, {}
+    for start in model._search.starts(options.chains, options.rng(2)):
+        if (key := start.labels.tobytes()) not in climbed:
+            climbed[key] = find_mode(engine, [engine.unconstrain(model._stan_values(start))])
+        mode = climbed[key]
+        log_weights = _class_log_likelihood(engine.constrain(mode.point[None]))[0]
+        labels = np.argmax(log_weights + model._potts.log_shares[model._series.monitored], axis=1).tobytes()
+        first, chains = found.get(labels, (mode, 0))
+        found[labels] = first, chains + 1
+    return list(found.values())
+
+
+def _class_log_likelihood(draws: dict[str, Array]) -> Array:
+    if "class_log_likelihood" not in draws:
+        raise InputError("An edited program must keep class_log_likelihood, from which the labels are drawn.")
+    return draws["class_log_likelihood"]
+
+
+def _sample(engine: Engine, modes: list[tuple[Mode, int]], options: Options) -> Run:
+    """Each mode has a metric of its own, so its chains run together."""
+    seeds = options.rng(5).integers(2**31, size=len(modes))
+    runs = [
+        run_nuts(engine, Normal.at(mode), mode.point, replace(options, chains=chains, seed=int(seed)))
+        for (mode, chains), seed in zip(modes, seeds, strict=True)
+    ]
+    draws = {name: np.concatenate([run.draws[name] for run in runs]) for name in runs[0].draws}
+    stats = {name: np.concatenate([run.stats[name] for run in runs]) for name in runs[0].stats}
+    return Run(draws, stats, notes={"warm_start": all(run.notes["warm_start"] for run in runs)})
+
+
+def _approximate(engine: Engine, modes: list[tuple[Mode, int]], options: Options) -> Run:
+    best, _ = max(modes, key=lambda item: item[0].log_density - np.linalg.slogdet(item[0].precision)[1] / 2)
+    run = run_laplace(engine, Normal.at(best), options)
+    if len(modes) > 1 and not options.prior_only:
+        run.problems.append(
+            f"The searches ended at {len(modes)} different labellings of the sites, and the approximation is of "
+            'the likeliest alone. Use method="nuts".'
+        )
+    return run
+
+
+def _label(model: "LandUseMixture", run: Run, rng: np.random.Generator) -> Labelled:
+    baseline = run.draws["baseline"]
+    log_likelihood = np.zeros((*baseline.shape[:2], *model._catchments.shares.shape))
+    log_likelihood[:, :, model._series.monitored] = run.draws.pop("class_log_likelihood")
+    mean, sd = np.array([model.priors[label].arguments for label in model._baseline_labels]).T
+    log_prior = -0.5 * ((baseline[..., None] - mean) / sd) ** 2 - np.log(sd)
+    log_naming = log_prior - np.diagonal(log_prior, axis1=2, axis2=3)[..., None]
+    # An edited program may tell the land uses apart in ways that renaming would miss.
+    walkers = Walkers(model._potts, log_likelihood, None if model._edited else log_naming, rng)
+    return draw_labels(walkers, model.priors["coupling"] if model._coupling is None else model._coupling)
+
+
+def _reweigh(run: Run, labelled: Labelled) -> None:
+    """Put Stan's draws in step with the labels. The sampler's statistics stay as they were."""
+    chains = np.arange(len(labelled.source))[:, None]
+    run.draws = {name: values[chains, labelled.source] for name, values in run.draws.items()}
+    for name in _BY_LAND_USE:
+        if (values := run.draws[name]).shape[-1] > 1:
+            order = labelled.class_of if values.ndim == 3 else labelled.class_of[:, :, None]
+            run.draws[name] = np.take_along_axis(values, order, axis=-1)
+    run.draws |= {"land_use": labelled.labels, "coupling": labelled.coupling}
+    run.notes |= {"carried": labelled.carried, "coupling_trace": labelled.trace.astype(np.float32)}
+    if labelled.carried < min(MIN_ESS, labelled.source.size / 4):
+        run.problems.append(
+            f"Once the labels are coupled and named, only {labelled.carried:,.0f} of Stan's {labelled.source.size:,} "
+            "draws carry the weight. Raise draws=."
+        )
+
+
+def run_em(model: "LandUseMixture", options: Options) -> Run:
+    """The best of the solutions that EM reaches from many starts."""
+    if model._edited:
+        raise InputError('method="em" does not use the Stan program, so it would ignore the edit.')
+    em = NeighbourhoodEM(model._series, model._stl, model._potts, model._coupling, model._separate_noise)
+    starts = {start.labels.tobytes(): start for start in model._search.tries(options.chains, options.rng(2))}
+    best = max(map(em.solve, starts.values()), key=lambda solution: solution.criterion)
+    monitored, labels = model._series.monitored, best.membership.argmax(axis=1)
+    effects = np.zeros((len(labels), 3))
+    effects[monitored] = best.effects[np.arange(len(monitored)), labels[monitored]]
+    values = {name: getattr(best, name) for name in ("baseline", "effect_variance", "noise_variance", "coupling")}
+    values |= {"autocorrelation": 0.0, "trend_variance": 0.0, "land_use": labels, "site_effect": effects}
+    trend, season = model._stl.averages(best.membership[monitored])
+    run = Run({name: np.asarray(value)[None, None] for name, value in values.items()})
+    run.notes = {"membership": best.membership, "trend": trend, "season": season}
+    if not best.converged:
+        run.problems.append('EM did not settle. Try another seed, or method="nuts".')
+    if (unused := best.membership[monitored].sum(axis=0) < 0.01).any():
+        run.problems.append(
+            f"No site follows {listing(np.array(model._land_uses)[unused])}, so the mean over all sites stands in "
+            "for its baseline and curves. Do not interpret them."
+        )
+    return run

@@ -1,0 +1,146 @@
+"""Plots of a land-use mixture: the Voronoi map, the probabilities, the curves, and the fit at each site."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import plotnine as p9
+from scipy.spatial import Voronoi
+
+from pystaneco.arrays import Array
+from pystaneco.core.fit import Plotters
+from pystaneco.core.plots import BLUE, in_order, palette, theme
+from pystaneco.inputs.checks import choice
+
+if TYPE_CHECKING:
+    from pystaneco.models.land_use_mixture.fit import LandUseMixtureFit
+
+_MOST_PANELS = 16
+_MOST_NAMES = 40
+
+
+def plotters(fit: "LandUseMixtureFit") -> Plotters:
+    points = fit.model._catchments.points
+    mapped: Plotters = {"map": voronoi_map} if points is not None and points.shape[1] == 2 else {}
+    return mapped | {"land_use": probabilities, "curves": curves, "sites": site_fits}
+
+
+def voronoi_map(fit: "LandUseMixtureFit") -> p9.ggplot:
+    """Each site's Voronoi cell, in the colour of its likeliest land use, and paler where that is less sure."""
+    model, sites = fit.model, fit.model._catchments
+    assert sites.points is not None and model._coordinates is not None
+    chances = fit.land_use().reindex(sites.names)
+    uses = pd.Categorical.from_codes(chances.to_numpy().argmax(axis=1), in_order(model._land_uses).categories)
+    table = pd.DataFrame(sites.points, columns=["x", "y"]).assign(
+        use=uses, chance=chances.max(axis=1).to_numpy(), name=sites.names.astype(str)
+    )
+    cells = voronoi_cells(sites.points).join(table[["use", "chance"]], on="cell")
+    monitored, (x_label, y_label) = table.index.isin(model._series.monitored), model._coordinates.axis_labels
+    lift = 0.015 * np.ptp(cells["y"])
+    names = p9.geom_text(p9.aes(label="name"), size=7, va="bottom", nudge_y=lift) if len(table) <= _MOST_NAMES else None
+    return (
+        p9.ggplot(table, p9.aes("x", "y"))
+        + p9.geom_polygon(p9.aes(group="cell", fill="use", alpha="chance"), cells, color="white")
+        + p9.geom_point(fill=np.where(monitored, "black", "white"), size=1.8, stroke=0.4)
+        + names
+        + p9.scale_fill_manual(palette(len(model._land_uses)), drop=False)
+        + p9.scale_alpha_continuous(range=(0.05, 0.9), limits=(0, 1), breaks=[0.25, 0.5, 0.75, 1])
+        + p9.coord_fixed(expand=False)
+        + p9.labs(x=x_label, y=y_label, fill="Likeliest land use", alpha="Probability")
+        + (None if monitored.all() else p9.labs(subtitle="Open points have no samples."))
+        + theme(7.5, 5)
+    )
+
+
+def voronoi_cells(points: Array) -> pd.DataFrame:
+    """The corners `x`, `y` of each `cell`, in order, within a frame. Of repeated points, the first has the cell."""
+    distinct, first = np.unique(points, axis=0, return_index=True)
+    low, reach = distinct.min(axis=0), np.ptp(distinct, axis=0).max() or 1.0
+    unit = (distinct - low) / reach
+    # Mirror images in the four sides of the frame close every cell along it.
+    sides = [(axis, side) for axis in (0, 1) for side in (-0.08, unit[:, axis].max() + 0.08)]
+    diagram = Voronoi(np.vstack([unit, *(np.where(np.arange(2) == axis, 2 * at - unit, unit) for axis, at in sides)]))
+    cells = []
+    for cell, centre, region in zip(first, unit, diagram.point_region, strict=False):
+        corners = diagram.vertices[diagram.regions[region]]
+        x, y = (low + reach * corners[np.argsort(np.arctan2(*(corners - centre).T))]).T
+        cells.append(pd.DataFrame({"cell": cell, "x": x, "y": y}))
+    return pd.concat(cells, ignore_index=True)
+
+
+def probabilities(fit: "LandUseMixtureFit") -> p9.ggplot:
+    """Each site's shares, which are its prior probabilities, beside those from the fit."""
+    model, chances = fit.model, fit.land_use()
+    shares = model._catchments.shares[model._catchments.names.get_indexer(chances.index)]
+    keys = [["Share of the catchment", "Probability of driving the site"], chances.index, chances.columns]
+    table = pd.MultiIndex.from_product(keys, names=["panel", "site", "use"]).to_frame(index=False).apply(in_order)
+    return (
+        p9.ggplot(table.assign(value=np.ravel([shares, chances])), p9.aes("site", "value", fill="use"))
+        + p9.geom_col(width=0.85, position=p9.position_stack(reverse=True))
+        + p9.facet_wrap("panel")
+        + p9.scale_x_discrete(limits=list(table["site"].cat.categories[::-1]))
+        + p9.scale_y_continuous(breaks=[0, 0.5, 1])
+        + p9.scale_fill_manual(palette(chances.shape[1]))
+        + p9.coord_flip()
+        + p9.labs(x=str(model._site), y="Share or probability", fill="Land use")
+        + theme(8, min(24, 1.8 + 0.17 * len(chances)))
+    )
+
+
+def curves(fit: "LandUseMixtureFit", level: float = 0.95) -> p9.ggplot:
+    """Each land use's trend and season, about its baseline."""
+    model = fit.model
+    table = fit.curves(level).set_axis(["time", "use", "component", "estimate", "sd", "lower", "upper"], axis=1)
+    table = table[table["component"] != "total"].assign(use=lambda rows: in_order(rows["use"]))
+    band = p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper", fill="component"), alpha=0.25, color="none")
+    return (
+        p9.ggplot(table, p9.aes("time", "estimate", color="component"))
+        + (None if fit.method == "em" else band)
+        + p9.geom_line(size=0.6)
+        + p9.facet_wrap("use", ncol=2)
+        + p9.scale_color_manual(palette(2)[::-1])
+        + p9.scale_fill_manual(palette(2)[::-1])
+        + _time_axis(fit)
+        + p9.labs(x=str(model._clock.name), y=f"{model._response.name}, less the baseline", color="Curve", fill="Curve")
+        + theme(8, min(24, 1 + 1.3 * -(-len(model._land_uses) // 2)))
+    )
+
+
+def site_fits(fit: "LandUseMixtureFit", sites: Any = None, level: float = 0.95) -> p9.ggplot:
+    """The samples, the fitted mean and the predictive interval at the named sites, or at the first 16 monitored."""
+    model, likeliest = fit.model, fit.land_use().idxmax(axis=1)
+    if sites is None:
+        sites = likeliest.index[likeliest.index.isin(model._catchments.names[model._series.monitored])][:_MOST_PANELS]
+    panels = {
+        choice(s, likeliest.index, "site"): f"{s}: {likeliest[s]}" for s in (sites if np.ndim(sites) else [sites])
+    }
+    steps = np.unique(np.linspace(0, model._grid.size - 1, 160).round())
+    keys = [list(panels), model._clock.labels(model._grid.years(steps))]
+    new = pd.MultiIndex.from_product(keys, names=[model._site, model._clock.name]).to_frame(index=False)
+    fitted = fit.predict(new, level=level).assign(
+        time=new[model._clock.name], panel=in_order(new[model._site].map(panels))
+    )
+    rows = model.data[model.data[model._site].isin(list(panels))]
+    samples = pd.DataFrame(
+        {
+            "time": model._clock.labels(model._clock.read(rows)),
+            "estimate": model._response.read(rows),
+            "panel": pd.Categorical([panels[site] for site in rows[model._site]], fitted["panel"].cat.categories),
+        }
+    )
+    return (
+        p9.ggplot(fitted, p9.aes("time", "estimate"))
+        + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.2)
+        + p9.geom_point(data=samples.dropna(), size=0.5, stroke=0, alpha=0.6)
+        + p9.geom_line(color=BLUE, size=0.5)
+        + p9.facet_wrap("panel", ncol=2, scales="free_y")
+        + _time_axis(fit)
+        + p9.labs(x=str(model._clock.name), y=model._response.name, subtitle=f"Band: {level:.0%} of new samples.")
+        + theme(8, min(24, 1.2 + 1.2 * -(-len(panels) // 2)))
+    )
+
+
+def _time_axis(fit: "LandUseMixtureFit") -> Any:
+    grid = fit.model._grid
+    every = int(np.ceil(grid.size * grid.step / 6))
+    return p9.scale_x_datetime(date_breaks=f"{every} years", date_labels="%Y") if fit.model._clock.dated else None

@@ -1,0 +1,23 @@
+import pandas as pd
+
+from tests.contract import Contract
+from tests.land_use_mixture.rivers import mixture, samples
+
+
+class TestLandUseMixture(Contract):
+    name = "land_use_mixture"
+
+    def table(self):
+        return samples()
+
+    def build(self, table, **options):
+        return mixture(table, **options)
+
+    def new(self):
+        shares = {"forest": [0.2, None, 0.5, 0.5], "arable": [0.8, None, 0.3, 0.3], "urban": [0, None, 0.2, 0.2]}
+        dates = ["2016-03-01", "2015-08-20", "2016-11-11", "2018-02-01"]
+        return pd.DataFrame({"site": list("yczz"), "date": dates, "x": [2, None, 6, 6], "y": 3.0, **shares})
+
+    def variants(self):
+        """The coupling's prior does not enter Stan's density. test_labels.py holds it to enumeration."""
+        return [{"coupling": 0.5}, {"spatial": False, "noise": "separate"}]
