@@ -21,7 +21,8 @@ data {
   int<lower=1, upper=N> S; // sites
   int<lower=1> J; // metrics
   int<lower=0> P; // terms
-  matrix[N, P] X; // centred and scaled
+  matrix[N, P] X; // centred
+  vector<lower=0>[P] X_sd;
   array[N] int<lower=1, upper=S> site;
   vector[S] east;
   vector[S] north;
@@ -64,6 +65,7 @@ data {
   array[V] vector[3] prior_variance;
 }
 parameters {
+  // Each is in the units that suit the sampler. The next block gives the model's own parameters.
   vector[P] unit_beta;
   real<lower=0> unit_sill;
   real<lower=0> effective_range;
@@ -81,8 +83,11 @@ transformed parameters {
   }
   for (v in 1 : V) {
     int j = varying[v];
-    noise_sd[j] = last_threshold[j] > 0 ? exp(free_variance[v] / 2)
-                  : unit[j] * sqrt(soft_positive(free_variance[v], 0.1));
+    if (last_threshold[j] > 0) {
+      noise_sd[j] = exp(free_variance[v] / 2);
+    } else {
+      noise_sd[j] = sqrt(soft_positive(free_variance[v], 0.1 * square(unit[j])));
+    }
   }
 
   // Classes fix only ratios, so `level` and `slope` are in units that grow with the noise and the thresholds.
@@ -101,7 +106,7 @@ transformed parameters {
     intercept[j] += size[j] * slope[j - 1] * level[1];
   }
   real sill = square(size[1]) * unit_sill;
-  vector[P] beta = size[1] * unit_beta;
+  vector[P] beta = size[1] * unit_beta ./ X_sd;
 
   vector[S] field = rep_vector(0, S);
   {
@@ -111,7 +116,7 @@ transformed parameters {
     vector[S] weight = 0.01 + trust * square(gain);
     vector[S] guess = ((trust .* guide_value) * gain - trust * (gain .* (intercept - middle) ./ size)) ./ weight;
     if (P > 0) {
-      guess -= (1 - 0.01 ./ weight) .* (guide_X * unit_beta) / sqrt(unit_sill);
+      guess -= (1 - 0.01 ./ weight) .* (guide_X * beta) / sqrt(sill);
     }
 
     for (b in 1 : B) {
@@ -162,9 +167,8 @@ model {
   }
   if (!prior_only && I > 0) {
     vector[I] mu = intercept[inner_metric] + loading[inner_metric] .* H[inner_visit];
-    vector[I] sigma = noise_sd[inner_metric];
-    target += sum(
-                  log_normal_interval((threshold[inner_threshold] - mu) ./ sigma,
-                    (threshold[inner_next] - mu) ./ sigma));
+    vector[I] low = (threshold[inner_threshold] - mu) ./ noise_sd[inner_metric];
+    vector[I] high = (threshold[inner_next] - mu) ./ noise_sd[inner_metric];
+    target += sum(log_normal_interval(low, high));
   }
 }

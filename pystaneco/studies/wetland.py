@@ -22,7 +22,8 @@ _NOTES = [
     "1, 2 and 3, and every intercept is 1.5. The sill is set so that condition has the variance over the sites that "
     "the first published correlation implies, r² / (1 - r²). So that correlation is an input, and the other four "
     "test the published loadings and variances against equation 4.",
-    "The loss depends on the thresholds and intercepts, so it need not match the published one.",
+    "The source's loss is least for the metric whose variance is 21, which an unscaled loss could not be, so ours "
+    "is shown scaled. It depends on the thresholds and intercepts, and need not match.",
 ]
 
 
@@ -72,7 +73,9 @@ def run(**options: Any) -> Study:
             ends = weights[[f"{name}_lower", f"{name}_upper"]].set_axis(["lower", "upper"], axis=1)
             theirs = _figures(kind, name)["value"]
             study.tables[f"The {kind} model: {name}s (Table {second})"] = beside(theirs, weights[name]).join(ends)
-        study.tables[f"The {kind} model: loss (Table 5)"] = beside(_figures(kind, "loss")["value"], fit.loss()["loss"])
+        loss = fit.loss()
+        scaled = beside(_figures(kind, "loss")["value"], loss["scaled_loss"]).assign(unscaled=loss["loss"])
+        study.tables[f"The {kind} model: loss in units of each metric's variance (Table 5)"] = scaled
         study.notes.append(_verdict(kind, recovery, fit.condition(), table["condition"]))
     study.notes += _NOTES
     return study

@@ -136,7 +136,7 @@ class ConditionIndexFit(Fit["ConditionIndex"]):
 
     def _parameters(self) -> dict[str, Array]:
         model, draws = self.model, self._run.draws
-        parameters = labelled(model._terms, draws["beta"] / model._design.scale[1:]) if model._terms else {}
+        parameters = labelled(model._terms, draws["beta"]) if model._terms else {}
         parameters |= {name: draws[name] for name in ("sill", "effective_range")}
         by_kind = {"intercept": draws["intercept"], "loading": draws["loading"], "variance": draws["noise_sd"] ** 2}
         for kind, values in by_kind.items():
@@ -216,8 +216,8 @@ class ConditionIndexFit(Fit["ConditionIndex"]):
     def _trend(self, table: pd.DataFrame, index: Array) -> Array:
         """Summed term by term, so that equal rows get equal values to the last digit, and tie in rank."""
         trend = np.zeros((len(index), len(table)))
-        for term, column in zip(self.model._terms, self.model._centred(table).T, strict=True):
-            trend += self._labelled[term].ravel()[index, None] * column
+        for term, column in enumerate(self.model._centred(table).T):
+            trend += self._draws("beta", index)[:, [term]] * column
         return trend
 
     def _fitted_condition(self, index: Array) -> Array:

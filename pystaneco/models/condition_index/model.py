@@ -1,6 +1,5 @@
 """The condition index: its options, priors and Stan data."""
 
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -53,7 +52,6 @@ class ConditionIndex(Model[ConditionIndexFit]):
     """
 
     _programs = ("condition_index",)
-    _nuts_defaults = MappingProxyType({"draws": 500})
 
     def __init__(
         self,
@@ -84,6 +82,8 @@ class ConditionIndex(Model[ConditionIndexFit]):
         self._coordinates = self._freeze("coordinates", lambda: Coordinates.of(self.data, coords, lonlat))
         neighbours = None if neighbours is None else whole_number(neighbours, "neighbours")
         self._process = Process(self._row_positions(), neighbours)
+        self._warm = len(self._process.points) <= MAX_DENSE_SITES
+        self._nuts_defaults = {"draws": 750, "warmup": 80 if self._warm else None}
         self._arguments = {
             "formula": formula,
             "data": self.data,
@@ -158,7 +158,7 @@ class ConditionIndex(Model[ConditionIndexFit]):
         return priors | {"effective_range": Prior("inv_gamma", (2, 60))}
 
     def _stan_data(self) -> dict[str, Any]:
-        x = self._centred(self.data) / self._design.scale[1:]
+        x = self._centred(self.data)
         sizes = {
             "N": len(x),
             "J": len(self._metrics),
@@ -177,11 +177,12 @@ class ConditionIndex(Model[ConditionIndexFit]):
         values = observations(self._metrics, self._values)
         site = self._process.site
         guide = self._sketch.guide(site) | {"guide_X": site_totals(site, x) / np.bincount(site)[:, None]}
-        return sizes | {"X": x} | self._process.stan_data() | metrics | values | guide | self._stan_priors()
+        terms = {"X": x, "X_sd": self._design.scale[1:]}
+        return sizes | terms | self._process.stan_data() | metrics | values | guide | self._stan_priors()
 
     def _stan_priors(self) -> dict[str, Any]:
         priors = self.priors
-        beta = np.array([priors[term].arguments for term in self._terms]).reshape(-1, 2).T * self._design.scale[1:]
+        beta = np.array([priors[term].arguments for term in self._terms]).reshape(-1, 2).T
         kinds = ("intercept", "loading", "variance")
         return {f"prior_{kind}": [priors[label]._stan() for label in self._labels(kind)] for kind in kinds} | {
             "prior_beta_mean": beta[0],
@@ -197,7 +198,7 @@ class ConditionIndex(Model[ConditionIndexFit]):
         return [self._sketch.starting_values() | field | {"unit_beta": np.zeros(len(self._terms))}]
 
     def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
-        if len(self._process.points) <= MAX_DENSE_SITES:
+        if self._warm:
             return centred_normal(engine, engine.unconstrain(self._initial_values()[0]), options.rng(2))
         if options.method == "laplace":
             raise InputError(f'method="laplace" takes at most {MAX_DENSE_SITES:,} sites. Use method="nuts".')

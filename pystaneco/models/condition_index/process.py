@@ -25,7 +25,7 @@ class Process:
             raise InputError("All rows have the same coordinates, so there is only one site to rank.")
         points, site = self._distinct(positions)
         blocks = [Block(np.arange(0), np.arange(len(points)))]
-        if neighbours is not None and neighbours < len(points) - 1:
+        if neighbours is not None:
             blocks = conditioning_blocks(points, neighbours)
         order = np.concatenate([block.own for block in blocks])
         place = np.argsort(order)
@@ -95,7 +95,7 @@ class Process:
         return moments
 
     def _krige_nearby(self, positions: Array, fields: Array, ranges: Array) -> Array:
-        count, moments = self.neighbours or 1, np.empty((2, len(fields), len(positions)))
+        count, moments = min(self.neighbours or 1, len(self.points)), np.empty((2, len(fields), len(positions)))
         for part in chunks(len(positions), count**2):
             across, near = KDTree(self.points).query(positions[part], k=np.arange(1, count + 1))
             within = distances(self.points[near], self.points[near])
