@@ -42,9 +42,10 @@ transformed data {
 }
 parameters {
   row_vector<multiplier=unit>[K] baseline;
-  matrix<multiplier=unit>[J, K] trend;
-  matrix<multiplier=unit>[H, K] season;
-  real<lower=0> trend_variance, season_variance; // of those coefficients
+  real<lower=0> trend_variance, season_variance;
+  // The curves' coefficients: centred, unless there are no data to hold them.
+  matrix<multiplier=(prior_only ? sqrt(trend_variance) : unit)>[J, K] trend;
+  matrix<multiplier=(prior_only ? sqrt(season_variance) : unit)>[H, K] season;
   vector<lower=0>[3] effect_variance; // of b0, b1 and b2
   row_vector<lower=0>[V] noise_variance;
   real<lower=0, upper=1> autocorrelation;

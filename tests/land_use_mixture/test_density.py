@@ -114,7 +114,8 @@ def test_the_likelihood_is_a_mixture_of_dense_normals(noise, engine):
         for site, rows in samples().groupby("site")
     )
     found = log_density(model, values, engine) - log_density(model, values, engine, prior_only=1)
-    assert found == pytest.approx(expected, rel=1e-9)
+    jacobians = 27 * np.log(model.stan_data["unit"]) - 9 * np.log(0.03) / 2 - 18 * np.log(0.06) / 2
+    assert found - jacobians == pytest.approx(expected, rel=1e-9)
 
 
 def test_the_prior():
@@ -125,7 +126,7 @@ def test_the_prior():
         terms = [stats.norm.logpdf(b, *priors[f"baseline({use})"]) for use, b in zip(USES, v["baseline"], strict=True)]
         for curve in ("trend", "season"):
             (shape, scale), variance = priors[f"{curve}_variance"], v[f"{curve}_variance"]
-            terms += [stats.norm.logpdf(v[curve], 0, variance**0.5).sum()]
+            terms += [stats.norm.logpdf(v[curve] / variance**0.5).sum()]  # non-centred, without data
             terms += [stats.invgamma.logpdf(variance, shape, scale=scale) + np.log(variance)]
         for effect, variance in zip(("level", "trend", "season"), v["effect_variance"], strict=True):
             terms += [stats.expon.logpdf(variance, scale=1 / priors[f"var(site_{effect})"][0]) + np.log(variance)]

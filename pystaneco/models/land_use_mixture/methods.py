@@ -5,15 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pystaneco.arrays import Array
 from pystaneco.core.diagnostics import MIN_ESS
 from pystaneco.core.run import Run, run_laplace, run_nuts
 from pystaneco.engine.approximation import Normal
 from pystaneco.engine.base import Engine, Options
-from pystaneco.engine.mode import Mode, find_mode
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import listing
 from pystaneco.limits import require_memory
+from pystaneco.models.land_use_mixture.centres import Centre, find_centres
 from pystaneco.models.land_use_mixture.effects import draw_effects
 from pystaneco.models.land_use_mixture.em import NeighbourhoodEM
 from pystaneco.models.land_use_mixture.labels import Labelled, Walkers, draw_labels
@@ -30,8 +29,8 @@ def run_bayesian(model: "LandUseMixture", options: Options) -> Run:
     size = model._catchments.shares.size + len(model._land_uses) * len(model._grid.parts)
     require_memory(8.0 * count * size, f"{count:,} draws", "Ask for fewer with draws= or chains=.")
     with model._open(options) as engine:
-        modes = _modes(model, engine, options)
-        run = _sample(engine, modes, options) if options.method == "nuts" else _approximate(engine, modes, options)
+        centres = find_centres(model, engine, options)
+        run = (_sample if options.method == "nuts" else _approximate)(engine, centres, options)
     labelled = _label(model, run, options.rng(3))
     _reweigh(run, labelled)
     flat = {name: values.reshape(count, *values.shape[2:]) for name, values in run.draws.items()}
@@ -40,44 +39,25 @@ def run_bayesian(model: "LandUseMixture", options: Options) -> Run:
     return run
 
 
-def _modes(model: "LandUseMixture", engine: Engine, options: Options) -> list[tuple[Mode, int]]:
-    """The modes that the chains' own searches lead to, each with the number of chains that found it."""
-    climbed, found = {}, {}
-    for start in model._search.starts(options.chains, options.rng(2)):
-        if (key := start.labels.tobytes()) not in climbed:
-            climbed[key] = find_mode(engine, [engine.unconstrain(model._stan_values(start))])
-        mode = climbed[key]
-        log_weights = _class_log_likelihood(engine.constrain(mode.point[None]))[0]
-        labels = np.argmax(log_weights + model._potts.log_shares[model._series.monitored], axis=1).tobytes()
-        first, chains = found.get(labels, (mode, 0))
-        found[labels] = first, chains + 1
-    return list(found.values())
-
-
-def _class_log_likelihood(draws: dict[str, Array]) -> Array:
-    if "class_log_likelihood" not in draws:
-        raise InputError("An edited program must keep class_log_likelihood, from which the labels are drawn.")
-    return draws["class_log_likelihood"]
-
-
-def _sample(engine: Engine, modes: list[tuple[Mode, int]], options: Options) -> Run:
-    """Each mode has a metric of its own, so its chains run together."""
-    seeds = options.rng(5).integers(2**31, size=len(modes))
+def _sample(engine: Engine, centres: list[Centre], options: Options) -> Run:
+    """Each centre has a metric of its own, so its chains run together."""
+    seeds = options.rng(5).integers(2**31, size=len(centres))
     runs = [
-        run_nuts(engine, Normal.at(mode), mode.point, replace(options, chains=chains, seed=int(seed)))
-        for (mode, chains), seed in zip(modes, seeds, strict=True)
+        run_nuts(engine, Normal.at(at.mode), at.mode.point, replace(options, chains=at.chains, seed=int(seed)))
+        for at, seed in zip(centres, seeds, strict=True)
     ]
     draws = {name: np.concatenate([run.draws[name] for run in runs]) for name in runs[0].draws}
     stats = {name: np.concatenate([run.stats[name] for run in runs]) for name in runs[0].stats}
     return Run(draws, stats, notes={"warm_start": all(run.notes["warm_start"] for run in runs)})
 
 
-def _approximate(engine: Engine, modes: list[tuple[Mode, int]], options: Options) -> Run:
-    best, _ = max(modes, key=lambda item: item[0].log_density - np.linalg.slogdet(item[0].precision)[1] / 2)
+def _approximate(engine: Engine, centres: list[Centre], options: Options) -> Run:
+    modes = [centre.mode for centre in centres]
+    best = max(modes, key=lambda mode: mode.log_density - np.linalg.slogdet(mode.precision)[1] / 2)
     run = run_laplace(engine, Normal.at(best), options)
-    if len(modes) > 1 and not options.prior_only:
+    if len(centres) > 1:
         run.problems.append(
-            f"The searches ended at {len(modes)} different labellings of the sites, and the approximation is of "
+            f"The searches ended at {len(centres)} different labellings of the sites, and the approximation is of "
             'the likeliest alone. Use method="nuts".'
         )
     return run
