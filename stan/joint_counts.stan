@@ -44,6 +44,7 @@ data {
 
   // The counts, for lognormal dependence: see correlated_counts.stan.
   matrix<lower=0>[lognormal * N, J] count, seen, informative;
+  array[3] int<lower=1, upper=N + 1> batch_start; // rows with a large count are slower, so they come last
   int<lower=1> Q, terms;
   matrix[lognormal * (J - 1), Q] node;
   vector<lower=0>[Q] weight;
@@ -114,9 +115,15 @@ model {
   }
 
   if (!prior_only && lognormal) {
-    target += sum(
-                  correlated_count_log_mass(count, seen, informative, log_rate, structural,
-                    diag_pre_multiply(sqrt(variance), correlation_root), node, weight, terms));
+    matrix[J, J] L = diag_pre_multiply(sqrt(variance), correlation_root);
+    for (batch in 1 : 2) {
+      int n = batch_start[batch + 1] - batch_start[batch];
+      if (n > 0) {
+        array[n] int at = linspaced_int_array(n, batch_start[batch], batch_start[batch + 1] - 1);
+        target += correlated_count_log_mass(count[at], seen[at], informative[at], log_rate[at], structural[at], L,
+                    node, weight, terms);
+      }
+    }
   } else if (!prior_only) {
     vector[E + 1] log_mass = rep_vector(0, E + 1);
     for (p in 1 : parts) {

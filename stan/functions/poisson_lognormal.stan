@@ -66,14 +66,16 @@ vector lognormal_remainder(vector peak, real variance) {
 /**
  * The log mass of each Poisson-lognormal count.
  *
- * @param terms Of the polynomial for the remainder. With 12, the error is under 1e-4 for variances up to 3.
+ * @param terms Of the polynomial for the remainder. With 20, the error is under 1e-4 for variances up to 5.
  */
 vector poisson_lognormal_log_mass(vector count, vector log_rate, real variance, int terms) {
   vector[terms] points = chebyshev_points(terms);
-  vector[terms] remainder = lognormal_remainder(inv(points + 1) - 0.5, variance) ./ (1 - square(points));
+  real middle = 1.25 / sqrt(terms); // half of the points have a smaller peak
+  vector[terms] remainder = lognormal_remainder(middle * (1 - points) ./ (1 + points), variance)
+                            ./ (1 - square(points));
   vector[rows(count)] tilted = log_rate + variance * count;
   vector[rows(count)] peak = lognormal_peak(tilted + log(variance), max(count));
-  vector[rows(count)] x = inv(peak + 0.5) - 1; // the remainder vanishes at -1 and 1
+  vector[rows(count)] x = 2 * middle ./ (middle + peak) - 1; // the remainder vanishes at -1 and 1
   return 0.5 * count .* (log_rate + tilted) - lgamma(count + 1) + lognormal_laplace(peak, variance)
          + (1 - square(x)) .* polynomial_at(polynomial_through(points, remainder), x);
 }
@@ -82,7 +84,7 @@ vector poisson_lognormal_log_mass(vector count, vector log_rate, real variance, 
  * The same for zeros, at half the cost. The log mass is nearly proportional to t = log(1 + stretch * rate), so
  * their ratio is interpolated over the range of t at hand.
  *
- * @param terms With 7, the error is under 1e-4 for rates up to 5 and variances up to 3.
+ * @param terms With 7, the error is under 1e-4 for rates and variances up to 5.
  */
 vector poisson_lognormal_zero_log_mass(vector log_rate, real variance, int terms) {
   real log_stretch = log(2 * expm1(variance)) + variance / 2;

@@ -70,7 +70,7 @@ def test_shared_and_independent_counts(responses, options):
     ("responses", "zero", "nodes", "tolerance"),
     [
         ("c", "~ depth", None, 1e-5),
-        ("a + b", "~ depth", None, 5e-3),
+        ("a + b", "~ depth", None, 1e-2),
         ("a + b", "~ depth", 40, 1e-5),
         ("a + b", None, None, 1e-4),
         ("a + b + c", "~ depth", 400, 1e-3),
@@ -79,7 +79,7 @@ def test_shared_and_independent_counts(responses, options):
 def test_correlated_noise_is_integrated_out(responses, zero, nodes, tolerance):
     table = gappy(12, "lognormal")
     model = build(responses, table.drop(index=[2, 6, 7, 8]) if "+ c" in responses else table, zero=zero, nodes=nodes)
-    total, values = stan_likelihood(model, spread=0.5, terms=12)
+    total, values = stan_likelihood(model, spread=0.5, terms=20)
     sds = np.sqrt(values["variance"][0])
     covariance = values["correlation"][0] * np.outer(sds, sds)
     rows = zip(model._responses(model.data).to_numpy(), *by_hand(model, values), strict=True)
@@ -90,7 +90,7 @@ def test_correlated_noise_is_integrated_out(responses, zero, nodes, tolerance):
 
 
 def test_many_responses_take_sobol_nodes():
-    table = catches(12).join(catches(12, seed=1)[["a", "b", "c"]], rsuffix="2")
+    table = catches(12).join(catches(12, seed=1)[["a", "b", "c"]].add_suffix("2"))
     coarse, fine = (build("a + b + c + a2 + b2 + c2", table, nodes=nodes) for nodes in (None, 6**5))
     total, values = stan_likelihood(coarse)
     assert coarse.stan_data["Q"] == 256

@@ -66,20 +66,20 @@ def test_the_logit_normal_mean(variance):
     np.testing.assert_allclose(lognormal.logit_normal_mean(centres, variance), ours, rtol=1e-12)
 
 
-@pytest.mark.parametrize("variance", [0.01, 0.3, 1.0, 2.0, 3.0])
+@pytest.mark.parametrize("variance", [0.01, 0.3, 1.0, 3.0, 5.0])
 @pytest.mark.parametrize("counts", [(0, 1, 2, 5, 18), (0, 3, 500, 5000)])
 def test_the_poisson_lognormal_agrees_with_adaptive_integration(counts, variance):
-    """The tornado data reach counts of 18. The thesis's variances reach 2.1."""
+    """The tornado data reach counts of 18. Their shared part's variances reach about 5."""
     count, log_rate = (grid.ravel() for grid in np.meshgrid(np.array(counts, dtype=float), np.linspace(-14, 4, 13)))
     expected = [lognormal_log_mass(*pair, variance) for pair in zip(count, log_rate, strict=True)]
-    ours = call("poisson_lognormal_log_mass", count=count, log_rate=log_rate, variance=variance, terms=12)
+    ours = call("poisson_lognormal_log_mass", count=count, log_rate=log_rate, variance=variance, terms=20)
     np.testing.assert_allclose(ours, expected, atol=1e-4, rtol=0)
     for copies in (1, 10):  # many values go through a table
         restated = lognormal.poisson_lognormal_log_mass(np.tile(count, copies), np.tile(log_rate, copies), variance)
         np.testing.assert_allclose(restated, np.tile(expected, copies), atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize("variance", [0.01, 0.3, 1.0, 2.0, 3.0])
+@pytest.mark.parametrize("variance", [0.01, 0.3, 1.0, 3.0, 5.0])
 @pytest.mark.parametrize(("top", "terms"), [(1e-3, 7), (5, 7), (200, 12)])
 def test_the_quick_zeros_agree_with_adaptive_integration(top, terms, variance):
     log_rate = np.log(top) - np.array([20, 12, 8, 6, 5, 4, 3, 2.5, 2, 1.5, 1, 0.6, 0.3, 0.1, 0])

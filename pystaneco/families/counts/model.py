@@ -70,7 +70,7 @@ class CountModel(Model[F]):
         missing: str,
         keys: Sequence[str] = (),
     ) -> None:
-        """Take the rows that have a response, in an order that does not depend on the user's."""
+        """Take the rows that have a response, by their largest count, in an order that does not depend on the user's."""
         self._counted, text = split_formula(formula)
         zero_text = _zero_terms(zero)
         if exposure is not None and not isinstance(exposure, str):
@@ -82,7 +82,9 @@ class CountModel(Model[F]):
         require_some_counts(self._counted, counts)
         self._observed = np.flatnonzero(~np.isnan(counts).all(axis=1))
         ranks = [pd.factorize(self.data[column], sort=True)[0] for column in columns]
-        self._order = order = self._observed[np.lexsort(np.array([*ranks, *counts.T])[:, self._observed])]
+        self._order = order = self._observed[
+            np.lexsort(np.array([*ranks, *counts.T, np.fmax.reduce(counts, axis=1)])[:, self._observed])
+        ]
         self._fitted, self._counts, self._log_exposure = self.data.iloc[order], counts[order], log_exposure[order]
         self._terms = Terms(text, self._functions, self._fitted, self._periods(self._fitted), self._freeze)
         self._zero = Design(zero_text, self._fitted) if zero_text else None

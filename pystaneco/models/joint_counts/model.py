@@ -22,8 +22,9 @@ from pystaneco.limits import require_memory
 from pystaneco.models.joint_counts.fit import JointCountsFit
 from pystaneco.resources import PathLike
 
-_DEFAULT_NODES = {1: 1, 2: 9, 3: 49, 4: 125}  # by the number of responses
+_DEFAULT_NODES = {1: 1, 2: 7, 3: 49, 4: 125}  # by the number of responses
 _MOST_DEFAULT_NODES = 256
+_SMALL_COUNT = 30  # up to which lognormal_peak in Stan is quick
 
 
 class JointCounts(CountModel[JointCountsFit]):
@@ -43,7 +44,7 @@ class JointCounts(CountModel[JointCountsFit]):
 
     _programs = ("joint_counts",)
     _folds = ("random",)
-    _nuts_defaults = MappingProxyType({"target_accept": 0.85})
+    _nuts_defaults = MappingProxyType({"target_accept": 0.85, "draws": 1000})  # sparse levels have skewed effects
     _functions = ("s",)
     _working = ("beta", "gamma", "smooth_raw", "correlation_root")
     _slope_sd = 1.5
@@ -128,7 +129,7 @@ class JointCounts(CountModel[JointCountsFit]):
         return {
             **self._common_stan_data(noisy=self._lognormal or self._negative_binomial),
             **Splits(entered, self._shared).stan_data(np.zeros(rows, dtype=int), 1),
-            **_rule_data(self._rule_of(self._nodes), terms=6 if self._correlated else 12),
+            **_rule_data(self._rule_of(self._nodes), terms=6 if self._correlated else 20),
             "N": rows,
             "J": responses,
             "lognormal": int(self._lognormal),
@@ -136,6 +137,7 @@ class JointCounts(CountModel[JointCountsFit]):
             "X": design.standardise(design.x),
             "log_exposure": self._log_exposure,
             "U": zero.standardise(zero.x) if zero else np.empty((rows, 0)),
+            "batch_start": [1, 1 + int(np.sum(np.nanmax(self._counts, axis=1) <= _SMALL_COUNT)), rows + 1],
             "count": np.nan_to_num(noisy),
             "seen": (noisy >= 0).astype(float),
             "informative": (noisy >= (1 if zero else 0)).astype(float),
@@ -157,7 +159,7 @@ class JointCounts(CountModel[JointCountsFit]):
         if not self._correlated:
             return None
         nodes = self._nodes * 3
-        return _rule_data(self._rule_of(nodes), terms=12), f"Try nodes={nodes}."
+        return _rule_data(self._rule_of(nodes), terms=20), f"Try nodes={nodes}."
 
     def _run(self, options: Options) -> Run:
         run = super()._run(options)

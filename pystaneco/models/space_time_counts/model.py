@@ -22,8 +22,8 @@ from pystaneco.limits import require_memory
 from pystaneco.models.space_time_counts.fit import SpaceTimeCountsFit
 from pystaneco.resources import PathLike
 
-_TERMS = 12  # of the polynomials in poisson_lognormal.stan
-_ZERO_TERMS = 7  # enough while the counts, and so the rates, are small
+_TERMS = 20  # of the polynomials in poisson_lognormal.stan
+_FEW_ZERO_TERMS, _ZERO_TERMS = 7, 12  # the few are enough while the counts, and so the rates, are small
 _SMALL_COUNT = 25
 
 
@@ -236,7 +236,7 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
 
     @property
     def _zero_terms(self) -> int:
-        return _ZERO_TERMS if np.nanmax(self._counts) <= _SMALL_COUNT else _TERMS
+        return _FEW_ZERO_TERMS if np.nanmax(self._counts) <= _SMALL_COUNT else _ZERO_TERMS
 
     def _finer_quadrature(self) -> tuple[dict[str, Any], str]:
         advice = "That takes very large variances. Add the terms or the exposure that would explain them."

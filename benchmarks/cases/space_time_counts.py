@@ -1,0 +1,28 @@
+"""SpaceTimeCounts: the tornado reports, and every tenth of their boxes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from benchmarks.harness import case
+from pystaneco.studies import tornado
+
+Work = Callable[[str], Any]
+
+
+def _tornado(method: str, every: int = 1, knots: int = 20) -> Work:
+    table = tornado.tornado_table()
+    table = table[table["box"] % every == 0]
+
+    def work(engine: str) -> Any:
+        fit = tornado.tornado_model(table, knots).fit(method, seed=1, engine=engine, progress=False)
+        fit.summary()
+        return fit
+
+    return work
+
+
+case("tornado-laplace", seconds=180, megabytes=3000)(lambda: _tornado("laplace"))
+case("tornado-laplace-50-knots")(lambda: _tornado("laplace", knots=50))
+case("tornado-nuts", seconds=1800, megabytes=3000)(lambda: _tornado("nuts"))
+case("tornado-laplace-tenth")(lambda: _tornado("laplace", every=10))
+case("tornado-nuts-tenth")(lambda: _tornado("nuts", every=10))
