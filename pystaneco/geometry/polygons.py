@@ -45,7 +45,9 @@ def _lengths(segments: Array) -> Array:
 
 def _divided(segments: Array, counts: Array) -> Array:
     """Each segment cut into its count of equal pieces."""
-    paths = [np.linspace(*ends, max(int(count), 1) + 1) for ends, count in zip(segments, counts, strict=True)]
+    paths = [
+        np.linspace(ends[0], ends[1], max(int(count), 1) + 1) for ends, count in zip(segments, counts, strict=True)
+    ]
     return np.concatenate([np.stack([path[:-1], path[1:]], axis=1) for path in paths])
 
 

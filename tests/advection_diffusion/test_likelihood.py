@@ -151,3 +151,12 @@ def test_the_range_of_variation_reaches_the_density():
     models = [scattered(uneven_line(), 3, False, VARYING | {"variation_range": length}) for length in (1, 5)]
     values = models[0]._initial_values()[0] | {"advection_noise": np.ones(5)}
     assert abs(log_density(models[0], values) - log_density(models[1], values)) > 1e-3
+
+
+@pytest.mark.parametrize("mesh, times, gaps, options", CASES)
+def test_the_gradient_equals_differences(mesh, times, gaps, options):
+    model = scattered(mesh, times, gaps, options)
+    point = one_draw(model)[0]
+    with model._open(Options()) as stan:
+        up, down = (stan.gradients(point + step * np.eye(stan.size))[0] for step in (1e-5, -1e-5))
+        np.testing.assert_allclose(stan.gradient(point)[1], (up - down) / 2e-5, rtol=1e-5, atol=1e-5)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +25,8 @@ from pystaneco.models.advection_diffusion.dynamics import SCHEMES, Dynamics, Par
 from pystaneco.models.advection_diffusion.fit import AdvectionDiffusionFit
 from pystaneco.models.advection_diffusion.meshing import check_size, choose_mesh, on_plane
 from pystaneco.resources import PathLike
+
+_MANY_OBSERVATIONS = 2000
 
 
 class AdvectionDiffusion(FieldModel[AdvectionDiffusionFit]):
@@ -55,7 +56,6 @@ class AdvectionDiffusion(FieldModel[AdvectionDiffusionFit]):
     """The mesh in use, in the units of `coords`."""
 
     _programs = ("advection_diffusion",)
-    _nuts_defaults = MappingProxyType({"warmup": 80})
 
     def __init__(
         self,
@@ -98,6 +98,9 @@ class AdvectionDiffusion(FieldModel[AdvectionDiffusionFit]):
         # Taking a constant from the data spares the filter's precision, where the dynamics would preserve it.
         self._offset = 0.0 if self._dynamics.conservative else self._centre
         self._scales = prior_sets.Scales.of(self._dynamics, self._y, self._place[self._rows], self._spread)
+        # A few parameters and many observations give a nearly normal posterior, which takes longer steps.
+        plain = not self._varying and len(self._y) >= _MANY_OBSERVATIONS
+        self._nuts_defaults = {"warmup": 50, "target_accept": 0.65} if plain else {"warmup": 80}
         super().__init__(priors, stan_file, extra_data)
         prior_sets.check_variations(self.priors)
 
