@@ -73,8 +73,8 @@ class Times:
 
     def labels(self, steps: Array) -> pd.Index:
         """The user's times at these steps: the inverse of `steps`."""
-        distinct, position = np.unique(steps, return_inverse=True)
-        return pd.Index([self._label(int(step)) for step in distinct], name=self.name)[position]
+        distinct, position = np.unique(np.append(steps, 0), return_inverse=True)  # 0 gives no steps a type
+        return pd.Index([self._label(int(step)) for step in distinct], name=self.name)[position[:-1]]
 
     def _label(self, step: int) -> Any:
         elapsed = step * self.step

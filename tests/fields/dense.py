@@ -20,3 +20,10 @@ def condition(mean, covariance, seen, values, noise_variance):
     """The mean and covariance of a normal vector, given noisy values of its elements `seen`."""
     gain = covariance[:, seen] @ np.linalg.inv(covariance[np.ix_(seen, seen)] + noise_variance * np.eye(len(seen)))
     return mean + gain @ (values - mean[seen]), covariance - gain @ covariance[seen]
+
+
+def assert_distributed(draws, mean, covariance):
+    """Whitened draws have mean zero and variance one."""
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (np.array(draws) - mean).T)
+    assert abs(white.mean()) < 4 / np.sqrt(white.size)
+    assert abs(np.mean(white**2) - 1) < 4 * np.sqrt(2 / white.size)

@@ -10,6 +10,7 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.core.model import F, Model
 from pystaneco.core.summaries import COLUMNS
+from pystaneco.engine.base import Options
 from pystaneco.errors import InputError
 from pystaneco.families.fields.smoothed import Observations
 from pystaneco.inputs.checks import complete_rows, listing, names
@@ -81,6 +82,11 @@ class FieldModel(Model[F]):
         self._y = values[self._rows]
         self._centre, self._spread = float(self._y.mean()), float(self._y.std()) if np.ptp(self._y) else 1.0
         self._frame_sizes = np.bincount(self._step[self._rows], minlength=self._times.count)
+
+    def _require_variation(self, options: Options) -> None:
+        """For `_run`. A constant response is allowed until then, as a placeholder to simulate over."""
+        if not options.prior_only and not np.ptp(self._y):
+            raise InputError(f"The response {self._response.name!r} is constant.")
 
     @cached_property
     def _located(self) -> Any:

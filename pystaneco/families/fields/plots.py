@@ -65,6 +65,12 @@ def time_titles(model: "FieldModel[Any]", steps: Array) -> pd.Categorical:
     return in_order(f"{model._times.name} {label}" if model._times.kind == "number" else label for label in labels)
 
 
+def time_axis(model: "FieldModel[Any]", first: int, last: int) -> p9.scale_y_continuous:
+    """A vertical axis of steps, labelled with the user's times."""
+    ticks = np.unique(np.linspace(first, last, 6).round()).astype(int)
+    return p9.scale_y_continuous(breaks=list(ticks), labels=list(model._times.labels(ticks).astype(str)))
+
+
 def frames_plot(
     model: "FieldModel[Any]", steps: Array, panels: Mapping[str, Array], legend: str, colours: str = "viridis"
 ) -> p9.ggplot:
@@ -92,7 +98,7 @@ def _maps(model: "FieldModel[Any]", table: pd.DataFrame, places: Array) -> p9.gg
         + marks
         + p9.facet_grid("panel", "title")
         + p9.coord_fixed(expand=isinstance(marks, p9.geom_point))
-        + p9.labs(**dict(zip("xy", _axis_labels(model), strict=True)))
+        + p9.labs(**dict(zip("xy", axis_labels(model), strict=True)))
         + theme(1.8 + 1.5 * columns, 0.9 + 1.5 * aspect * rows)
         + p9.theme(panel_grid=p9.element_blank())
     )
@@ -100,14 +106,13 @@ def _maps(model: "FieldModel[Any]", table: pd.DataFrame, places: Array) -> p9.gg
 
 def _space_by_time(model: "FieldModel[Any]", table: pd.DataFrame, places: Array) -> p9.ggplot:
     steps = table["step"].to_numpy()
-    ticks = np.unique(np.linspace(steps.min(), steps.max(), 6).round()).astype(int)
     return (
         p9.ggplot()
         + _cells(table, _edges(places[:, 0])[table["place"]], steps[:, None] + np.array([-0.5, 0.5]))
         + p9.facet_wrap("panel", nrow=1)
-        + p9.scale_y_continuous(breaks=list(ticks), labels=list(model._times.labels(ticks).astype(str)))
+        + time_axis(model, steps.min(), steps.max())
         + p9.coord_cartesian(expand=False)
-        + p9.labs(x=_axis_labels(model)[0], y=model._times.name)
+        + p9.labs(x=axis_labels(model)[0], y=model._times.name)
         + theme(2 + 2.5 * table["panel"].nunique(), 4)
         + p9.theme(panel_grid=p9.element_blank())
     )
@@ -123,7 +128,7 @@ def _bands(model: "FieldModel[Any]", steps: Array, table: pd.DataFrame, level: f
         + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.25)
         + p9.geom_line(color=BLUE)
         + p9.facet_wrap("title", ncol=3)
-        + p9.labs(x=_axis_labels(model)[0], y=f"{model._response.name}, with its {level:.0%} interval")
+        + p9.labs(x=axis_labels(model)[0], y=f"{model._response.name}, with its {level:.0%} interval")
         + theme(7, 1 + 2.2 * -(-len(steps) // 3))
     )
 
@@ -153,6 +158,6 @@ def _user_places(model: "FieldModel[Any]") -> Array:
     return model._coordinates.raw(model.data.iloc[model._first_row])
 
 
-def _axis_labels(model: "FieldModel[Any]") -> tuple[str, ...]:
+def axis_labels(model: "FieldModel[Any]") -> tuple[str, ...]:
     coordinates = model._coordinates
     return coordinates.axis_labels if coordinates.centre is None else ("Longitude (degrees)", "Latitude (degrees)")

@@ -1,0 +1,40 @@
+"""WaveletDynamics and MovingKnotDynamics: the radar nowcast, and the simulated mound with half its pixels missing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pystaneco as pse
+from benchmarks.harness import case
+from pystaneco.studies.multiresolution import simulated
+from pystaneco.studies.nowcast import radar_model
+
+Work = Callable[[str], Any]
+
+
+def _nowcast(kind: str, every: int = 1, **settings: Any) -> Work:
+    def work(engine: str) -> Any:
+        fit = radar_model(kind, every, **settings).fit(seed=1, engine=engine, progress=False)
+        fit.forecast(2)
+        return fit
+
+    return work
+
+
+def _gaps(times: int) -> Work:
+    table = simulated(times)
+
+    def work(engine: str) -> Any:
+        fit = pse.WaveletDynamics("z", table, coords=("x", "y"), time="t").fit(seed=1, engine=engine, progress=False)
+        fit.field()
+        return fit
+
+    return work
+
+
+case("wavelet-nowcast", seconds=120, megabytes=2000)(lambda: _nowcast("wavelet"))
+case("wavelet-nowcast-hidden", seconds=120, megabytes=2000)(lambda: _nowcast("wavelet", levels=4))
+case("wavelet-nowcast-tenth")(lambda: _nowcast("wavelet", every=3))
+case("wavelet-gaps")(lambda: _gaps(50))
+case("wavelet-gaps-tenth")(lambda: _gaps(5))
+case("knots-nowcast", seconds=900, megabytes=2000)(lambda: _nowcast("moving knots"))
+case("knots-nowcast-tenth")(lambda: _nowcast("moving knots", every=3))

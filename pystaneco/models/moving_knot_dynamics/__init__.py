@@ -1,0 +1,1 @@
+"""The dynamic-resolution model: a thin-plate spline with fixed and moving knots."""

@@ -1,0 +1,1 @@
+"""The multiresolution model of dynamics."""

@@ -1,0 +1,89 @@
+"""The approximate posterior of a model with missing pixels, by multiple imputation.
+
+The joint mode is no guide here, since it makes the missing pixels smoother than the others and so shrinks the
+variances. Instead the pixels are drawn exactly given the parameters, and the parameters from their normal
+approximation given the pixels, in turn.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
+
+from pystaneco.arrays import Array
+from pystaneco.engine.approximation import Approximation
+from pystaneco.engine.base import Engine
+from pystaneco.engine.mode import positive_inverse
+
+_SETTLING = (8, 6)  # rounds before the curvature is measured, and before it is measured again
+_KEPT = 25
+_MOST_DENSE = 600
+_STEP = 1e-6
+
+
+class Imputations(Approximation):
+    """Normal distributions of the parameters, each with its own draw of the missing pixels.
+
+    `pixels` masks the pixels among Stan's unconstrained values, and `impute` draws them given a point.
+    """
+
+    def __init__(
+        self, engine: Engine, start: Array, pixels: Array, impute: Callable[[Array], Array], rng: np.random.Generator
+    ) -> None:
+        self._engine, self._pixels, self._free = engine, pixels, np.flatnonzero(~pixels)
+        self._root = np.eye(len(self._free))
+        point = start.copy()
+        for rounds in _SETTLING:
+            for _ in range(rounds):
+                point[pixels] = impute(point)
+                point = self._peak(point)
+            self._root = np.linalg.cholesky(positive_inverse(self._curvature(point)))
+        self._peaks = np.empty((_KEPT, engine.size))
+        for peak in self._peaks:
+            point[pixels] = impute(self._scatter(point[None], rng)[0])
+            peak[:] = point = self._peak(point)
+        self.centre = self._peaks[-1]
+        self.inverse_metric = self._metric()
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The density is not known: the pixels' part of it would need a determinant."""
+        return self._scatter(self._peaks[np.arange(count) * _KEPT // count], rng), np.full(count, np.nan)
+
+    def starts(self, engine: Engine, chains: int, rng: np.random.Generator) -> Array:
+        return self.draw(chains, rng)[0]
+
+    def _scatter(self, peaks: Array, rng: np.random.Generator) -> Array:
+        points = peaks.copy()
+        points[:, self._free] += rng.standard_normal((len(peaks), len(self._free))) @ self._root.T
+        return points
+
+    def _peak(self, point: Array) -> Array:
+        """The mode of the parameters at this point's pixels."""
+
+        def moved(shift: Array) -> Array:
+            result = point.copy()
+            result[self._free] += self._root @ shift
+            return result
+
+        def objective(shift: Array) -> tuple[float, Array]:
+            density, gradient = self._engine.gradient(moved(shift))
+            return min(-density, 1e15), -gradient[self._free] @ self._root
+
+        options = {"maxiter": 40, "gtol": 0.03}
+        return moved(minimize(objective, np.zeros(len(self._free)), jac=True, method="L-BFGS-B", options=options).x)
+
+    def _curvature(self, point: Array) -> Array:
+        gradient, rows = self._engine.gradient(point)[1], []
+        for position in self._free:
+            nudged = self._engine.gradient(point + _STEP * (np.arange(len(point)) == position))[1]
+            rows.append((gradient - nudged)[self._free] / _STEP)
+        return (np.array(rows) + np.array(rows).T) / 2
+
+    def _metric(self) -> Array:
+        """The parameters' covariance given the pixels, and the pixels' variances, pulled toward their mean."""
+        spread, covariance = self._peaks[:, self._pixels].var(axis=0, ddof=1), self._root @ self._root.T
+        spread, back = (spread + spread.mean()) / 2, np.argsort([*self._free, *np.flatnonzero(self._pixels)])
+        if len(back) > _MOST_DENSE:
+            return np.concatenate([np.diag(covariance), spread])[back]
+        return block_diag((covariance + covariance.T) / 2, np.diag(spread))[np.ix_(back, back)]

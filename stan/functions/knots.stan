@@ -1,0 +1,56 @@
+/** The thin-plate surfaces that are one at a knot and zero at the others, with a row for each point. */
+matrix cardinal_basis(matrix points, matrix knots) {
+  int K = rows(knots);
+  int flat = 1 + cols(knots);
+  matrix[K, flat + K] at_knots = thin_plate_basis(knots, knots);
+  matrix[flat, flat + K] no_tilt = append_col(rep_matrix(0, flat, flat), at_knots[ : , 1 : flat]');
+  return thin_plate_basis(points, knots) * inverse(append_row(at_knots, no_tilt))[ : , 1 : K];
+}
+
+/** Rows whose products with those of squares_from give squared distances. */
+matrix squares_to(matrix points) {
+  return append_col(append_col(points, rows_dot_self(points)), rep_vector(1, rows(points)));
+}
+
+/** Columns to multiply squares_to by. The small constant keeps rounding from making a square negative. */
+matrix squares_from(matrix knots) {
+  return append_row(append_row(-2 * knots', rep_row_vector(1, rows(knots))), rows_dot_self(knots)' + 1e-12);
+}
+
+/**
+ * A thin plate that is clamped at `radius` from its knot and pushed up to one there: 1 - r^2 + r^2 log(r^2)
+ * for r = distance / radius, and zero beyond. It has a column for each knot.
+ *
+ * @param points As squares_to gives them.
+ */
+matrix clamped_plates(matrix points, matrix knots, real radius) {
+  matrix[rows(points), rows(knots)] squares = fmin(points * (squares_from(knots) / square(radius)), 1);
+  return 1 + squares .* (log(squares) - 1);
+}
+
+/** The same for plates that are not clamped: r^2 log(r) for r = distance. */
+matrix open_plates(matrix points, matrix knots) {
+  matrix[rows(points), rows(knots)] squares = points * squares_from(knots);
+  return 0.5 * squares .* log(squares);
+}
+
+/**
+ * The form (see low_order.stan) in [a; c] of y = fixed * a + moving * c + noise.
+ *
+ * @param gram crossprod(fixed).
+ * @param rest The columns of moving, and then -y.
+ */
+matrix frame_form(data matrix fixed, data matrix gram, matrix rest, real noise) {
+  int R = cols(fixed) + cols(rest);
+  matrix[cols(rest), cols(fixed)] cross = rest' * fixed;
+  matrix[R, R] form = append_row(append_col(gram, cross'), append_col(cross, crossprod(rest))) / noise;
+  form[R, R] += rows(rest) * log(2 * pi() * noise);
+  return form;
+}
+
+/** A matrix, followed down the diagonal by M copies of a number. */
+matrix extend_diagonal(matrix corner, real value, int M) {
+  matrix[rows(corner) + M, rows(corner) + M] whole = diag_matrix(rep_vector(value, rows(corner) + M));
+  whole[1 : rows(corner), 1 : rows(corner)] = corner;
+  return whole;
+}

@@ -1,0 +1,124 @@
+// The multiresolution model of Arab's thesis, section 5.2.1:
+//
+//   frame[t] = mean + W alpha[t] + normal(0, observation_variance)
+//   alpha[t] = loading b[t] + gamma[t]
+//   b[t] = propagator b[t - 1] + normal(0, process_variance)
+//
+// W is an orthonormal wavelet basis. gamma has a variance for each scale. It is white in time on the coarse
+// scales, which b drives, and may be an autoregression of order one or two on the fine ones.
+//
+// b and gamma are integrated out. A whole frame's coefficients are independent given b, so the pixels that a
+// frame lacks are parameters. A frame with no pixels is left out.
+functions {
+  #include functions/priors.stan
+  #include functions/low_order.stan
+
+  #include functions/wavelets.stan
+}
+data {
+  int<lower=2> N; // pixels, and coefficients
+  int<lower=2> T; // times
+  int<lower=1, upper=T> F; // frames that have data
+  array[T] int<lower=0, upper=F> frame; // at each time, or zero
+  array[F * F] int<lower=1, upper=T> lag; // one more than the steps between each two frames
+  matrix[N, F] known; // the frames' coefficients, with each missing pixel at `centre`
+  vector[N] constant; // the coefficients of a frame of ones
+  real centre;
+  real<lower=0> spread;
+
+  int<lower=0> M; // missing pixels
+  array[M] int<lower=1, upper=N * F> missing_cell;
+  int<lower=0> P; // passes of the transform
+  int<lower=0> longest;
+  array[P] int<lower=1, upper=longest> line_length;
+  array[P] matrix[longest, longest] filter;
+  array[P + 1] int<lower=1> pass_start;
+  array[pass_start[P + 1] - 1] int<lower=1, upper=N * F> pass_cell;
+  array[N] int<lower=1, upper=N> coarse_to_fine;
+
+  int<lower=2> S; // scales
+  int<lower=0, upper=S> A; // the finest A are autoregressions
+  int<lower=0, upper=1> second_order;
+  int<lower=S - 1, upper=S> V; // scales with a variance: a white finest scale is just observation noise
+  array[S + 1] int<lower=1, upper=N + 1> scale_start;
+  array[scale_start[S - A + 1] - 1] int<lower=1, upper=S> white_scale; // of each coefficient that is white
+
+  int<lower=0> K; // elements of b
+  matrix[scale_start[S - A + 1] - 1, K] loading;
+  int<lower=0, upper=K> G; // groups of elements, which share a persistence and a variance
+  array[K] int<lower=1, upper=G> group;
+  int<lower=0, upper=1> damped; // whether the propagator has a diagonal of persistences
+  int<lower=0> E; // entries of the propagator that deviate from that diagonal
+  array[K * K] int<lower=1, upper=E + 1> slot;
+
+  real<lower=0> observation_knee;
+  vector<lower=0>[V] scale_knee;
+  vector<lower=0>[G] process_knee;
+  vector[3] prior_mean;
+  vector[3] prior_observation_variance;
+  array[V] vector[3] prior_scale_variance;
+  array[A] vector[3] prior_autocorrelation;
+  array[second_order * A] vector[3] prior_partial_autocorrelation;
+  array[G] vector[3] prior_process_variance;
+  array[damped * G] vector[3] prior_persistence;
+  vector[2] prior_propagator;
+  vector[2] prior_initial_state;
+  int<lower=0, upper=1> prior_only;
+}
+transformed data {
+  int W = size(white_scale);
+}
+parameters {
+  real<offset=centre, multiplier=spread> field_mean;
+  real observation_raw;
+  vector[V] scale_raw;
+  vector<lower=0, upper=1>[A] autocorrelation;
+  vector<lower=-1, upper=1>[second_order * A] partial_autocorrelation;
+  vector[G] process_raw;
+  vector<lower=0, upper=1>[damped * G] persistence;
+  vector<multiplier=prior_propagator[2]>[E] deviation;
+  vector<offset=centre, multiplier=spread>[M] missing_pixel;
+}
+transformed parameters {
+  real observation_variance = soft_positive(observation_raw, observation_knee);
+  vector[V] scale_variance = scale_knee .* log1p_exp(scale_raw);
+  vector[G] process_variance = process_knee .* log1p_exp(process_raw);
+}
+model {
+  target += prior_lpdf(field_mean | prior_mean);
+  target += soft_scale_prior_lpdf(observation_raw | observation_knee, prior_observation_variance);
+  target += soft_scale_priors_lpdf(scale_raw | scale_knee, prior_scale_variance);
+  target += separate_priors_lpdf(autocorrelation | prior_autocorrelation);
+  target += separate_priors_lpdf(partial_autocorrelation | prior_partial_autocorrelation);
+  target += soft_scale_priors_lpdf(process_raw | process_knee, prior_process_variance);
+  target += separate_priors_lpdf(persistence | prior_persistence);
+  target += normal_lpdf(deviation | prior_propagator[1], prior_propagator[2]);
+
+  if (prior_only) {
+    target += normal_lpdf(missing_pixel | centre, spread); // a stand-in, since nothing depends on them
+  } else {
+    matrix[N, F] alpha = known - rep_matrix(field_mean * constant, F);
+    if (M > 0) {
+      vector[N * F] filled = rep_vector(0, N * F);
+      filled[missing_cell] = missing_pixel - centre;
+      alpha += to_matrix(wavelet_transform(filled, pass_cell, pass_start, line_length, filter), N, F)[coarse_to_fine];
+    }
+    if (W > 0) {
+      vector[W] variance = append_row(scale_variance, 0)[white_scale] + observation_variance;
+      target += white_rows_lpdf(alpha[1 : W] | variance);
+      if (K > 0) {
+        matrix[K, K] propagator = shrunk_propagator(damped ? persistence[group] : rep_vector(0, K), deviation, slot);
+        matrix[2 * K + 1, 2 * K + 1] transition = transition_form(propagator,
+                                                                  diag_matrix
+                                                                  (inv_sqrt(process_variance[group])));
+        target += hidden_process_term(alpha[1 : W], frame, variance, loading, transition, prior_initial_state);
+      }
+    }
+    for (a in 1 : A) {
+      int s = S - A + a;
+      vector[T] rho = autocorrelations(autocorrelation[a], second_order ? partial_autocorrelation[a] : 0, T);
+      target += stationary_rows_lpdf(alpha[scale_start[s] : scale_start[s + 1] - 1] | lag,
+                  scale_variance[s] * rho, observation_variance);
+    }
+  }
+}

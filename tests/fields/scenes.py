@@ -1,0 +1,35 @@
+"""Simulated fields that share no code with the models, and a way to look at a model at one point."""
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.core.run import Run
+from pystaneco.engine.base import Options
+
+
+def long_table(frames, spacing=1.0):
+    """Frames (time, x) or (time, x, y) as rows, with times from 1."""
+    t, *axes = np.indices(frames.shape).reshape(frames.ndim, -1)
+    places = {name: spacing * axis for name, axis in zip("xy", axes, strict=False)}
+    return pd.DataFrame({"t": t + 1, **places, "z": frames.ravel()})
+
+
+def drifting_waves(shape, seed=0, missing=0.0):
+    """Noisy waves that travel across frames of this shape (time, x) or (time, x, y)."""
+    rng = np.random.default_rng(seed)
+    t, *axes = np.indices(shape)
+    frames = 5 + sum(np.sin(0.7 * axis - 0.4 * t + turn) for turn, axis in enumerate(axes))
+    return long_table(np.where(rng.random(shape) < missing, np.nan, rng.normal(frames, 0.3)))
+
+
+def at_a_point(model):
+    """A fit whose one draw is an arbitrary point, and Stan's log likelihood there. Its gradient is checked too."""
+    with model._open(Options()) as stan, model._open(Options(prior_only=True)) as prior:
+        point = stan.unconstrain(model._initial_values()[0]) + 0.5 * np.cos(np.arange(stan.size))
+        (density, gradient), nudge = stan.gradient(point), 1e-6 * np.sin(np.arange(stan.size))
+        ahead, behind = stan.gradients(np.array([point + nudge, point - nudge]))[0]
+        np.testing.assert_allclose(gradient @ nudge, (ahead - behind) / 2, rtol=1e-4)
+        draws = {name: values[None] for name, values in stan.constrain(point[None]).items()}
+        likelihood = density - prior.gradient(point)[0]
+    notes = {"method": "laplace", "engine": "embedded", "seed": 1, "prior_only": False, "edited": False, "added": []}
+    return model._make_fit(Run(draws, notes=notes)), likelihood

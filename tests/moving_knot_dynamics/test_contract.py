@@ -1,0 +1,21 @@
+import pystaneco as pse
+from tests.contract import Contract
+from tests.moving_knot_dynamics.bumps import travelling_bump
+
+
+class TestMovingKnotDynamics(Contract):
+    name = "moving_knot_dynamics"
+
+    def table(self):
+        return travelling_bump(times=6, each=25)
+
+    def build(self, table, **options):
+        defaults = {"coords": ("x", "y"), "time": "t", "fixed_knots": 4, "moving_knots": 1}
+        return pse.MovingKnotDynamics("z", table, **defaults | options)
+
+    def variants(self):
+        return [
+            {},
+            {"moving_knots": 2, "clamped": False, "persistent": False, "drift": False, "propagator": "free"},
+            {"moving_knots": 0, "coords": "x"},
+        ]

@@ -1,0 +1,123 @@
+"""Stan's density and the Python smoother, against one dense normal over all pixels and times."""
+
+import numpy as np
+import pytest
+from scipy.linalg import solve_discrete_lyapunov, toeplitz
+from scipy.stats import multivariate_normal, norm
+
+import pystaneco as pse
+from pystaneco.models.wavelet_dynamics.process import FrameSmoother
+from tests.fields.dense import assert_distributed, condition, joint_states
+from tests.fields.scenes import at_a_point, drifting_waves
+from tests.support import stan_function
+
+CASES = [
+    {"coarse": 1},
+    {"coarse": 2, "joint": False, "order": 1, "priors": {"initial_state": (0.5, 2)}},
+    {"mapping": "group", "coarse": 3, "propagator": "diagonal"},
+    {"mapping": "eof", "components": 2, "propagator": "free", "order": 0},
+    {"mapping": [0, 0, -1, 1, 1], "order": 1},
+    {"coarse": 0},
+]
+
+
+def example(options, missing=0.0):
+    """A model with a missing frame, and one arbitrary value of Stan's variables as a fit."""
+    table = drifting_waves((6, 5, 4), missing=missing).query("t != 3")
+    model = pse.WaveletDynamics("z", table, ("x", "y"), "t", levels=2, **options)
+    fit, likelihood = at_a_point(model)
+    stand_in = norm.logpdf(fit._run.draws.get("missing_pixel", []), model._centre, model._spread).sum()
+    return fit, likelihood + stand_in
+
+
+def autoregression(first, second, count):
+    """The correlation matrix, by way of the stationary covariance of the companion form."""
+    companion = np.array([[first * (1 - second), second], [1, 0]])
+    stationary = solve_discrete_lyapunov(companion, np.diag([1.0, 0]))
+    covariances = [(np.linalg.matrix_power(companion, lag) @ stationary)[0, 0] for lag in range(count)]
+    return toeplitz(covariances) / covariances[0]
+
+
+def dense_field(fit, count):
+    """The prior mean and covariance of the field, time by time."""
+    model, value = fit.model, fit.summary()["estimate"]
+    wavelets, size = model._wavelets, len(model._element_names)
+    basis = wavelets.synthesise(np.eye(wavelets.size)).T
+    mean, covariance = np.full(count * wavelets.size, value["mean"]), 0
+    for scale, name in enumerate(wavelets.names):
+        own = basis[:, wavelets.scale == scale]
+        partials = (value.get(f"{kind}autocorrelation({name})", 0) for kind in ("", "partial_"))
+        covariance += value.get(f"variance({name})", 0) * np.kron(autoregression(*partials, count), own @ own.T)
+    if size:
+        propagator = fit.propagator()["estimate"].to_numpy().reshape(size, size)
+        noise = np.diag([value[f"process_variance({group})"] for group in model._mapping.groups])
+        start, sd = model.priors["initial_state"].arguments
+        states = joint_states(propagator, noise, np.full(size, start), sd**2 * np.eye(size), count)
+        design = np.kron(np.eye(count), basis[:, : len(model._mapping.loading)] @ model._mapping.loading)
+        mean, covariance = mean + design @ states[0], covariance + design @ states[1] @ design.T
+    return mean, covariance, value["observation_variance"]
+
+
+def completed(fit):
+    """The positions of the data among all times and pixels, and their values with the missing ones filled."""
+    data = fit.model.data
+    values = data["z"].to_numpy().copy()
+    values[np.isnan(values)] = np.ravel(fit._run.draws.get("missing_pixel", []))
+    return data.index.to_numpy(), values
+
+
+@pytest.mark.parametrize("missing", [0, 0.3])
+@pytest.mark.parametrize("options", CASES)
+def test_likelihood_field_and_forecast_equal_a_dense_normal(options, missing):
+    fit, likelihood = example(options, missing)
+    mean, covariance, noise = dense_field(fit, 8)
+    seen, values = completed(fit)
+    joint = multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)] + noise * np.eye(len(seen)))
+    assert likelihood == pytest.approx(joint.logpdf(values), rel=1e-9)
+    mean, covariance = condition(mean, covariance, seen, values, noise)
+    field, forecast = fit.field(), fit.forecast(2)
+    np.testing.assert_allclose([*field["estimate"], *forecast["estimate"]], mean, rtol=1e-8)
+    np.testing.assert_allclose([*field["sd"] ** 2, *forecast["sd"] ** 2 - noise], np.diag(covariance), rtol=1e-7)
+
+
+def test_pointwise_likelihoods_leave_one_row_out():
+    fit = example({"coarse": 1})[0]
+    mean, covariance, noise = dense_field(fit, 6)
+    seen, values = completed(fit)
+    for row in (0, 47, 99):
+        centre, spread = condition(mean, covariance, np.delete(seen, row), np.delete(values, row), noise)
+        expected = norm.logpdf(values[row], centre[seen[row]], np.sqrt(spread[seen[row], seen[row]] + noise))
+        assert fit._log_likelihood(np.array([0]))[0, row] == pytest.approx(expected, rel=1e-7)
+
+
+def test_simulations_replicates_and_imputations_follow_the_dense_normal():
+    fit = example({"coarse": 1, "priors": {"initial_state": (0.5, 2)}}, missing=0.3)[0]
+    model, rng = fit.model, np.random.default_rng(0)
+    mean, covariance, noise = dense_field(fit, 6)
+    (seen, values), absent = completed(fit), model.data["z"].isna().to_numpy()
+
+    def noisy(rows, centre, spread):
+        return centre[rows], spread[np.ix_(rows, rows)] + noise * np.eye(len(rows))
+
+    given = fit._values(0) | {"deviation": fit._draws("deviation")[0]}
+    assert_distributed([model.simulate(given, seed)["z"] for seed in range(40)], *noisy(seen, mean, covariance))
+    assert_distributed(fit.replicate(40)[..., 0], *noisy(seen, *condition(mean, covariance, seen, values, noise)))
+    smoother = FrameSmoother(model._process(given), model._seen, 6)
+    posterior = condition(mean, covariance, seen[~absent], values[~absent], noise)
+    assert_distributed([smoother.impute(model._frames, rng) for _ in range(40)], *noisy(seen[absent], *posterior))
+
+
+def test_the_spectral_radius_covers_every_scale():
+    for options in ({"coarse": 1}, {"coarse": 0}, {"coarse": 0, "order": 1}):
+        fit = example(options)[0]
+        assert fit.summary().loc["spectral_radius", "estimate"] == pytest.approx(fit._field(0).process.spectral_radius)
+
+
+def test_separate_scales_do_not_affect_each_other():
+    entries = example({"coarse": 2, "joint": False})[0].propagator()["estimate"]
+    assert entries["smooth [1]", "detail 2 [1]"] == 0 != entries["smooth [1]", "smooth [2]"]
+
+
+def test_stan_autocorrelations():
+    rho = stan_function("autocorrelations", "priors", "low_order", "wavelets")(first=0.7, second=-0.5, T=6)
+    np.testing.assert_allclose(rho, autoregression(0.7, -0.5, 6)[0])
