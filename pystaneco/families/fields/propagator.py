@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
+from pystaneco.core.model import F
 from pystaneco.core.priors import Prior, normal
 from pystaneco.core.summaries import summarise_draws
 from pystaneco.errors import InputError
-from pystaneco.families.fields.fit import FieldFit, M
+from pystaneco.families.fields.fit import FieldFit
+from pystaneco.families.fields.model import FieldModel
 from pystaneco.inputs.checks import choice
 
 KINDS = ("shrunk", "free", "diagonal")
@@ -98,20 +100,29 @@ def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
 
 
+class PropagatorModel(FieldModel[F]):
+    """A model with a `_propagator`, whose rows and columns are `_element_names`."""
+
+    _propagator: Propagator
+    _element_names: list[str]
+
+    def _draw_prior(self, rng: np.random.Generator) -> dict[str, Any]:
+        return self._propagator.draw_prior(self.priors, rng)
+
+
+M = TypeVar("M", bound=PropagatorModel[Any])
+
+
 class PropagatorFit(FieldFit[M]):
-    """A fit whose model has a `_propagator`, and `_element_names` for its rows and columns."""
+    """A fit that reports its propagator, and warns if it is explosive."""
 
     def propagator(self, level: float = 0.95) -> pd.DataFrame:
         """Each entry of the propagator, by the coefficient that it moves `to` and the one it comes `from`."""
-        names = self.model._element_names  # type: ignore[attr-defined]
+        names = self.model._element_names
         if not names:
             raise InputError("This model has no hidden process, and so no propagator beyond its autocorrelations.")
         draws = np.array([self._propagator_at(draw).ravel() for draw in self._thinned(2000)])
         return summarise_draws(draws, level, pd.MultiIndex.from_product([names, names], names=["to", "from"]))
-
-    @property
-    def _propagator(self) -> Propagator:
-        return self.model._propagator  # type: ignore[attr-defined]
 
     def _variables(self, draw: int) -> dict[str, Array]:
         """One draw of Stan's variables."""
@@ -119,8 +130,8 @@ class PropagatorFit(FieldFit[M]):
 
     def _propagator_at(self, draw: int) -> Array:
         values = self._variables(draw)
-        by_label = dict(zip(self._propagator.persistences, values.get("persistence", ()), strict=True))
-        return self._propagator.matrix(values | by_label)
+        by_label = dict(zip(self.model._propagator.persistences, values.get("persistence", ()), strict=True))
+        return self.model._propagator.matrix(values | by_label)
 
     @cached_property
     def _spectral_radii(self) -> Array:

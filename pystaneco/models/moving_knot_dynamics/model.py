@@ -12,11 +12,12 @@ from scipy.linalg import block_diag
 from pystaneco.arrays import Array
 from pystaneco.core.priors import Prior, Priors, normal
 from pystaneco.core.run import Run
-from pystaneco.engine.base import Options, Values
+from pystaneco.engine.approximation import Approximation, Normal
+from pystaneco.engine.base import Engine, Options, Values
+from pystaneco.engine.mode import find_mode
 from pystaneco.errors import InputError
 from pystaneco.families.fields.kalman import StateSpace
-from pystaneco.families.fields.model import FieldModel
-from pystaneco.families.fields.propagator import THESIS_VARIANCE, Propagator, spectral_radius
+from pystaneco.families.fields.propagator import THESIS_VARIANCE, Propagator, PropagatorModel, spectral_radius
 from pystaneco.families.fields.smoothed import by_step
 from pystaneco.geometry.correlation import distances, extent
 from pystaneco.geometry.splines import cluster_knots
@@ -30,12 +31,13 @@ from pystaneco.models.moving_knot_dynamics.tracks import first_tracks
 from pystaneco.resources import PathLike
 
 _OPTIONAL = ("knot_variance", "knot_persistence", "knot_radius")
+_LEAST_CURVATURE = 0.1
 _RADIUS = 0.17
 _STRIDE = 0.04
 """The usual radius of a moving knot's plate, and the length of its step, as shares of the region's diagonal."""
 
 
-class MovingKnotDynamics(FieldModel[MovingKnotDynamicsFit]):
+class MovingKnotDynamics(PropagatorModel[MovingKnotDynamicsFit]):
     """Gap filling and forecasts from a spline whose fixed knots evolve, and whose moving knots follow features.
 
     Args:
@@ -203,6 +205,15 @@ class MovingKnotDynamics(FieldModel[MovingKnotDynamicsFit]):
         }
         return [start | self._propagator.initial_values()]
 
+    def _approximate(self, engine: Engine, options: Options) -> Approximation:
+        """A knot with nothing to follow can leave the peak flat. Its directions then get the least curvature."""
+        mode = find_mode(engine, [engine.unconstrain(self._initial_values()[0])])
+        if (peak := Normal.at(mode)) is None:
+            sizes, directions = np.linalg.eigh(mode.precision)
+            peak = Normal(mode.point, directions * np.maximum(np.abs(sizes), _LEAST_CURVATURE) @ directions.T)
+            peak.problems = ('The posterior is flat or curves upward at the mode that was found. Use method="nuts".',)
+        return peak
+
     def _run(self, options: Options) -> Run:
         self._require_variation(options)
         return super()._run(options)
@@ -234,9 +245,6 @@ class MovingKnotDynamics(FieldModel[MovingKnotDynamicsFit]):
             np.sqrt([values[label] for label in self._walks] or 0),
         )
         return start + np.cumsum(rng.normal(drift or 0, strides, (steps, *start.shape)), axis=0) / self._extent
-
-    def _draw_prior(self, rng: np.random.Generator) -> dict[str, Any]:
-        return self._propagator.draw_prior(self.priors, rng)
 
     def _prior_field(self, parameters: dict[str, Any], rng: np.random.Generator) -> Array:
         for label in {"process_range", "knot_radius"} & set(parameters):

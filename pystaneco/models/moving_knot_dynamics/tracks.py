@@ -24,7 +24,6 @@ def first_tracks(frames: Sequence[Frame], count: int, radius: float, stride: flo
     explains most of what the other knots leave, less the cost of walking with steps of about `stride`. Once all
     are placed, each chooses again.
     """
-    frames = [tuple(part[:: 1 + len(part) // _MOST_POINTS] for part in frame) for frame in frames]  # type: ignore[misc]
     candidates = _lattice(np.vstack([points for points, _, _ in frames]))
     walking = distances(candidates, candidates) ** 2 / (2 * stride**2)
     tracks = np.zeros((len(frames), 0, candidates.shape[1]))
@@ -54,7 +53,7 @@ def _lattice(points: Array) -> Array:
 
 def _gains(frame: Frame, placed: Array, candidates: Array, radius: float) -> tuple[Array, Array]:
     """The sum of squares that a knot at each candidate would explain, and the residuals without it."""
-    points, fixed, values = frame
+    points, fixed, values = (part[:: 1 + len(part) // _MOST_POINTS] for part in frame)
     known = np.hstack([fixed, moving_basis(points, placed, radius)])
     columns = np.column_stack([values, moving_basis(points, candidates, radius)])
     columns -= known @ np.linalg.solve(known.T @ known + _RIDGE * np.eye(known.shape[1]), known.T @ columns)

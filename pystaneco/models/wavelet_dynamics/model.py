@@ -15,8 +15,7 @@ from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.errors import InputError
 from pystaneco.families.fields.kalman import StateSpace
-from pystaneco.families.fields.model import FieldModel
-from pystaneco.families.fields.propagator import THESIS_VARIANCE, Propagator
+from pystaneco.families.fields.propagator import THESIS_VARIANCE, Propagator, PropagatorModel
 from pystaneco.geometry.wavelets import Wavelets, wavelet_filters
 from pystaneco.inputs.checks import choice, reject_rows, whole_number
 from pystaneco.inputs.coordinates import Coords
@@ -36,7 +35,7 @@ _UNCHECKED = (
 )
 
 
-class WaveletDynamics(FieldModel[WaveletDynamicsFit]):
+class WaveletDynamics(PropagatorModel[WaveletDynamicsFit]):
     """Gap filling and forecasts for images, from the dynamics of their wavelet coefficients.
 
     Args:
@@ -247,8 +246,9 @@ class WaveletDynamics(FieldModel[WaveletDynamicsFit]):
         return [start | self._propagator.initial_values()]
 
     def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
-        if not self._missing.any():
-            return super()._approximate(engine, options)
+        return self._imputations(engine, options) if self._missing.any() else super()._approximate(engine, options)
+
+    def _imputations(self, engine: Engine, options: Options) -> Imputations:
         values, rng = dict(self._initial_values()[0]), options.rng(2)
         start = engine.unconstrain(values)
         pixels = start != engine.unconstrain(values | {"missing_pixel": values["missing_pixel"] + self._spread})
@@ -270,7 +270,7 @@ class WaveletDynamics(FieldModel[WaveletDynamicsFit]):
             return super()._run(options)
         with self._open(options) as engine:
             require_draw_memory(engine.size, options)
-            points = self._approximate(engine, options).draw(options.draws, options.rng(1))[0]  # type: ignore[union-attr]
+            points = self._imputations(engine, options).draw(options.draws, options.rng(1))[0]
             return Run({name: values[None] for name, values in engine.constrain(points).items()}, problems=[_UNCHECKED])
 
     def _make_fit(self, run: Run) -> WaveletDynamicsFit:
@@ -306,7 +306,7 @@ class WaveletDynamics(FieldModel[WaveletDynamicsFit]):
         return Process(self._wavelets, level, noise, variance, first, second, self._mapping.loading, hidden)
 
     def _draw_prior(self, rng: np.random.Generator) -> dict[str, Any]:
-        values = self._propagator.draw_prior(self.priors, rng)
+        values = super()._draw_prior(rng)
         for label in self._partials:  # Stan's bounds cut their prior off at -1 and 1
             mean, sd = self.priors[label].arguments
             values[label] = mean + sd * ndtri(rng.uniform(ndtr((-1 - mean) / sd), ndtr((1 - mean) / sd)))
