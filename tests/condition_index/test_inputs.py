@@ -65,6 +65,14 @@ def test_too_many_sites_are_refused_with_the_way_out():
         build(table, neighbours=2).fit("laplace")
 
 
+def test_a_survey_too_large_for_a_dense_metric_starts_cold(base, monkeypatch):
+    monkeypatch.setattr("pystaneco.models.condition_index.model.MAX_DENSE_SITES", 10)
+    with quiet():
+        fit = build(TABLE, neighbours=5).fit(draws=100, chains=1, warmup=150, seed=1, progress=False)
+    assert not fit._run.notes["warm_start"]
+    assert fit.condition()["estimate"].corr(base.condition()["estimate"]) > 0.95
+
+
 def test_bad_requests_of_a_fit(base):
     with pytest.raises(pse.InputError, match="level that was not fitted"):
         base.condition(TABLE.assign(kind="bog"))
