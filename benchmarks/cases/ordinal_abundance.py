@@ -25,18 +25,18 @@ case("protea-nuts", seconds=900, megabytes=4000)(_study)
 case("protea-nuts-tenth")(lambda: _study(share=0.1))
 
 
-@case("protea-laplace", seconds=60)
-def first_look() -> Work:
-    atlas = protea.simulate_atlas()
-
+def _first_look(build: Callable[[], Any], maps: tuple[str, ...]) -> Work:
     def work(engine: str) -> Any:
-        fit = atlas.model().fit("laplace", seed=1, engine=engine, progress=False)
-        for kind in ("potential", "transformed"):
+        fit = build().fit("laplace", seed=1, engine=engine, progress=False)
+        for kind in maps:
             fit.abundance(kind)
         print(fit, file=sys.stderr)
         return fit
 
     return work
+
+
+case("protea-laplace", seconds=60)(lambda: _first_look(protea.simulate_atlas().model, ("potential", "transformed")))
 
 
 def laplace_against_nuts(laplace: Any, nuts: Any) -> pd.DataFrame:
@@ -87,6 +87,7 @@ def bryce_model() -> Any:
 
 
 case("protea-punctata")(lambda: _both_methods("Presence of Protea punctata", punctata_model))
+case("protea-punctata-laplace")(lambda: _first_look(punctata_model, maps=()))
 case("bryce-cover")(lambda: _both_methods("Cover of Arctostaphylos patula at Bryce Canyon", bryce_model))
 
 
