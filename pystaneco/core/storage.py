@@ -16,6 +16,7 @@ from pystaneco.codec import decode, encode
 from pystaneco.core.run import Run
 from pystaneco.engine.program import Program
 from pystaneco.errors import InputError
+from pystaneco.inputs.tables import no_files
 from pystaneco.resources import VERSION, PathLike, replacing
 
 if TYPE_CHECKING:
@@ -73,8 +74,10 @@ def read_fit(path: PathLike, find_model: Callable[[str], type["Model[Any]"]]) ->
             stored, draws, stats = (_group(tree, name) for name in ("pystaneco", "posterior", "sample_stats"))
         text = stored.pop("record").tobytes()
         record = decode(json.loads(text), [stored[f"array_{i}"] for i in range(len(stored))])
-        _refuse_paths(record["arguments"], model_class)
-        model = model_class._restore(record["arguments"], record["frozen"])
+        if not isinstance(record["arguments"]["stan_file"], Program | None):
+            raise InputError("it names another file where it should hold a program.")
+        with no_files():
+            model = model_class._restore(record["arguments"], record["frozen"])
         return model._make_fit(Run(draws, stats, record["problems"], record["notes"]))
     except InputError as error:
         raise InputError(f"Cannot open {file}: {error}") from None
@@ -94,15 +97,6 @@ def _check_version(attributes: dict[Any, Any]) -> None:
             f"it was saved by a newer pystaneco ({attributes.get('pystaneco_version')}) in format "
             f"{attributes['pystaneco_format']}, and this one reads up to {FORMAT_VERSION}. Upgrade pystaneco."
         )
-
-
-def _refuse_paths(arguments: dict[str, Any], model_class: type["Model[Any]"]) -> None:
-    """A constructor would read a path from the disk, and a saved fit holds its tables and program itself."""
-    tables = {model_class._data_argument, "sites", "cells"} & set(arguments)
-    if any(isinstance(arguments[name], str) for name in tables) or not isinstance(
-        arguments["stan_file"], Program | None
-    ):
-        raise InputError("it names another file where it should hold a table or a program.")
 
 
 def _refuse_outside_references(file: Path) -> None:

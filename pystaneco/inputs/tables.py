@@ -3,7 +3,9 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -20,11 +22,24 @@ from pystaneco.resources import PathLike
 TableLike: TypeAlias = pd.DataFrame | PathLike
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
+_FILES_ALLOWED = ContextVar("files_allowed", default=True)
+
+
+@contextmanager
+def no_files() -> Iterator[None]:
+    """While a saved fit is rebuilt, no argument may lead to another file."""
+    token = _FILES_ALLOWED.set(False)
+    try:
+        yield
+    finally:
+        _FILES_ALLOWED.reset(token)
 
 
 def as_table(data: TableLike, what: str = "data") -> pd.DataFrame:
     """A private copy of a DataFrame or GeoDataFrame, or the table in a file."""
     if isinstance(data, str | os.PathLike):
+        if not _FILES_ALLOWED.get():
+            raise InputError(f"it names another file where it should hold {what}.")
         return read_table(data)
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"{what} must be a DataFrame or a file's path, not {type(data).__name__}.")

@@ -1,7 +1,5 @@
-/**
- * Generalised least squares from a Gram matrix, [X y]' inverse(Sigma) [X y].
- * A normal prior on the coefficients is one more observation of each, and is simply added.
- */
+// Generalised least squares from a Gram matrix, [X y]' inverse(Sigma) [X y].
+// A normal prior on the coefficients is one more observation of each, and is simply added.
 
 /** The Gram matrix of independent normal priors on the coefficients. */
 matrix prior_gram(vector location, vector scale) {

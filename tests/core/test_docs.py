@@ -9,6 +9,7 @@ import pytest
 import pystaneco as pse
 from pystaneco.cli import main
 from tests.support import quiet
+from tools import stan_reference
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -53,6 +54,14 @@ def test_links_lead_somewhere():
             if not target.exists() or (heading and heading not in anchors):
                 broken.append((page.name, path, heading))
     assert not broken
+
+
+def test_the_stan_reference_is_current_and_has_every_function():
+    page = stan_reference.PAGE.read_text(encoding="utf-8")
+    assert page == stan_reference.reference(), "run `make format`"
+    for file in (ROOT / "stan" / "functions").glob("*.stan"):
+        for name in re.findall(r"^\w.*? (\w+)\(", file.read_text(), re.MULTILINE):
+            assert f" {name}(" in page, f"{name} has no doc comment"
 
 
 def test_the_demo_prints_estimates_and_writes_a_map(short_chains, tmp_path, capsys):

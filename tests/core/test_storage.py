@@ -101,7 +101,9 @@ def test_a_crafted_formula_runs_nothing(path, tmp_path, monkeypatch, term):
 
 
 def test_a_crafted_file_builds_no_other_object_and_reads_no_other_file(fit, path, tmp_path):
-    for old, new in [('"Prior"', '"Popen"'), ('["stan_file", null]', '["stan_file", "fit.nc"]')]:
+    survey().to_csv(tmp_path / "other.csv")
+    elsewhere = ('["lonlat", null]', json.dumps(["data", str(tmp_path / "other.csv")]))
+    for old, new in [elsewhere, ('"Prior"', '"Popen"'), ('["stan_file", null]', '["stan_file", "fit.nc"]')]:
         rewrite(fit.save(path), old, new)
         with pytest.raises(pse.InputError, match="damaged|names another file"):
             pse.load(path)
