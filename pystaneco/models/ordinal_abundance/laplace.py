@@ -165,6 +165,8 @@ class SparseLaplace(Approximation):
                     low, middle, high = middle, high, self._shifted(high, stride)
                 elif low.log_marginal > middle.log_marginal:
                     low, middle, high = self._shifted(low, -stride), low, middle
+                else:
+                    break
             bend = max(2 * middle.log_marginal - low.log_marginal - high.log_marginal, stride**2 / 25)
             shift = np.clip((high.log_marginal - low.log_marginal) / (2 * bend), -0.5, 0.5)
             middle, sd = self._shifted(middle, stride * shift), stride / np.sqrt(bend)
