@@ -1,6 +1,6 @@
 """Orthonormal wavelet transforms of grids of any size, in one or two dimensions."""
 
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -84,5 +84,6 @@ class Wavelets:
         smooth, kept = [np.eye(length) for length in self.shape], [np.ones(self.size)]
         for splits in self._splits:
             smooth = [split[: (len(split) + 1) // 2] @ basis for split, basis in zip(splits, smooth, strict=True)]
-            kept.append(reduce(np.kron, [np.sum(basis**2, axis=0) for basis in smooth]))
+            along = np.meshgrid(*(np.sum(basis**2, axis=0) for basis in smooth), indexing="ij")
+            kept.append(np.prod(along, axis=0).ravel())
         return np.diff(kept[::-1], axis=0, prepend=0)

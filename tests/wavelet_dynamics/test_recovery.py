@@ -41,7 +41,6 @@ def test_parameters_and_missing_pixels_are_recovered(method):
         assert_recovers(fit.summary(), {"variance(detail 3)": 4})
     assert_recovers(fit.propagator().reset_index(), dict(enumerate(PROPAGATOR.ravel())))
     assert fit.propagator()["sd"].max() < 0.2
-    fit._mixed_draws = 25
     gaps = fit.field().assign(truth=truth.ravel())[lost.ravel()]
     assert np.sqrt(np.mean((gaps["estimate"] - gaps["truth"]) ** 2)) < 0.6 * truth.std()
     assert gaps["truth"].between(gaps["lower"], gaps["upper"]).mean() > 0.87

@@ -85,6 +85,7 @@ def frames_plot(
 
 
 def _maps(model: "FieldModel[Any]", table: pd.DataFrame, places: Array) -> p9.ggplot:
+    marks: p9.geom_rect | p9.geom_point
     if np.prod([len(np.unique(axis)) for axis in places.T]) <= 5 * len(places):
         marks = _cells(table, _edges(places[:, 0])[table["place"]], _edges(places[:, 1])[table["place"]])
     else:

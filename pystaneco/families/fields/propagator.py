@@ -67,8 +67,8 @@ class Propagator:
             "E": self.deviations,
             "slot": slot.reshape(self.size, self.size).T.ravel(),
             "prior_persistence": [priors[label]._stan() for label in self.persistences],
-            "prior_propagator": priors["propagator"].arguments if self.deviations else (0.0, 1.0),
-            "prior_initial_state": priors["initial_state"].arguments if self.size else (0.0, 1.0),
+            "prior_propagator": list(priors["propagator"].arguments) if self.deviations else [0.0, 1.0],
+            "prior_initial_state": list(priors["initial_state"].arguments) if self.size else [0.0, 1.0],
         }
 
     def initial_values(self) -> dict[str, Array]:

@@ -93,7 +93,7 @@ class MovingKnotDynamics(PropagatorModel[MovingKnotDynamicsFit]):
         self._walks = [f"walk_variance({name})" for name in self._coordinates.names if self._moving]
         self._drifts = [f"drift({name})" for name in self._coordinates.names if self._moving and drift]
         self._propagator = Propagator(propagator, ["persistence"], *np.zeros((2, len(self._fixed)), int))
-        self._propagator.require_frames(np.count_nonzero(self._frame_sizes))
+        self._propagator.require_frames(int(np.count_nonzero(self._frame_sizes)))
         self._check_size()
         super().__init__(priors, stan_file, extra_data)
 

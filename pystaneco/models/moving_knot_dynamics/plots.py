@@ -1,6 +1,6 @@
 """The knots' tracks."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ def knots(fit: "MovingKnotDynamicsFit") -> p9.ggplot:
         for kind in ("moving", "fixed")
     )
     moving = moving.assign(step=step, knot=in_order(knot + 1))
+    frame: list[Any]
     if len(names) == 1:
         moving["y"], last = step, model._times.count - 1
         frame = [p9.geom_vline(p9.aes(xintercept="x"), fixed, color="#CCCCCC"), time_axis(model, 0, last)]

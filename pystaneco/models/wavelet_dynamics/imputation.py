@@ -17,7 +17,6 @@ from pystaneco.engine.base import Engine
 from pystaneco.engine.mode import positive_inverse
 
 _SETTLING = (8, 6)  # rounds before the curvature is measured, and before it is measured again
-_KEPT = 25
 _MOST_DENSE = 600
 _STEP = 1e-6
 
@@ -25,11 +24,18 @@ _STEP = 1e-6
 class Imputations(Approximation):
     """Normal distributions of the parameters, each with its own draw of the missing pixels.
 
-    `pixels` masks the pixels among Stan's unconstrained values, and `impute` draws them given a point.
+    `pixels` masks the pixels among Stan's unconstrained values, and `impute` draws them given a point. `kept`
+    imputations make up the mixture.
     """
 
     def __init__(
-        self, engine: Engine, start: Array, pixels: Array, impute: Callable[[Array], Array], rng: np.random.Generator
+        self,
+        engine: Engine,
+        start: Array,
+        pixels: Array,
+        impute: Callable[[Array], Array],
+        kept: int,
+        rng: np.random.Generator,
     ) -> None:
         self._engine, self._pixels, self._free = engine, pixels, np.flatnonzero(~pixels)
         self._root = np.eye(len(self._free))
@@ -39,7 +45,7 @@ class Imputations(Approximation):
                 point[pixels] = impute(point)
                 point = self._peak(point)
             self._root = np.linalg.cholesky(positive_inverse(self._curvature(point)))
-        self._peaks = np.empty((_KEPT, engine.size))
+        self._peaks = np.empty((kept, engine.size))
         for peak in self._peaks:
             point[pixels] = impute(self._scatter(point[None], rng)[0])
             peak[:] = point = self._peak(point)
@@ -48,7 +54,7 @@ class Imputations(Approximation):
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The density is not known: the pixels' part of it would need a determinant."""
-        return self._scatter(self._peaks[np.arange(count) * _KEPT // count], rng), np.full(count, np.nan)
+        return self._scatter(self._peaks[np.arange(count) * len(self._peaks) // count], rng), np.full(count, np.nan)
 
     def starts(self, engine: Engine, chains: int, rng: np.random.Generator) -> Array:
         return self.draw(chains, rng)[0]

@@ -29,8 +29,9 @@ from pystaneco.models.wavelet_dynamics.process import FrameSmoother, Process
 from pystaneco.resources import PathLike
 
 _KNEES = 5.0  # a first guess at a variance is this many times the point below which it is sampled on a log scale
+_IMPUTATIONS = (25, 100)  # enough to start NUTS from, and enough for the intervals of missing pixels
 _UNCHECKED = (
-    "With missing pixels the Laplace approximation rests on a few imputations, and cannot be checked. Take it as "
+    "With missing pixels the Laplace approximation rests on imputations, and cannot be checked. Take it as "
     'a first look, and use method="nuts" for results.'
 )
 
@@ -98,7 +99,7 @@ class WaveletDynamics(PropagatorModel[WaveletDynamicsFit]):
         self._propagator = self._make_propagator(propagator, joint)
         self._propagator.require_frames(len(self._seen))
         if not self._missing.any():  # then draws are cheap
-            self._nuts_defaults = {"draws": 1000, "target_accept": 0.9}
+            self._nuts_defaults = {"draws": 2000, "target_accept": 0.9}
         super().__init__(priors, stan_file, extra_data)
 
     def _points(self, table: pd.DataFrame) -> Array:
@@ -252,7 +253,8 @@ class WaveletDynamics(PropagatorModel[WaveletDynamicsFit]):
         values, rng = dict(self._initial_values()[0]), options.rng(2)
         start = engine.unconstrain(values)
         pixels = start != engine.unconstrain(values | {"missing_pixel": values["missing_pixel"] + self._spread})
-        return Imputations(engine, start, pixels, partial(self._impute, engine, options.prior_only, rng), rng)
+        kept = int(np.clip(options.draws, *_IMPUTATIONS)) if options.method == "laplace" else _IMPUTATIONS[0]
+        return Imputations(engine, start, pixels, partial(self._impute, engine, options.prior_only, rng), kept, rng)
 
     def _impute(self, engine: Engine, prior_only: bool, rng: np.random.Generator, point: Array) -> Array:
         """The missing pixels given the parameters at a point, on Stan's unconstrained scale."""
