@@ -84,7 +84,8 @@ def _land_fraction(states: Any, boxes: pd.DataFrame) -> Array:
 
 
 def _boxes(groups: pd.DataFrame, states: Any) -> pd.DataFrame:
-    people = _count(groups.rename(columns={"LONGITUDE": "lon", "LATITUDE": "lat"}), weights="POPULATION")
+    groups = groups.rename(columns={"LONGITUDE": "lon", "LATITUDE": "lat"})
+    people = _count(groups[np.isfinite(groups["lon"] + groups["lat"])], weights="POPULATION")  # some have no centre
     row, column = np.divmod(people["box"] - 1, _COLUMNS)
     centres = people[["x_km", "y_km"]]
     degrees = pd.DataFrame(_unproject(*centres.to_numpy().T))

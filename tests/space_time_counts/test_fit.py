@@ -66,9 +66,10 @@ def test_boxes_with_no_people_have_more_structural_zeros(fit):
 
 
 def test_the_implied_correlation_is_that_of_replicates(fit):
-    replicates = fit.replicate(400).astype(float)
-    standard = (replicates - replicates.mean(axis=0)) / replicates.std(axis=0)
-    assert fit.correlation()["estimate"].mean() == pytest.approx(standard.prod(axis=2).mean(), abs=0.01)
+    new = fit.model.data.iloc[::400]
+    counts = fit.model._distribution(fit.model._rows(new), fit._values(fit._spread(20000))).draw(fit._rng("test"))
+    expected = [np.corrcoef(row.T)[0, 1] for row in counts.transpose(1, 0, 2)]
+    np.testing.assert_allclose(fit.correlation(new)["estimate"], expected, atol=0.05)
 
 
 def test_terciles_count_each_period_once():

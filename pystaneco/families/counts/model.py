@@ -70,7 +70,7 @@ class CountModel(Model[F]):
         missing: str,
         keys: Sequence[str] = (),
     ) -> None:
-        """Take the rows that have a response, by their largest count, in an order that does not depend on the user's."""
+        """Take the rows that have a response, ordered by their largest count and never by the user's order."""
         self._counted, text = split_formula(formula)
         zero_text = _zero_terms(zero)
         if exposure is not None and not isinstance(exposure, str):
