@@ -101,6 +101,8 @@ def _maps(model: "AdvectionDiffusion", table: pd.DataFrame, level: float) -> p9.
 def _titles(model: "AdvectionDiffusion", labels: pd.Series) -> pd.Series:
     """Each label with its unit."""
     length, time = model._coordinates.unit, model._times.unit
+    if model.mesh._axes == 2 and length.startswith("units of"):
+        length = "map units"
     area = f"({length})²" if " " in length else f"{length}²"
     return labels.map(lambda label: f"{label}, {length if label.startswith('advection') else area} per {time}")
 
