@@ -96,7 +96,7 @@ class Times:
             return numbers(table, self.name) - self.origin
         if self.kind == "label":
             return self._label_positions(table)
-        dates = _dates(table, self.name)
+        dates = read_dates(table, self.name)
         if (dates.tz is None) != (self.origin.tz is None):
             raise InputError(f"Column {self.name!r} must have a time zone if, and only if, the fitted times had one.")
         if self.kind == "day":
@@ -126,12 +126,12 @@ def _kind_and_origin(table: pd.DataFrame, name: str, by_calendar: bool) -> tuple
     if column.dtype.kind not in "Mm" and pd.to_numeric(column.astype(object), errors="coerce").notna().all():
         first = float(numbers(table, name).min())
         return "number", int(first) if column.dtype.kind in "iu" else first
-    dates = _dates(table, name)
+    dates = read_dates(table, name)
     monthly = by_calendar and _same_day_of_month(dates, dates.min()).all()
     return "month" if monthly else "day", dates.min()
 
 
-def _dates(table: pd.DataFrame, name: str) -> pd.DatetimeIndex:
+def read_dates(table: pd.DataFrame, name: str) -> pd.DatetimeIndex:
     column = table[name]
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time

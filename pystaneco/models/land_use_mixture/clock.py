@@ -10,7 +10,7 @@ from pystaneco.arrays import Array
 from pystaneco.codec import storable
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import complete_rows, numbers
-from pystaneco.inputs.time import _dates
+from pystaneco.inputs.time import read_dates
 
 DAYS_A_YEAR = 365.25
 _EPOCH, _YEAR = pd.Timestamp("2000-01-01"), pd.Timedelta(days=DAYS_A_YEAR)
@@ -43,7 +43,7 @@ class Clock:
         complete_rows(table, [self.name])
         if self.year_length is not None:
             return numbers(table, self.name) / self.year_length
-        return np.asarray((_dates(table, self.name).tz_localize(None) - _EPOCH) / _YEAR, dtype=float)
+        return np.asarray((read_dates(table, self.name).tz_localize(None) - _EPOCH) / _YEAR, dtype=float)
 
     def labels(self, years: Array) -> pd.Index:
         """The inverse of `read`, to the nearest day for dates."""
