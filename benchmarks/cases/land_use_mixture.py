@@ -67,18 +67,17 @@ def _mean_left_out(data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"fold": data["site"], "observed": values}).join(table, on="fold")
 
 
-@case("land-use-thames")
-def thames() -> Work:
-    """Every method, in sample and leaving one site out. Each of the 32 Bayesian refits has 2 chains of 200 draws."""
+def _thames(whole: dict[str, int], fold: dict[str, int]) -> Work:
+    """Every method, in sample and leaving one site out. NUTS takes the options `whole`, and `fold` in its 32 refits."""
     models = {"spatial": thames_model(), "plain": thames_model(spatial=False)}
     data, lumped = models["spatial"].data, models["spatial"].lumped()
 
     def work(engine: str) -> Study:
         options, fits, rows = {"seed": 1, "engine": engine, "progress": False}, {}, {}
-        for method, shorter in (("em", {}), ("nuts", {"chains": 2, "draws": 200})):
+        for method, of_whole, of_fold in (("em", {}, {}), ("nuts", whole, fold)):
             for kind, model in models.items():
-                fit = fits[f"{kind} {method}"] = model.fit(method, **options)
-                left_out = pse.cross_validate(model, "site", method=method, **shorter, **options)
+                fit = fits[f"{kind} {method}"] = model.fit(method, **of_whole, **options)
+                left_out = pse.cross_validate(model, "site", method=method, **of_fold, **options)
                 scores = left_out.summary().iloc[0][["log_score", "crps"]].to_dict()
                 rows[f"{kind} {method}"] = {"SSE": fit.sse(), **_scores(left_out.predictions), **scores}
                 rows[f"{kind} {method}"]["failed folds"] = len(left_out.failures)
@@ -94,3 +93,8 @@ def thames() -> Work:
         return Study("Nitrate at 16 sites in the Thames basin", "other real data", tables, [], fits)
 
     return work
+
+
+_SHORT_FOLD = {"chains": 2, "draws": 50, "warmup": 60, "max_treedepth": 5}
+case("land-use-thames")(lambda: _thames({"draws": 200, "max_treedepth": 6}, _SHORT_FOLD))
+case("land-use-thames-long")(lambda: _thames({}, {"draws": 250}))

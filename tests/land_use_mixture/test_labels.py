@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.integrate import cumulative_trapezoid
 from scipy.special import logsumexp, softmax
 
 from pystaneco.core.priors import Prior
 from pystaneco.geometry.graphs import Graph, voronoi_graph
 from pystaneco.models.land_use_mixture.labels import Walkers, draw_labels
-from pystaneco.models.land_use_mixture.potts import Potts, log_of, log_prior
+from pystaneco.models.land_use_mixture.potts import Exchange, Potts, log_of, log_prior
+from pystaneco.studies import land_use
 from tests.land_use_mixture.rivers import USES, mixture, sites
 from tests.support import quiet
 
@@ -129,7 +131,9 @@ def test_a_whole_fit_matches_enumeration(engine):
     labellings, couplings = exact_posterior(np.array(log_likelihood), np.log(COUPLINGS) - 2 * COUPLINGS)
     exact = marginals(EVERY, labellings)
     assert np.abs(exact - SHARES).max() > 0.2
-    np.testing.assert_allclose(fit.land_use(), exact, atol=0.04)
+    effective = fit.summary()["ess_bulk"].filter(like="baseline").min()
+    assert effective > 200  # or the next line would prove little
+    assert np.all(np.abs(fit.land_use() - exact) < 3.5 * np.sqrt(exact * (1 - exact) / effective) + 0.002)
     assert distance_from(fit._draws("coupling"), couplings) < 0.045
 
 
@@ -138,3 +142,26 @@ def test_without_edges_the_coupling_keeps_its_prior():
     drawn = draw_labels(walkers, Prior("exponential", (2,)))
     assert distance_from(drawn.coupling, softmax(-2 * COUPLINGS)) < 0.07
     np.testing.assert_allclose(marginals(drawn.labels), SHARES, atol=0.06)
+
+
+def test_a_strong_coupling_on_a_larger_graph_matches_path_sampling():
+    """The derivative of log Z is the mean number of agreements, which long runs at fixed couplings give."""
+    rng, (samples, listed) = np.random.default_rng(0), land_use.simulate_network(64, steps=60)
+    model = land_use.network_model(samples, listed)
+    potts, truth = model._potts, listed.set_index("site")["influence"][model._catchments.names]
+    labels, couplings = np.tile(land_use.baselines().index.get_indexer(truth), (64, 1)), np.linspace(0.2, 5, 64)
+    state, agreements = potts.draw(couplings, rng), []
+    for _ in range(150):
+        state = potts.evolve(state, couplings, 1, rng)
+        agreements.append(potts.agreements(state))
+    slope = potts.agreements(labels) - np.mean(agreements, axis=0) - 2
+    chances = softmax(cumulative_trapezoid(slope, couplings, initial=0))
+    mean = chances @ couplings
+
+    exchange, draws = Exchange(potts, Prior("exponential", (2,)), 64, rng), []
+    for sweep in range(160):
+        exchange.step(labels, tune=sweep < 40)
+        draws.append(exchange.coupling)
+    assert mean > 1
+    assert np.mean(draws[40:]) == pytest.approx(mean, abs=0.04)
+    assert np.std(draws[40:]) == pytest.approx(np.sqrt(chances @ (couplings - mean) ** 2), rel=0.12)

@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 from pystaneco.arrays import Array
 from pystaneco.core.priors import Prior
-from pystaneco.models.land_use_mixture.potts import Potts, draw_category
+from pystaneco.models.land_use_mixture.potts import Exchange, Potts, draw_category
 
 _WALKERS = 64  # in all, shared among the chains
 _VISITS = 6  # states visited for each draw that is kept
@@ -95,12 +95,14 @@ def draw_labels(walkers: Walkers, coupling: Prior | float) -> Labelled:
     """As many joint draws as Stan made. `coupling` is its prior, or its fixed value."""
     rng, count, chains = walkers.rng, len(walkers.chain), len(walkers.relative)
     sweeps = -(-_VISITS * walkers.draws * chains // count)
-    values = np.full(count, 0.3 if isinstance(coupling, Prior) else coupling, dtype=float)
+    exchange = Exchange(walkers.potts, coupling, count, rng) if isinstance(coupling, Prior) else None
+    values = np.full(count, coupling) if exchange is None else exchange.coupling
     states = []
     for sweep in range(-int(np.clip(sweeps, 20, 100)), sweeps):
         walkers.sweep(values)
-        if isinstance(coupling, Prior):
-            values = walkers.potts.exchange(walkers.labels, values, coupling, rng)
+        if exchange is not None:
+            exchange.step(walkers.labels, tune=sweep < 0)
+            values = exchange.coupling
         if sweep >= 0:
             states.append((walkers.source, walkers.name_of.argsort(axis=1), walkers.labels.astype(np.int16), values))
     visited = [np.stack(part, axis=1) for part in zip(*states, strict=True)]

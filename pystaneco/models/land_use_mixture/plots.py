@@ -131,7 +131,7 @@ def site_fits(fit: "LandUseMixtureFit", sites: Any = None, level: float = 0.95) 
     return (
         p9.ggplot(fitted, p9.aes("time", "estimate"))
         + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.2)
-        + p9.geom_point(data=samples.dropna(), size=0.5, stroke=0, alpha=0.6)
+        + p9.geom_point(data=samples.dropna(), size=1.2, stroke=0, alpha=0.6)
         + p9.geom_line(color=BLUE, size=0.5)
         + p9.facet_wrap("panel", ncol=2, scales="free_y")
         + _time_axis(fit)

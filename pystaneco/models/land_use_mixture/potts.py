@@ -11,7 +11,7 @@ from pystaneco.arrays import Array
 from pystaneco.core.priors import Prior
 from pystaneco.geometry.graphs import Graph
 
-_AUXILIARY_SWEEPS = 6
+_AUXILIARY_SWEEPS = 4
 _PRIOR_SWEEPS = 60
 
 
@@ -69,14 +69,29 @@ class Potts:
         labels = draw_category(np.tile(self.log_shares, (len(coupling), 1, 1)), rng)
         return self.evolve(labels, coupling, _PRIOR_SWEEPS if coupling.any() else 0, rng)
 
-    def exchange(self, labels: Array, coupling: Array, prior: Prior, rng: np.random.Generator) -> Array:
-        """The exchange algorithm's step: labels drawn at the proposed coupling cancel the normalisers."""
-        reach = 4 / np.sqrt(len(self.edges) + 4) * rng.choice([0.4, 1], len(coupling))
-        proposal = np.abs(coupling + reach * rng.standard_normal(len(coupling)))
-        auxiliary = self.evolve(labels, proposal, _AUXILIARY_SWEEPS, rng)
-        log_ratio = (proposal - coupling) * (self.agreements(labels) - self.agreements(auxiliary))
-        log_ratio += log_prior(prior, proposal) - log_prior(prior, coupling)
-        return np.where(-rng.standard_exponential(len(coupling)) < log_ratio, proposal, coupling)
+
+class Exchange:
+    """The exchange algorithm: auxiliary labels, drawn at the proposed coupling, cancel the normalisers.
+
+    A few sweeps from a walker's own labels would not forget them, and the coupling would come out too large. So
+    the auxiliary labels are chains of their own, each handed to the proposal of the same rank as its last.
+    """
+
+    def __init__(self, potts: Potts, prior: Prior, walkers: int, rng: np.random.Generator) -> None:
+        self.potts, self.prior, self.rng = potts, prior, rng
+        self.coupling = np.clip(prior._draw(rng, walkers), 1e-3, 2)
+        self._auxiliary = potts.evolve(potts.draw(np.zeros(walkers), rng), np.sort(self.coupling), 10, rng)
+        self._reach = 1.0
+
+    def step(self, labels: Array, tune: bool) -> None:
+        """`tune`, for the warm-up only, scales the proposals to the walkers' spread."""
+        potts, rng, present = self.potts, self.rng, self.coupling
+        self._reach = max(2 * present.std(), 0.01) if tune else self._reach
+        proposal = np.abs(present + self._reach * rng.standard_normal(len(present)))
+        self._auxiliary = potts.evolve(self._auxiliary, np.sort(proposal), _AUXILIARY_SWEEPS, rng)
+        excess = potts.agreements(labels) - potts.agreements(self._auxiliary)[proposal.argsort().argsort()]
+        log_ratio = (proposal - present) * excess + log_prior(self.prior, proposal) - log_prior(self.prior, present)
+        self.coupling = np.where(-rng.standard_exponential(len(present)) < log_ratio, proposal, present)
 
 
 def log_prior(prior: Prior, values: Array) -> Array:
