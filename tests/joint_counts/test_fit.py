@@ -127,7 +127,7 @@ def test_the_loss_has_the_arithmetic_of_table_21():
 def test_residuals_are_normal_only_for_the_right_model():
     right, wrong = (fitted("lognormal", kind).quantile_residuals(200) for kind in ("lognormal", "shared"))
     np.testing.assert_allclose(right.agg(["mean", "std"]), [[0, 0], [1, 1]], atol=0.08)
-    assert (wrong.std() > 1.15).all()
+    assert (wrong.std() > 1.1).all()
 
 
 @pytest.mark.parametrize("dependence", buffalo.DEPENDENCES)

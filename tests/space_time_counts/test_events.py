@@ -84,4 +84,5 @@ def test_bad_input_is_refused(options, message):
 
 
 def test_the_tornado_originals_give_the_reference_tables(mirror, monkeypatch, tmp_path):
-    check_download("tornado", mirror, monkeypatch, tmp_path, atol=1.1e-3, rtol=0)
+    """The tolerance is for the shares of land, which are integrated in short steps along the coast."""
+    check_download("tornado", mirror, monkeypatch, tmp_path, atol=3.1e-3, rtol=0)

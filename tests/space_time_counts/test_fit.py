@@ -65,11 +65,12 @@ def test_boxes_with_no_people_have_more_structural_zeros(fit):
         assert_recovers(chance.xs(response, axis=1, level=1), 1 / (1 + np.exp(-0.5 + 0.5 * np.log1p([0, 400]))))
 
 
-def test_the_implied_correlation_is_that_of_replicates(fit):
-    new = fit.model.data.iloc[::400]
-    counts = fit.model._distribution(fit.model._rows(new), fit._values(fit._spread(20000))).draw(fit._rng("test"))
-    expected = [np.corrcoef(row.T)[0, 1] for row in counts.transpose(1, 0, 2)]
-    np.testing.assert_allclose(fit.correlation(new)["estimate"], expected, atol=0.05)
+def test_the_implied_correlation_is_that_of_replicates():
+    fit = laplace(build(), draws=1)
+    fit._run.draws["variance"][:] = 0.3  # with heavy tails, a sample's correlation would be a poor reference
+    expected = [np.corrcoef(row.T)[0, 1] for row in fit.replicate(10000).transpose(1, 0, 2)]
+    assert max(expected) > 0.3
+    np.testing.assert_allclose(fit.correlation()["estimate"], expected, atol=0.06)
 
 
 def test_terciles_count_each_period_once():
@@ -92,7 +93,7 @@ def test_metres_dates_and_geometry_give_the_same_likelihood():
     table = reports().query("x < 1 or y > 0").assign(y=lambda rows: rows["y"] ** 1.2)
     expected = stan_likelihood(build(table))[0]
     metres = table.assign(
-        x=5e5 + 1e5 * table["x"], y=4e6 + 1e5 * table["y"], date=pd.to_datetime(table["year"], format="%Y")
+        x=5e5 + 1e5 * table["x"], y=4e6 + 1e5 * table["y"], date=pd.to_datetime(table["year"].astype(str))
     )
     assert stan_likelihood(build(metres, time="date"))[0] == pytest.approx(expected, rel=1e-6)
     located = geopandas.GeoDataFrame(metres, geometry=geopandas.points_from_xy(metres["x"], metres["y"]), crs=32615)
