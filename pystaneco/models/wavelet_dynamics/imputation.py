@@ -47,7 +47,7 @@ class Imputations(Approximation):
             self._root = np.linalg.cholesky(positive_inverse(self._curvature(point)))
         self._peaks = np.empty((kept, engine.size))
         for peak in self._peaks:
-            point[pixels] = impute(self._scatter(point[None], rng)[0])
+            point[pixels] = impute(self._plausible_draw(point, rng))
             peak[:] = point = self._peak(point)
         self.centre = self._peaks[-1]
         self.inverse_metric = self._metric()
@@ -63,6 +63,14 @@ class Imputations(Approximation):
         points = peaks.copy()
         points[:, self._free] += rng.standard_normal((len(peaks), len(self._free))) @ self._root.T
         return points
+
+    def _plausible_draw(self, peak: Array, rng: np.random.Generator) -> Array:
+        """A draw about a peak, pulled in if the posterior finds it absurd: it would spoil every later round."""
+        offset = self._scatter(peak[None], rng)[0] - peak
+        floor = self._engine.gradient(peak)[0] - 3 * len(self._free) - 20
+        while self._engine.gradient(peak + offset)[0] < floor:
+            offset /= 2
+        return peak + offset
 
     def _peak(self, point: Array) -> Array:
         """The mode of the parameters at this point's pixels."""

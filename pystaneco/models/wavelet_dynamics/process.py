@@ -116,7 +116,10 @@ class FrameSmoother:
             return (whole - (self.means(whole) - offset)[self._seen])[missing]
 
         operator = LinearOperator((missing.sum(),) * 2, precision_times, dtype=float)
-        return cg(operator, -precision_times(np.zeros(missing.sum()), gap), rtol=1e-4, maxiter=500)[0] - gap[missing]
+        # The tolerance is absolute, since an explosive propagator makes the prior draw, and so `gap`, enormous.
+        tolerance = 1e-3 * np.sqrt(self._process.noise * missing.sum())
+        pull = -precision_times(np.zeros(missing.sum()), gap)
+        return cg(operator, pull, rtol=0, atol=tolerance, maxiter=500)[0] - gap[missing]
 
     def _prior_and_gap(self, frames: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         prior = self._process.simulate(self._count, rng)
