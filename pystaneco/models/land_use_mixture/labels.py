@@ -122,4 +122,4 @@ def _thin(sources: Array, count: int, rng: np.random.Generator) -> Array:
 def _effective_count(sources: Array, draws: int) -> float:
     """One over the chance that two visits are to the same draw."""
     visits = np.bincount(sources)
-    return float(min(draws, len(sources) * (len(sources) - 1) / max(1, visits @ (visits - 1))))
+    return float(min(draws, len(sources) * (len(sources) - 1) / max(1, int(visits @ (visits - 1)))))
