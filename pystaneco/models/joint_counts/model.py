@@ -24,6 +24,7 @@ from pystaneco.resources import PathLike
 
 _DEFAULT_NODES = {1: 1, 2: 7, 3: 49, 4: 125}  # by the number of responses
 _MOST_DEFAULT_NODES = 256
+_MANY_ROWS, _NODES_FOR_MANY_ROWS = 2000, 11  # the rows' errors add up
 _SMALL_COUNT = 30  # up to which lognormal_peak in Stan is quick
 
 
@@ -75,6 +76,8 @@ class JointCounts(CountModel[JointCountsFit]):
         self._read(formula, as_table(data), zero, exposure, missing)
         self._name_parts(dependence == "shared", bool(shared_zero))
         default = _DEFAULT_NODES.get(len(self._names), _MOST_DEFAULT_NODES)
+        if len(self._names) == 2 and len(self._counts) > _MANY_ROWS:
+            default = _NODES_FOR_MANY_ROWS
         self._nodes = default if nodes is None else whole_number(nodes, "nodes", least=3)
         self._rule = self._rule_of(self._nodes)
         self._arguments = {
