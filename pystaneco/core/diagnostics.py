@@ -83,6 +83,8 @@ def smoothed_weights(log_ratios: Array) -> tuple[Array, Array]:
         if np.ptp(np.sort(ratios)[-max(5, min(len(ratios) // 5, int(3 * len(ratios) ** 0.5))) :]) > 1e-9:
             with np.errstate(all="ignore"):
                 weights[item], shape[item] = array_stats.psislw(-ratios)  # ArviZ takes the negative
+        if np.isnan(weights[item]).any() or np.isnan(shape[item]):  # one draw dwarfs the rest, so no tail fits
+            weights[item], shape[item] = ratios, np.inf
     return weights - logsumexp(weights, axis=1, keepdims=True), shape
 
 

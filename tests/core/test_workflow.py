@@ -37,6 +37,11 @@ def test_psis_loo_matches_the_exact_answer_for_a_normal_mean():
     assert psis_loo(-(rng.standard_normal((4000, 1)) ** 2))["pareto_k"][0] > 0.7
 
 
+def test_psis_loo_flags_a_row_that_one_draw_dominates():
+    row = psis_loo(-np.logspace(0, 8, 400)[:, None]).iloc[0]
+    assert row["elpd"] == pytest.approx(-1e8 + np.log(400)) and row["pareto_k"] > 0.7
+
+
 def test_scores_and_losses_by_hand():
     draws = np.random.default_rng(0).standard_normal((40000, 1))
     exact = 1 * (2 * stats.norm.cdf(1) - 1) + 2 * stats.norm.pdf(1) - np.pi**-0.5

@@ -99,7 +99,7 @@ class WaveletDynamics(PropagatorModel[WaveletDynamicsFit]):
         self._propagator = self._make_propagator(propagator, joint)
         self._propagator.require_frames(len(self._seen))
         if not self._missing.any():  # then draws are cheap
-            self._nuts_defaults = {"draws": 1000, "target_accept": 0.9}
+            self._nuts_defaults = {"draws": 2000, "target_accept": 0.9}
         super().__init__(priors, stan_file, extra_data)
 
     def _points(self, table: pd.DataFrame) -> Array:
