@@ -19,7 +19,7 @@ DEPENDENCES = ("lognormal", "shared")
 FORMULA = "smallmouth + bigmouth ~ gear + habitat + segment + year + s(temperature) + s(depth) + s(log_turbidity)"
 ZERO = "~ gear + habitat + segment"
 
-_LEVELS = {  # the thesis's baseline comes first
+_LEVELS: dict[str, list[Any]] = {  # the thesis's baseline comes first
     "gear": ["BS", "BT", "DTN", "EF"],
     "habitat": ["TRM", "Bend", "SCC", "SCN"],
     "segment": [25, 3, 5, 7, 8, 9, 10, 12, 14, 15, 17, 19, 22, 23, 27],
@@ -63,7 +63,8 @@ def _design(samples: int, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def _sum_of(effects: pd.Series, table: pd.DataFrame) -> Array:
-    return sum((name + "[T." + table[name].astype(str) + "]").map(effects).fillna(0).to_numpy() for name in _LEVELS)
+    labels = [name + "[T." + table[name].astype(str) + "]" for name in _LEVELS]
+    return np.sum([each.map(effects).fillna(0).to_numpy() for each in labels], axis=0)
 
 
 def _intercept(log_rate: Array, structural: Array, nothing_shared: Any, variance: float, zeros: float) -> float:

@@ -72,7 +72,7 @@ def test_shared_and_independent_counts(responses, options):
         ("c", "~ depth", None, 1e-5),
         ("a + b", "~ depth", None, 1e-2),
         ("a + b", "~ depth", 40, 1e-5),
-        ("a + b", None, None, 1e-4),
+        ("a + b", None, 9, 1e-4),
         ("a + b + c", "~ depth", 400, 1e-3),
     ],
 )

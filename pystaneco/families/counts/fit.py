@@ -111,7 +111,8 @@ class CountFit(Fit[M]):
     # The common interface
 
     def _parameters(self) -> dict[str, Array]:
-        return {label: self._run.draws[name][(..., *place)] for label, (name, place) in self.model._slots.items()}
+        draws: dict[str, Any] = self._run.draws
+        return {label: draws[name][(..., *place)] for label, (name, place) in self.model._slots.items()}
 
     def _dimensions(self) -> Dimensions:
         model = self.model

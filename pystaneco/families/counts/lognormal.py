@@ -31,8 +31,8 @@ def _zero_log_mass(log_rate: Array, variance: float) -> Array:
         return _integrate_zero(log_rate, variance)
     from scipy.interpolate import CubicSpline
 
-    ends = np.arcsinh(np.array([log_rate.min() - 0.1, log_rate.max() + 0.1]) / 4)
-    table = 4 * np.sinh(np.linspace(*ends, max(_TABLE_SIZE, int(100 * np.ptp(ends)))))
+    low, high = np.arcsinh(np.array([log_rate.min() - 0.1, log_rate.max() + 0.1]) / 4)
+    table = 4 * np.sinh(np.linspace(low, high, max(_TABLE_SIZE, int(100 * (high - low)))))
     return CubicSpline(table, _integrate_zero(table, variance))(log_rate)
 
 

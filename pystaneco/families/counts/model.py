@@ -143,7 +143,7 @@ class CountModel(Model[F]):
     def _default_priors(self) -> dict[str, Prior]:
         seen = ~np.isnan(self._counts)
         levels = np.log(np.nansum(self._counts, axis=0) / (np.exp(self._log_exposure) @ seen))
-        priors = {}
+        priors: dict[str, Prior] = {}
         for part, level in zip(self._parts, [*levels, levels.min() - 1], strict=False):
             priors |= _coefficient_priors(self._terms.design, f"count({part}):", level, 2.5, self._slope_sd)
         for part in self._inflated if self._zero else ():
@@ -159,7 +159,7 @@ class CountModel(Model[F]):
         design, zero, priors = self._terms.design, self._zero, self.priors
         count = np.array([standardised_priors(priors, design, f"count({part}):") for part in self._parts])
         zeros = [standardised_priors(priors, zero, f"zero({part}):") for part in self._inflated if zero]
-        zero_priors = np.reshape(zeros, (len(zeros), 2, len(zero.names) if zero else 0))
+        zero_priors: Array = np.reshape(zeros, (len(zeros), 2, len(zero.names) if zero else 0))
         counts = np.nan_to_num(self._counts)
         counts = np.column_stack([counts, counts.min(axis=1) / 3]) if self._shared else counts
         return self._terms.stan_smooths() | {
@@ -242,8 +242,9 @@ class CountModel(Model[F]):
             values |= draw_coefficients(priors, self._terms.design, rng, f"count({part}):")
             for smooth in self._terms.smooths:
                 values[f"weights({part}):{smooth.name}"] = rng.standard_normal(len(smooth.spline.spread))
-        for part in self._inflated if self._zero else ():
-            values |= draw_coefficients(priors, self._zero, rng, f"zero({part}):")
+        if self._zero:
+            for part in self._inflated:
+                values |= draw_coefficients(priors, self._zero, rng, f"zero({part}):")
         return values | {label: priors[label]._draw(rng) for label in self._slots if label in priors.keys() - values}
 
     def _variables(self, parameters: Mapping[str, Any]) -> dict[str, Array]:
@@ -310,7 +311,9 @@ def _coefficient_priors(design: Any, prefix: str, level: float, step: float, slo
     indicator = np.isin(design.x, (0, 1)).all(axis=0)
     is_level = [name == "Intercept" for name in design.names]
     if not design.has_intercept:  # the levels of a factor may stand in for it
-        whole = next((columns for columns in design.terms.values() if np.all(design.x[:, columns].sum(1) == 1)), [])
+        whole: list[int] = next(
+            (columns for columns in design.terms.values() if np.all(design.x[:, columns].sum(1) == 1)), []
+        )
         is_level = [column in whole for column in range(len(design.names))]
     sds = np.where(indicator, step, slope / design.scale)
     return {prefix + name: normal(level * is_level[c], sds[c]) for c, name in enumerate(design.names)}

@@ -199,7 +199,7 @@ def _draw_lkj(size: int, shape: float, rng: np.random.Generator) -> Array:
     root, left = np.zeros((size, size)), np.ones(size)
     for column in range(size):
         spread = shape + (size - 2 - column) / 2
-        partial = 2 * rng.beta(spread, spread, size - column - 1) - 1 if column < size - 1 else []
+        partial: Any = 2 * rng.beta(spread, spread, size - column - 1) - 1 if column < size - 1 else []
         root[column:, column] = np.sqrt(left[column:]) * [1, *np.clip(partial, -1 + 1e-9, 1 - 1e-9)]
         left -= root[:, column] ** 2
     return root @ root.T
