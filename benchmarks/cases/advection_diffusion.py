@@ -79,7 +79,7 @@ def radar() -> Work:
         model = pse.AdvectionDiffusion(
             "dbz", past, coords=("s1", "s2"), time="frame", mesh=mesh, substeps=4, lonlat=False
         )
-        fit = model.fit("laplace", draws=200, seed=1, engine=engine)
+        fit = model.fit("laplace", draws=100, seed=1, engine=engine)
         drift = np.hypot(*fit.summary().loc[["advection(s1)", "advection(s2)"], "estimate"])
         tables = {
             "Estimates": fit.summary(),
