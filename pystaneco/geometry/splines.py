@@ -77,11 +77,13 @@ class ThinPlate:
 
     @classmethod
     def curve(cls, values: Array, count: int) -> "ThinPlate":
-        """What a function of one variable has beyond a straight line, with `count` knots at quantiles."""
+        """What a function of one variable has beyond a straight line, with `count` knots at quantiles.
+
+        It is straight beyond the outer knots, so that a few outlying values cannot give it wild tails.
+        """
         knots = quantile_knots(values, count)[:, None]
         columns, at_knots = _columns(values[:, None], knots)
-        sizes, directions = np.linalg.eigh(at_knots[:, 2:])  # Ω is indefinite
-        return cls._of(values[:, None], knots, [_bending(columns, directions / np.sqrt(np.abs(sizes)))])
+        return cls._of(values[:, None], knots, [_bending(columns, at_knots)])
 
     @classmethod
     def surface(cls, points: Array, knots: Array) -> "ThinPlate":
@@ -92,11 +94,8 @@ class ThinPlate:
         for what, polynomial in (("places", columns[:, :3]), ("knots", at_knots[:, :3])):
             if np.linalg.matrix_rank(polynomial, rtol=1e-6) < 3:
                 raise InputError(f"A surface needs at least three {what} that are not on one line.")
-        # With weights orthogonal to planes, Ω is positive definite and does not depend on the unit of distance.
-        free = null_space(at_knots[:, :3].T)
-        sizes, directions = np.linalg.eigh(free.T @ at_knots[:, 3:] @ free)
         tilt = np.eye(columns.shape[1])[:, 1:3]
-        return cls._of(points, knots, [tilt, _bending(columns, free @ directions / np.sqrt(sizes))])
+        return cls._of(points, knots, [tilt, _bending(columns, at_knots)])
 
     @classmethod
     def _of(cls, points: Array, knots: Array, blocks: list[Array]) -> "ThinPlate":
@@ -129,7 +128,11 @@ def _columns(points: Array, knots: Array) -> tuple[Array, Array]:
     return _expand(points, knots), _expand(knots, knots)
 
 
-def _bending(columns: Array, weights: Array) -> Array:
-    """The transform to the radial functions with these weights, less their least-squares line or plane."""
-    flat = columns.shape[1] - len(weights)
+def _bending(columns: Array, at_knots: Array) -> Array:
+    """The transform to the radial functions times Ω^(-1/2), less their least-squares line or plane."""
+    flat = columns.shape[1] - len(at_knots)
+    # With weights orthogonal to lines or planes, Ω is positive definite and does not depend on the unit of distance.
+    free = null_space(at_knots[:, :flat].T)
+    sizes, directions = np.linalg.eigh(free.T @ at_knots[:, flat:] @ free)
+    weights = free @ directions / np.sqrt(sizes)
     return np.vstack([-np.linalg.lstsq(columns[:, :flat], columns[:, flat:] @ weights)[0], weights])

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.interpolate import RBFInterpolator
+from scipy.interpolate import CubicSpline, RBFInterpolator
 
 import pystaneco as pse
 from pystaneco.geometry.splines import ThinPlate, cluster_knots, quantile_knots, radial_basis
@@ -19,17 +19,20 @@ def test_the_basis_in_stan_and_python(axes, radial):
     np.testing.assert_allclose(radial_basis(points, knots)[:, 0], radial)
 
 
-def test_a_curve_has_the_published_prior_less_its_straight_line():
+def test_a_curve_is_a_natural_spline_whose_prior_penalises_its_bending():
     values = np.random.default_rng(0).gamma(2, 30, 80)
     spline, knots = ThinPlate.curve(values, 6), quantile_knots(values, 6)
     np.testing.assert_allclose(knots, np.quantile(values, np.arange(1, 7) / 7))
-    left, sizes, _ = np.linalg.svd(np.abs(knots[:, None] - knots) ** 3)
-    z = np.abs(values[:, None] - knots) ** 3 @ left / np.sqrt(sizes)
-    line = np.column_stack([np.ones(80), values])
-    z -= line @ np.linalg.lstsq(line, z)[0]
     basis = spline.basis(values[:, None])
-    np.testing.assert_allclose(basis * spline.spread**2 @ basis.T, z @ z.T / np.mean(np.sum(z**2, axis=1)), atol=1e-8)
-    np.testing.assert_allclose(basis.T @ basis / 80, np.eye(6), atol=1e-8)
+    np.testing.assert_allclose(basis.T @ basis / 80, np.eye(4), atol=1e-8)
+    np.testing.assert_allclose(basis.T @ np.column_stack([np.ones(80), values]), 0, atol=1e-7)
+    natural = CubicSpline(knots, spline.basis(knots[:, None]) * spline.spread, bc_type="natural")
+    inside = np.linspace(knots[0], knots[-1], 20001)
+    np.testing.assert_allclose(spline.basis(inside[:, None]) * spline.spread, natural(inside), atol=1e-8)
+    bending = natural(inside, 2).T @ natural(inside, 2)
+    np.testing.assert_allclose(bending / bending[0, 0], np.eye(4), atol=1e-5)
+    for beyond in (knots[0] - np.arange(3) * 100, knots[-1] + np.arange(3) * 100):
+        np.testing.assert_allclose(np.diff(spline.basis(beyond[:, None]), 2, axis=0), 0, atol=1e-7)
 
 
 def test_a_surface_spans_the_thin_plate_interpolants():

@@ -94,8 +94,8 @@ class Smooth:
         self.values = term.read(table)
         self.limits = self.values.min(), self.values.max()
         distinct = len(np.unique(self.values))
-        default = max(2, min(DEFAULT_KNOTS, distinct - 2))
-        knots = whole_number(term.options.get("knots", default), f"knots in {self.name}", least=2)
+        default = max(3, min(DEFAULT_KNOTS, distinct - 2))
+        knots = whole_number(term.options.get("knots", default), f"knots in {self.name}", least=3)
         if distinct < knots + 2:
             raise InputError(f"{self.name} has {distinct} distinct values, too few for {knots} knots.")
         self.spline: ThinPlate = freeze(self.name, lambda: ThinPlate.curve(self.values, knots))
