@@ -24,9 +24,9 @@ def to_xarray(table: pd.DataFrame, dims: str | Sequence[str], grid: TableLike | 
     supplies "y" and "x" itself, and its CRS is kept in the attribute `crs`.
     """
     dims = list(names(dims))
-    if grid is not None and len(grid := as_table(grid, "grid")) != len(table):
-        raise InputError(f"grid has {len(grid):,} rows and the table has {len(table):,}. They must match.")
-    places = table if grid is None else grid
+    places = table if grid is None else as_table(grid, "grid")
+    if len(places) != len(table):
+        raise InputError(f"grid has {len(places):,} rows and the table has {len(table):,}. They must match.")
     crs = places.crs if has_geometry(places) else None
     if has_geometry(places) and not set(dims) <= set(places.columns):
         x, y = Coordinates(("x", "y"), from_geometry=True).raw(places).T

@@ -141,7 +141,7 @@ class Column:
                 )
 
     def _refuse_broken_numbers(self) -> None:
-        numbers = set(max(self._readable.values(), key=len))
+        numbers = max((set(values) for values in self._readable.values()), key=len)
         others = [value for value in self._present if value not in numbers]
         censored = [
             v for v in others if re.fullmatch(r"[<>≤≥]=? ?[-\d.,eE]+|n\.?d\.?|bdl|<? ?lo[dq]", v, re.IGNORECASE)

@@ -58,7 +58,7 @@ def run(**options: Any) -> Study:
     table = simulated()
     given: dict[str, Any] = {"response": "z", "data": table, "coords": ("x", "y"), "time": "t"}
     as_source = WaveletDynamics(**given, mapping=SOURCE_MAPPING, propagator="free")
-    fits = {
+    fits: dict[str, Any] = {
         "wavelet": WaveletDynamics(**given).fit("laplace", **options),
         "wavelet, the source's settings": as_source.fit("laplace", **options),
         "moving knots": MovingKnotDynamics(**given).fit("laplace", **options),

@@ -76,7 +76,7 @@ class Layout:
         seen, cut_off = np.zeros(label.max() + 1, dtype=bool), 0
         for block in self.blocks:
             own = np.unique(label[block.own])
-            cut_off += np.sum(seen[own] & ~np.isin(own, label[block.given]))
+            cut_off += int(np.sum(seen[own] & ~np.isin(own, label[block.given])))
             seen[own] = True
         return cut_off / max(1, len(label) - len(seen))
 
