@@ -15,7 +15,7 @@ import pandas as pd
 
 from pystaneco.arrays import Array
 from pystaneco.core.priors import Prior, Priors, resolve_priors
-from pystaneco.core.run import Run, require_draw_memory, run_laplace, run_nuts
+from pystaneco.core.run import WARM_ITERATIONS, Run, require_draw_memory, run_laplace, run_nuts
 from pystaneco.engine.approximation import Approximation, Normal
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import open_engine, resolve_engine
@@ -54,6 +54,7 @@ class Model(ABC, Generic[F]):
     """The kinds of cross-validation that suit the model. The first is its default."""
     _nuts_defaults: Mapping[str, Any] = MappingProxyType({})
     """The model's own defaults for `draws`, `warmup` and `target_accept`."""
+    _warm_iterations: ClassVar[int] = WARM_ITERATIONS
     _data_argument: ClassVar[str] = "data"
 
     _arguments: dict[str, Any]
@@ -123,7 +124,9 @@ class Model(ABC, Generic[F]):
             approximation = self._approximate(engine, options)
             if options.method == "laplace":
                 return run_laplace(engine, approximation, options)
-            return run_nuts(engine, approximation, engine.unconstrain(self._initial_values()[0]), options)
+            return run_nuts(
+                engine, approximation, engine.unconstrain(self._initial_values()[0]), options, self._warm_iterations
+            )
 
     def _prior_replicates(self, count: int, rng: np.random.Generator) -> Array:
         """Responses drawn from the prior, (draw, row, response)."""

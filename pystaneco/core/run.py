@@ -28,7 +28,9 @@ class Run:
     """Anything else that the fit needs, in types that `codec` can store."""
 
 
-def run_nuts(engine: Engine, approximation: Approximation | None, start: Array, options: Options) -> Run:
+def run_nuts(
+    engine: Engine, approximation: Approximation | None, start: Array, options: Options, warm: int = WARM_ITERATIONS
+) -> Run:
     """NUTS from the approximation, with its metric; without one, from around `start` with full adaptation."""
     require_draw_memory(engine.size, options)
     rng = options.rng(1)
@@ -36,7 +38,7 @@ def run_nuts(engine: Engine, approximation: Approximation | None, start: Array, 
         starts, metric = start + rng.uniform(-0.5, 0.5, (options.chains, engine.size)), None
     else:
         starts, metric = approximation.starts(engine, options.chains, rng), approximation.inverse_metric
-    warmup = options.warmup or (COLD_ITERATIONS if approximation is None else WARM_ITERATIONS)
+    warmup = options.warmup or (COLD_ITERATIONS if approximation is None else warm)
     chains = engine.sample(starts, metric, warmup, options)
     return Run(chains.draws, chains.stats, notes={"warm_start": approximation is not None})
 

@@ -67,10 +67,8 @@ def _find_mode(model: "SpatialLinear", engine: Engine, options: Options) -> Mode
         rough = model._rebuild(neighbours=12)
         with rough._open(dataclasses.replace(options, progress=False), objective=_OBJECTIVES[options.method]) as cheap:
             near = find_mode(cheap, starts)
-        if (
-            np.isfinite(engine.gradient(near.point)[0])
-            and (mode := refine(engine, near.point, near.precision, 1e-6)).converged
-        ):
+        mode = refine(engine, near.point, near.precision, 1e-6)
+        if mode.converged and np.isfinite(mode.log_density):
             return mode
     return find_mode(engine, starts)
 

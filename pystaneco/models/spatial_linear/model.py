@@ -61,6 +61,7 @@ class SpatialLinear(Model[SpatialLinearFit]):
 
     _programs = ("spatial_linear",)
     _methods = ("nuts", "laplace", "reml", "ml")
+    _warm_iterations = 70  # with so few parameters the step size settles quickly
 
     def __init__(
         self,
@@ -119,7 +120,7 @@ class SpatialLinear(Model[SpatialLinearFit]):
         self._check_size()
         self._check_identified()
         cheap = sum(len(block.members) ** 3 for block in self._layout.blocks) < 200**3
-        self._nuts_defaults = {"draws": 1000 if cheap else 500, "target_accept": 0.9}
+        self._nuts_defaults = {"draws": 1000 if cheap else 500, "target_accept": 0.9 if cheap else 0.85}
         super().__init__(priors, stan_file, extra_data)
 
     def select(self, direction: str = "backward", criterion: str = "aic", **options: Any) -> "Selection":
