@@ -1,21 +1,23 @@
-/** The matrix of x[i] - x[j]. */
+/** The matrix of x[i] - x[j], as one product. */
 matrix differences(vector x) {
-  return rep_matrix(x, rows(x)) - rep_matrix(x', rows(x));
+  return append_col(x, rep_vector(1, rows(x))) * append_col(rep_vector(1, rows(x)), -x)';
 }
 
-/** Distances between the points (x, y). The tiny constant keeps the gradient finite at distance zero. */
+/** Distances between the fixed points (x, y). At distance zero they have no gradient. */
 matrix distances(vector x, vector y) {
-  return sqrt(square(differences(x)) + square(differences(y)) + 1e-200);
+  return hypot(differences(x), differences(y));
 }
 
 /**
- * Distances under geometric anisotropy.
+ * Distances under geometric anisotropy. The tiny constant keeps the gradient finite at distance zero.
  *
  * @param rotation The major axis's angle in radians, anticlockwise from the x axis.
  * @param ratio The minor range over the major range.
  */
 matrix anisotropic_distances(vector x, vector y, real rotation, real ratio) {
-  return distances(x * cos(rotation) + y * sin(rotation), (y * cos(rotation) - x * sin(rotation)) / ratio);
+  vector[rows(x)] along = x * cos(rotation) + y * sin(rotation);
+  vector[rows(x)] across = (y * cos(rotation) - x * sin(rotation)) / ratio;
+  return sqrt(square(differences(along)) + square(differences(across)) + 1e-200);
 }
 
 /**
