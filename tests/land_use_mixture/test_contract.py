@@ -12,7 +12,7 @@ class TestLandUseMixture(Contract):
 
     def build(self, table, **options):
         """Each half of the map has every land use, so that a spatial fold has something to learn from."""
-        return mixture(table, sites=sites().assign(x=[0.0, 1.1, 2.2, 7.0, 6.1, 3.3, 9.0, 8.4]), **options)
+        return mixture(table, **{"sites": sites().assign(x=[0.0, 1.1, 2.2, 7.0, 6.1, 3.3, 9.0, 8.4])} | options)
 
     def new(self):
         shares = {"forest": [0.2, None, 0.5, 0.5], "arable": [0.8, None, 0.3, 0.3], "urban": [0, None, 0.2, 0.2]}
