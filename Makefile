@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint format benchmark
+.PHONY: demo test lint format benchmark calibrate
 
 demo: $(VENV)/.installed
 	$(BIN)/pystaneco demo
@@ -18,9 +18,13 @@ lint: $(VENV)/.installed-dev
 format: $(VENV)/.installed-dev
 	$(BIN)/ruff format .
 	$(BIN)/python -m tools.stanc
+	$(BIN)/python -m tools.stan_reference
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(CASES)
+
+calibrate: $(VENV)/.installed-dev
+	$(BIN)/python -m calibration $(CASES)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -18,8 +18,8 @@ def radial_basis(points: Array, knots: Array) -> Array:
 
 
 def quantile_knots(values: Array, count: int) -> Array:
-    """Knots at the k/(count + 1) quantiles of the distinct values."""
-    return np.quantile(np.unique(values), np.arange(1, count + 1) / (count + 1))
+    """Knots at even quantiles of the distinct values. The outer ones are far out, since a curve bends only within."""
+    return np.quantile(np.unique(values), np.linspace(0.025, 0.975, count))
 
 
 def cluster_knots(points: Array, count: int) -> Array:

@@ -22,7 +22,7 @@ def test_the_basis_in_stan_and_python(axes, radial):
 def test_a_curve_is_a_natural_spline_whose_prior_penalises_its_bending():
     values = np.random.default_rng(0).gamma(2, 30, 80)
     spline, knots = ThinPlate.curve(values, 6), quantile_knots(values, 6)
-    np.testing.assert_allclose(knots, np.quantile(values, np.arange(1, 7) / 7))
+    np.testing.assert_allclose(knots, np.quantile(values, [0.025, 0.215, 0.405, 0.595, 0.785, 0.975]))
     basis = spline.basis(values[:, None])
     np.testing.assert_allclose(basis.T @ basis / 80, np.eye(4), atol=1e-8)
     np.testing.assert_allclose(basis.T @ np.column_stack([np.ones(80), values]), 0, atol=1e-7)

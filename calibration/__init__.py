@@ -1,0 +1,1 @@
+"""Simulation-based calibration of every Stan program. Run `python -m calibration [CASE ...]`."""

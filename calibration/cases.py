@@ -1,0 +1,47 @@
+"""A small design for each Stan program, borrowed from its tests."""
+
+import tempfile
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+from calibration.ranks import Case
+from pystaneco.engine.program import Program
+
+WRONG = "wrong-likelihood"
+
+
+def _case(folder: str, options: dict[str, Any] | None = None, **fields: Any) -> Case:
+    name = "Test" + folder.title().replace("_", "")
+    tests = getattr(import_module(f"tests.{folder}.test_contract"), name)()
+    return Case(**{"table": tests.table, "build": partial(tests.build, **options or {})} | fields)
+
+
+def _narrow_coefficients(model: Any, share: float = 0.3) -> dict[str, Any]:
+    """The default normal priors are wide enough to simulate data that no survey would record."""
+    normal = {name: prior.arguments for name, prior in model.priors.items() if prior.family == "normal"}
+    return {name: (mean, share * sd) for name, (mean, sd) in normal.items()}
+
+
+def _without_the_half(model: Any) -> dict[str, Any]:
+    """The spatial linear program, with the factor of one half left out of its normal density."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = model.export_stan(folder)
+        functions = path.parent / "functions" / "gls.stan"
+        functions.write_text(functions.read_text().replace("-0.5 * (N", "-(N"))
+        return {"stan_file": Program.read(path)}
+
+
+CASES = {
+    "spatial-linear": _case("spatial_linear"),
+    WRONG: _case("spatial_linear", edit=_without_the_half),
+    "joint-counts-lognormal": _case("joint_counts", {"formula": "a + b ~ gear"}, priors=_narrow_coefficients),
+    "joint-counts-shared": _case("joint_counts", {"dependence": "shared"}, priors=_narrow_coefficients),
+    "space-time-counts": _case("space_time_counts", priors=_narrow_coefficients),
+    "advection-diffusion": _case("advection_diffusion"),
+    "wavelet-dynamics": _case("wavelet_dynamics"),
+    "moving-knot-dynamics": _case("moving_knot_dynamics"),
+    "condition-index": _case("condition_index", priors=_narrow_coefficients),
+    "ordinal-abundance": _case("ordinal_abundance", priors=_narrow_coefficients),
+    "land-use-mixture": _case("land_use_mixture"),
+}
