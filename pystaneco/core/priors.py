@@ -82,11 +82,6 @@ def normal(mean: float, sd: float) -> Prior:
     return Prior("normal", (mean, sd))
 
 
-def variance_prior(sd: float) -> Prior:
-    """The prior of a variance whose square root is half-normal with this scale."""
-    return Prior("gamma", (0.5, 0.5 / sd**2))
-
-
 def resolve_priors(defaults: dict[str, Prior], overrides: Mapping[str, Any]) -> dict[str, Prior]:
     """The defaults, with those named in `overrides` replaced."""
     priors = dict(defaults)
