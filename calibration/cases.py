@@ -23,6 +23,11 @@ def _narrow_coefficients(model: Any, share: float = 0.3) -> dict[str, Any]:
     return {name: (mean, share * sd) for name, (mean, sd) in normal.items()}
 
 
+def _countable(table: Any) -> bool:
+    """The sum over a shared count has a term for each animal, so a catch of millions would stall the run."""
+    return table[["a", "b"]].max(axis=None) <= 200
+
+
 def _without_the_half(model: Any) -> dict[str, Any]:
     """The spatial linear program, with the factor of one half left out of its normal density."""
     with tempfile.TemporaryDirectory() as folder:
@@ -36,7 +41,9 @@ CASES = {
     "spatial-linear": _case("spatial_linear"),
     WRONG: _case("spatial_linear", edit=_without_the_half),
     "joint-counts-lognormal": _case("joint_counts", {"formula": "a + b ~ gear"}, priors=_narrow_coefficients),
-    "joint-counts-shared": _case("joint_counts", {"dependence": "shared"}, priors=_narrow_coefficients),
+    "joint-counts-shared": _case(
+        "joint_counts", {"dependence": "shared"}, priors=_narrow_coefficients, plausible=_countable
+    ),
     "space-time-counts": _case("space_time_counts", priors=_narrow_coefficients),
     "advection-diffusion": _case("advection_diffusion"),
     "wavelet-dynamics": _case("wavelet_dynamics"),

@@ -25,13 +25,15 @@ class Case:
     """Takes the model with default priors, and gives those to change."""
     edit: Callable[[Any], dict[str, Any]] = lambda _: {}
     """Takes the model, and gives options for the fitted copies alone."""
+    plausible: Callable[[pd.DataFrame], bool] = lambda _: True
+    """Whether to keep a simulated table."""
 
 
 def simulated_models(case: Case, replicates: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """Models of simulated data, and the truth behind each. The priors stay those of the simulation.
 
-    Data that a model refuses (a response of all zeros, say) are drawn again. That is a choice on the data alone,
-    so it leaves the ranks uniform.
+    Data that are implausible, or that a model refuses (a response of all zeros, say), are drawn again. That is a
+    choice on the data alone, so it leaves the ranks uniform.
     """
     default = case.build(case.table())
     source = case.build(case.table(), priors=default.priors | case.priors(default))
@@ -40,6 +42,8 @@ def simulated_models(case: Case, replicates: int) -> tuple[dict[str, Any], dict[
     for seed in range(5 * replicates):
         try:
             table = source.simulate(seed=seed)
+            if not case.plausible(table):
+                continue
             models[f"r{seed}"] = case.build(table, **options)
         except pse.InputError:
             continue
