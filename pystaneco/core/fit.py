@@ -16,7 +16,7 @@ from pystaneco.core.diagnostics import Diagnosis, convergence, sampler_problems
 from pystaneco.core.run import Run, evenly_spaced
 from pystaneco.core.summaries import elements, summarise_draws, tails
 from pystaneco.errors import FitWarning, InputError, warn
-from pystaneco.inputs.checks import checks_keywords, choice, whole_number
+from pystaneco.inputs.checks import checks_keywords, choice, whole_number, with_noise
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.limits import require_memory
@@ -136,10 +136,9 @@ class Fit(ABC, Generic[M]):
 
         `target="mean"` leaves out the observation noise.
         """
-        choice(target, ("observation", "mean"), "target")
+        with_noise(target)
         tails(level)
-        self._note_edit()
-        table = self.model.data if new is None else as_table(new, "new")
+        table = self._table(new)
         return with_geometry(self._predict(table, target, level), table)
 
     def replicate(self, draws: int = 200, seed: int | None = None) -> Array:
@@ -213,6 +212,11 @@ class Fit(ABC, Generic[M]):
         """Random numbers that depend on the fit's seed and their purpose, not on what was called before."""
         start = self.seed if seed is None else whole_number(seed, "seed", least=0)
         return np.random.default_rng([start, zlib.crc32(purpose.encode())])
+
+    def _table(self, new: TableLike | None) -> pd.DataFrame:
+        """The rows to compute a result for, with the shipped equations."""
+        self._note_edit()
+        return self.model.data if new is None else as_table(new, "new")
 
     def _pointwise(self) -> Array:
         """Pointwise log likelihoods (draw, observation): the program's own `log_lik`, if it has one."""

@@ -55,6 +55,8 @@ class Model(ABC, Generic[F]):
     _nuts_defaults: Mapping[str, Any] = MappingProxyType({})
     """The model's own defaults for `draws`, `warmup` and `target_accept`."""
     _warm_iterations: ClassVar[int] = WARM_ITERATIONS
+    _working: ClassVar[tuple[str, ...]] = ()
+    """Stan variables that serve only the sampler, and are left out of a fit."""
     _data_argument: ClassVar[str] = "data"
 
     _arguments: dict[str, Any]
@@ -203,22 +205,12 @@ class Model(ABC, Generic[F]):
         each chain's for NUTS, and all of them for Laplace. `warmup` of 150 or more lets Stan adapt the
         metric too. `prior_only` leaves the likelihood out. The same seed and engine give the same draws.
         """
-        options = self._options(
-            method,
-            draws,
-            chains,
-            seed,
-            engine,
-            progress,
-            warmup,
-            target_accept,
-            max_treedepth,
-            cores,
-            prior_only,
-        )
+        sampler = warmup, target_accept, max_treedepth
+        options = self._options(method, draws, chains, seed, engine, progress, *sampler, cores, prior_only)
         require_draw_memory(0, options)
         started = time.perf_counter()
         run = on_main_thread(self._run, options)
+        run.draws = {name: values for name, values in run.draws.items() if name not in self._working}
         run.notes |= self._provenance(options) | {"seconds": time.perf_counter() - started}
         fit = self._make_fit(run)
         if not (diagnosis := fit.diagnose()).ok:

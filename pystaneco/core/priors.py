@@ -60,6 +60,18 @@ class Prior:
         """The `vector[3]` that `prior_lpdf` takes: the family's code, then its arguments."""
         return [list(_ARGUMENTS).index(self.family) + 1.0, *self.arguments, 0.0][:3]
 
+    def _log_density(self, values: Array) -> Array:
+        """The log density, up to a constant, of a prior on the positive numbers."""
+        first, last = self.arguments[0], self.arguments[-1]
+        return {
+            "half_normal": lambda: -0.5 * (values / first) ** 2,
+            "lognormal": lambda: -0.5 * ((np.log(values) - first) / last) ** 2 - np.log(values),
+            "gamma": lambda: (first - 1) * np.log(values) - last * values,
+            "inv_gamma": lambda: -(first + 1) * np.log(values) - last / values,
+            "exponential": lambda: -first * values,
+            "half_cauchy": lambda: -np.log1p((values / first) ** 2),
+        }[self.family]()
+
     def _draw(self, rng: np.random.Generator, size: Any = None) -> Any:
         first, last = self.arguments[0], self.arguments[-1]
         return {

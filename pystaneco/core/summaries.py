@@ -68,6 +68,15 @@ def _mixture_quantile(mean: Array, sd: Array, shares: Array, probability: float)
     return point
 
 
+def summarise_classes(chances: Array, level: float = 0.95, index: Any = None) -> pd.DataFrame:
+    """The same for classes that count from 0, from their chances (item, class)."""
+    codes = np.arange(chances.shape[1])
+    mean = chances @ codes
+    sd = np.sqrt(np.sum(chances * (codes - mean[:, None]) ** 2, axis=1))
+    ends = [np.sum(chances[:, :-1].cumsum(axis=1) < share, axis=1) for share in tails(level)]
+    return pd.DataFrame(np.column_stack([mean, sd, *ends]), index, COLUMNS)
+
+
 def by_response(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """One table as it is; several side by side, so that `result["estimate"]` is rows by responses."""
     if len(tables) == 1:

@@ -26,13 +26,17 @@ class Approximation(ABC):
     def starts(self, engine: Engine, chains: int, rng: np.random.Generator) -> Array:
         """Overdispersed starts, each pulled in until the posterior does not find it absurd."""
         offsets = 1.5 * (self.draw(chains, rng)[0] - self.centre)
-        floor = engine.gradient(self.centre)[0] - 3 * engine.size - 20
-        for _ in range(10):
-            absurd = engine.gradients(self.centre + offsets)[0] < floor
-            if not absurd.any():
-                break
-            offsets[absurd] /= 2
-        return self.centre + offsets
+        return pulled_in(engine, self.centre, offsets, engine.size)
+
+
+def pulled_in(engine: Engine, centre: Array, offsets: Array, dimensions: float) -> Array:
+    """`centre` plus each offset, halved while the density falls by more than a normal of so many dimensions would."""
+    floor = engine.gradient(centre)[0] - 3 * dimensions - 20
+    for _ in range(30):
+        if not (absurd := ~(engine.gradients(centre + offsets)[0] > floor)).any():
+            break
+        offsets = np.where(absurd[:, None], offsets / 2, offsets)
+    return centre + offsets
 
 
 class Normal(Approximation):

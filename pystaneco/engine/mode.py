@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pystaneco.arrays import Array
+from pystaneco.arrays import Array, chunks
 from pystaneco.engine.base import Engine
 from pystaneco.errors import EngineError
 
@@ -23,21 +23,28 @@ class Mode:
 
 def find_mode(engine: Engine, starts: Sequence[Array], iterations: int = 2000) -> Mode:
     """Climb from each start, and refine the highest point reached."""
+    usable = usable_starts(engine, starts)
+    peaks = np.array([engine.optimize(start, iterations) for start in usable] if engine.size else usable)
+    return refine(engine, peaks[np.argmax(engine.gradients(peaks)[0])] if len(peaks) > 1 else peaks[0])
+
+
+def usable_starts(engine: Engine, starts: Sequence[Array]) -> list[Array]:
     usable = [start for start in starts if np.isfinite(engine.gradient(start)[0])]
     if not usable:
         raise EngineError(
             "The log density or its gradient is not finite at the starting values. Look for extreme values in "
             "the data, priors that rule the start out, or a mistake in an edited program."
         )
-    peaks = np.array([engine.optimize(start, iterations) for start in usable] if engine.size else usable)
-    return refine(engine, peaks[np.argmax(engine.gradients(peaks)[0])] if len(peaks) > 1 else peaks[0])
+    return usable
 
 
-def curvature(engine: Engine, point: Array, gradient: Array) -> Array:
-    """The negative Hessian, by forward differences of the exact gradient."""
-    if not len(point):
-        return np.empty((0, 0))
-    precision = (gradient - engine.gradients(point + _STEP * np.eye(len(point)))[1]) / _STEP
+def curvature(engine: Engine, point: Array, gradient: Array, among: Array | None = None) -> Array:
+    """The negative Hessian, or its part `among` some positions, by forward differences of the exact gradient."""
+    among = np.arange(len(point)) if among is None else among
+    precision = np.empty((len(among), len(among)))
+    for part in chunks(len(among), len(point)):
+        nudged = point + _STEP * (among[part, None] == np.arange(len(point)))
+        precision[part] = (gradient - engine.gradients(nudged)[1])[:, among] / _STEP
     return (precision + precision.T) / 2
 
 

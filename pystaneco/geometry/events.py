@@ -1,7 +1,6 @@
 """Turn a list of events at points into counts for each box and period."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError
-from pystaneco.inputs.checks import checks_keywords, complete_rows, listing, names, numbers
+from pystaneco.inputs.checks import checks_keywords, complete_rows, listing, names, numbers, positive
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.limits import require_memory
@@ -90,7 +89,7 @@ def _as_result(columns: list[tuple[str, Any]], plane: Coordinates) -> pd.DataFra
 
 def _boxes(points: Array, size: Any, bounds: Sequence[float] | None) -> tuple[Array, Array]:
     """Each point's box, or -1 outside the bounds; and the boxes' centres."""
-    _require_length(size, "size")
+    positive(size, "size")
     if bounds is None:
         low, high = size * np.floor(points.min(axis=0) / size), size * np.ceil(points.max(axis=0) / size)
         low, high = np.minimum(low, points.min(axis=0)), np.maximum(high, points.max(axis=0))  # for rounding
@@ -116,7 +115,8 @@ def _periods(table: pd.DataFrame, time: str, every: Any, wanted: Sequence[Any] |
             raise InputError(f"every= needs numbers or dates, and column {time!r} holds labels.")
         labels = _labels(table[time])[1] if wanted is None else pd.Index(wanted).unique()
         return labels.get_indexer(table[time].astype(object)), labels
-    every, values = _require_length(1 if every is None else every, "every"), numbers(table, time)
+    every, values = 1 if every is None else every, numbers(table, time)
+    positive(every, "every")  # a whole number stays one, and so do the periods' labels
     if wanted is None:
         first, last = np.floor(np.array([values.min(), values.max()]) / every + 1e-9).astype(np.int64)
         require_memory(10.0 * (last - first), f"{last - first:,} periods", "Pass a longer every=.")
@@ -143,9 +143,3 @@ def _labels(column: pd.Series) -> tuple[Array, pd.Index]:
     """Codes and their labels. A category with no events is kept."""
     categories = column.astype("category").cat
     return categories.codes.to_numpy(int), categories.categories
-
-
-def _require_length(value: Any, what: str) -> Any:
-    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise InputError(f"{what} must be a number above zero, not {value!r}.")
-    return value

@@ -1,11 +1,14 @@
 """Orderings and conditioning sets for nearest-neighbour (Vecchia) Gaussian processes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from pystaneco.arrays import Array
+from pystaneco.errors import InputError
+from pystaneco.limits import require_memory
 
 
 @dataclass(frozen=True)
@@ -20,12 +23,12 @@ class Block:
         return np.concatenate([self.given, self.own])
 
 
-def maximin_order(points: Array) -> Array:
-    """An order that starts at the centre and always takes the point farthest from those taken."""
-    order = np.empty(len(points), dtype=int)
+def maximin_order(points: Array, centre: Array | float, count: int) -> Array:
+    """The point nearest to `centre`, and then each time the one farthest from those taken, up to `count`."""
+    order = np.empty(count, dtype=int)
     gap = np.full(len(points), np.inf)
-    chosen = int(np.argmin(np.sum((points - points.mean(axis=0)) ** 2, axis=1)))
-    for position in range(len(points)):
+    chosen = int(np.argmin(np.sum((points - centre) ** 2, axis=1)))
+    for position in range(count):
         order[position] = chosen
         gap = np.minimum(gap, np.sum((points - points[chosen]) ** 2, axis=1))
         gap[chosen] = -1
@@ -58,7 +61,7 @@ def conditioning_blocks(points: Array, neighbours: int, size: int = 16) -> list[
     """
     clusters = _bisect(points, np.arange(len(points)), size)
     centres = np.array([points[cluster].mean(axis=0) for cluster in clusters])
-    clusters = [clusters[position] for position in maximin_order(centres)]
+    clusters = [clusters[position] for position in maximin_order(centres, centres.mean(axis=0), len(centres))]
     order = np.concatenate(clusters)
     near = earlier_neighbours(points[order], min(neighbours, len(points)))
     blocks, start = [], 0
@@ -69,10 +72,34 @@ def conditioning_blocks(points: Array, neighbours: int, size: int = 16) -> list[
     return blocks
 
 
+def stan_blocks(blocks: list[Block]) -> dict[str, Any]:
+    """The blocks as the Stan programs take them."""
+    return {
+        "B": len(blocks),
+        "block_start": np.cumsum([1, *(len(block.members) for block in blocks)]),
+        "member": np.concatenate([block.members for block in blocks]) + 1,
+        "given": [len(block.given) for block in blocks],
+    }
+
+
+def require_small_blocks(blocks: list[Block], most: int, copies: int, way_out: str) -> None:
+    """Refuse a block of over `most` sites, or too little memory for so many `copies` of each block's matrix."""
+    sizes = np.array([len(block.members) for block in blocks], dtype=float)
+    if sizes.max() > most:
+        raise InputError(
+            f"{sizes.max():,.0f} sites are too many for one dense covariance matrix (the limit is {most:,}). {way_out}"
+        )
+    require_memory(copies * np.sum(sizes**2), "The covariance matrices", way_out)
+
+
+def cut_longer_side(points: Array, members: Array, count: int) -> list[Array]:
+    """The first `count` of the members along the longer side of their bounding box, and the rest."""
+    axis = np.argmax(np.ptp(points[members], axis=0))
+    return np.split(members[np.argsort(points[members, axis], kind="stable")], [count])
+
+
 def _bisect(points: Array, members: Array, size: int) -> list[Array]:
     if len(members) <= size:
         return [members]
-    axis = np.argmax(np.ptp(points[members], axis=0))
-    members = members[np.argsort(points[members, axis], kind="stable")]
-    half = len(members) // 2
-    return _bisect(points, members[:half], size) + _bisect(points, members[half:], size)
+    first, second = cut_longer_side(points, members, len(members) // 2)
+    return _bisect(points, first, size) + _bisect(points, second, size)

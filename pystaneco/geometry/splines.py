@@ -9,6 +9,7 @@ from pystaneco.arrays import Array
 from pystaneco.codec import storable
 from pystaneco.errors import InputError
 from pystaneco.geometry.correlation import distances
+from pystaneco.geometry.nearest import maximin_order
 
 
 def radial_basis(points: Array, knots: Array) -> Array:
@@ -32,7 +33,7 @@ def cluster_knots(points: Array, count: int) -> Array:
         raise InputError(f"There are {len(places):,} places, too few for {count:,} knots. Ask for fewer knots.")
     centre, scale = _frame(places)
     places = np.round((places - centre) / scale, 7)  # so that a grid's ties break alike in any units
-    knots = _far_apart(places, count)
+    knots = places[maximin_order(places, 0, count)]
     for _ in range(100):
         nearest = distances(places, knots).argmin(axis=1)
         sizes = np.bincount(nearest, minlength=count)[:, None]
@@ -41,15 +42,6 @@ def cluster_knots(points: Array, count: int) -> Array:
         if np.array_equal(previous, knots):
             break
     return centre + scale * knots
-
-
-def _far_apart(places: Array, count: int) -> Array:
-    """The most central place, and then each time the one furthest from those chosen."""
-    chosen, gap = [np.argmin(np.sum(places**2, axis=1))], np.full(len(places), np.inf)
-    while len(chosen) < count:
-        gap = np.minimum(gap, np.sum((places - places[chosen[-1]]) ** 2, axis=1))
-        chosen.append(np.argmax(gap))
-    return places[chosen]
 
 
 def _frame(points: Array) -> tuple[Array, float]:

@@ -52,6 +52,18 @@ def fraction(value: Any, what: str) -> float:
     return float(value)
 
 
+def positive(value: Any, what: str, *, or_zero: bool = False) -> float:
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+    if not (0 < number < np.inf or (or_zero and number == 0)):
+        raise InputError(f"{what} must be a number {'of zero or more' if or_zero else 'above zero'}, not {value!r}.")
+    return number
+
+
+def with_noise(target: Any) -> bool:
+    """Whether the option `target=` asks for new observations, and not their mean."""
+    return choice(target, ("observation", "mean"), "target") == "observation"
+
+
 def names(value: str | Iterable[str] | None) -> tuple[str, ...]:
     """An option that takes no name, one name or several, as a tuple."""
     return () if value is None else (value,) if isinstance(value, str) else tuple(value)

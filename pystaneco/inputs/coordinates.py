@@ -95,6 +95,11 @@ class Coordinates:
             return ("East of the centre (km)", "North of the centre (km)")
         return tuple(f"{name} ({self.unit})" if self.crs else str(name) for name in self.names)
 
+    @property
+    def raw_axis_labels(self) -> tuple[str, ...]:
+        """Labels for plots of `raw`'s result."""
+        return self.axis_labels if self.centre is None else ("Longitude (°)", "Latitude (°)")
+
     def raw(self, table: pd.DataFrame) -> Array:
         """Positions as the user gives them, (row, axis)."""
         if not (self.from_geometry and has_geometry(table)):

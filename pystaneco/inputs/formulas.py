@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -107,6 +107,9 @@ class Response:
         reject_rows(table, undefined, f"The response {self.name!r} is not finite", _LOG_ADVICE)
         return values
 
+    def frame(self, table: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({self.name: self.read(table)}, index=table.index)
+
     def write(self, table: pd.DataFrame, values: Array) -> pd.DataFrame:
         """A copy of `table` whose response is `values`, with the transform undone."""
         call = re.fullmatch(rf"(?:np\.)?(\w+)\({_NAME}\)", self.text)
@@ -171,6 +174,11 @@ class Design:
             if not pd.api.types.is_numeric_dtype(used[column]):
                 used[column] = numbers(table, column)
         return self._finite(_evaluate(self._spec, used), table)
+
+    def refuse_names(self, parameters: Iterable[str]) -> None:
+        """A term shares the summary and the priors with these, so it cannot share their names."""
+        if clash := set(self.names) & set(parameters):
+            raise InputError(f"The term {listing(clash)} has the name of a parameter. Rename its column.")
 
     def standardise(self, x: Array) -> Array:
         return (x - self.centre) / self.scale

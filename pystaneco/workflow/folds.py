@@ -8,6 +8,7 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.core.model import Model
 from pystaneco.errors import InputError
+from pystaneco.geometry.nearest import cut_longer_side
 from pystaneco.inputs.checks import choice, listing, whole_number
 
 Folds = dict[Any, tuple[Array, Array]]
@@ -59,10 +60,8 @@ def _blocks(points: Array, count: int) -> Array:
     def cut(members: Array, parts: int) -> list[Array]:
         if parts == 1:
             return [members]
-        axis = np.argmax(np.ptp(places[members], axis=0))
-        members = members[np.argsort(places[members, axis], kind="stable")]
-        split = len(members) * (parts // 2) // parts
-        return cut(members[:split], parts // 2) + cut(members[split:], parts - parts // 2)
+        first, second = cut_longer_side(places, members, len(members) * (parts // 2) // parts)
+        return cut(first, parts // 2) + cut(second, parts - parts // 2)
 
     block = np.empty(len(places))
     for label, members in enumerate(cut(np.arange(len(places)), count)):

@@ -90,5 +90,7 @@ def _pool(workers: int) -> Iterator[Executor]:
         pool = ProcessPoolExecutor(workers, env={"TMPDIR": folder})
         try:
             yield pool
-        finally:
+        except BaseException:
             pool.shutdown(kill_workers=True)
+            raise
+        pool.shutdown()

@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 from pystaneco.core.priors import Prior
 from pystaneco.geometry.graphs import Graph, voronoi_graph
 from pystaneco.models.land_use_mixture.labels import Walkers, draw_labels
-from pystaneco.models.land_use_mixture.potts import Exchange, Potts, log_of, log_prior
+from pystaneco.models.land_use_mixture.potts import Exchange, Potts, log_of
 from pystaneco.studies import land_use
 from tests.land_use_mixture.rivers import USES, mixture, sites
 from tests.support import quiet
@@ -72,7 +72,7 @@ def test_prior_draws_follow_the_potts_distribution():
 )
 def test_priors_of_the_coupling(prior, same):
     values = np.array([0.1, 0.6, 2.0])
-    np.testing.assert_allclose(np.diff(log_prior(prior, values)), np.diff(same.logpdf(values)))
+    np.testing.assert_allclose(np.diff(prior._log_density(values)), np.diff(same.logpdf(values)))
 
 
 def test_the_walkers_match_enumeration_over_draws_names_labels_and_coupling():

@@ -19,7 +19,7 @@ from pystaneco.families.counts.rows import Rows, read_counts
 from pystaneco.families.counts.splits import Splits
 from pystaneco.inputs.checks import choice, whole_number
 from pystaneco.inputs.coordinates import with_geometry
-from pystaneco.inputs.tables import TableLike, as_table
+from pystaneco.inputs.tables import TableLike
 from pystaneco.limits import require_memory
 
 M = TypeVar("M", bound=CountModel[Any])
@@ -215,8 +215,7 @@ class CountFit(Fit[M]):
         exposed: bool = False,
         zero_only: bool = False,
     ) -> pd.DataFrame:
-        self._note_edit()
-        table = self.model.data if new is None else as_table(new, "new")
+        table = self._table(new)
         rows = self.model._zero_rows(table) if zero_only else self.model._rows(table, exposed)
         return with_geometry(_side_by_side(names, self._summarise(rows, level, compute), table.index), table)
 

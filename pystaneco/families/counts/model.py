@@ -36,8 +36,6 @@ Slots = dict[str, tuple[str, tuple[int, ...]]]
 class CountModel(Model[F]):
     _functions: ClassVar[tuple[str, ...]]
     """The special terms that the formula may have."""
-    _working: ClassVar[tuple[str, ...]]
-    """Stan variables that serve only the sampler."""
     _slope_sd: ClassVar[float]
     """How far one standard deviation of a covariate is expected to move a log rate, a priori."""
     _rule: Rule | None = None
@@ -199,8 +197,6 @@ class CountModel(Model[F]):
                     f"The noise is integrated too coarsely: a finer rule moves the draws' log likelihoods by "
                     f"{error:.2g} relative to each other. {finer[1]}"
                 )
-        for name in self._working:
-            run.draws.pop(name, None)
         return run
 
     def _quadrature_error(self, run: Run, options: Options, finer: dict[str, Any]) -> float:

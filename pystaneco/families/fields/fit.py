@@ -9,11 +9,12 @@ import pandas as pd
 
 from pystaneco.arrays import Array, chunks
 from pystaneco.core.fit import Fit, Plotters
+from pystaneco.core.normals import held_out_normals, normal_log_density
 from pystaneco.core.run import evenly_spaced
 from pystaneco.core.summaries import summarise_normals, tails
 from pystaneco.families.fields.model import FieldModel
 from pystaneco.families.fields.smoothed import Field, Observations
-from pystaneco.inputs.checks import checks_keywords, choice, reject_rows, whole_number
+from pystaneco.inputs.checks import checks_keywords, reject_rows, whole_number, with_noise
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.limits import require_memory
 
@@ -51,7 +52,7 @@ class FieldFit(Fit[M]):
 
     def _frames(self, steps: Array, target: str, level: float) -> pd.DataFrame:
         model = self.model
-        choice(target, ("observation", "mean"), "target")
+        with_noise(target)
         tails(level)
         self._note_edit()
         require_memory(20.0 * len(steps) * len(model._places), "The table", "Use predict() for the rows you need.")
@@ -104,9 +105,7 @@ class FieldFit(Fit[M]):
 
     def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         mean, variance = self._moments(self._thinned(self._mixed_draws), *self._place_rows(new), noisy=True)
-        component = np.arange(len(index)) % len(mean)
-        draws = rng.normal(mean[component], np.sqrt(variance[component]))
-        return draws[..., None], -_normal_deviance((self.model._response.read(new) - mean) ** 2, variance) / 2
+        return held_out_normals(self.model._response.read(new), mean, variance, len(index), rng)
 
     def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
         """New observations of the same field."""
@@ -126,25 +125,21 @@ class FieldFit(Fit[M]):
         index = index[evenly_spaced(len(index), min(len(index), 4 * self._mixed_draws))]
         residual, variance, noise = self._residuals(index)
         if self._run.notes["prior_only"]:
-            deviance = _normal_deviance(residual**2, variance + noise)
+            density = normal_log_density(residual, variance + noise)
         else:
             unexplained = np.maximum(1 - variance / noise, 1e-12)
-            deviance = _normal_deviance((residual / unexplained) ** 2, noise / unexplained)
-        return -deviance[:, np.argsort(self.model._rows)] / 2
+            density = normal_log_density(residual / unexplained, noise / unexplained)
+        return density[:, np.argsort(self.model._rows)]
 
     def _deviance(self) -> tuple[float, float, str]:
         """Of the data given the field, whose values count among the parameters."""
         self._note_edit()
         residual, variance, noise = self._residuals(self._thinned(4 * self._mixed_draws))
-        mean = _normal_deviance(residual**2 + variance, noise).sum(axis=1).mean()
-        central = _normal_deviance(residual.mean(axis=0) ** 2, noise.mean()).sum()
+        mean = np.sum(variance / noise - 2 * normal_log_density(residual, noise), axis=1).mean()
+        central = -2 * normal_log_density(residual.mean(axis=0), noise.mean()).sum()
         return float(mean), float(mean - central), "conditional"
 
     def _plotters(self) -> Plotters:
         from pystaneco.families.fields import plots
 
         return {"field": plots.field, "forecast": plots.forecast, "uncertainty": plots.uncertainty}
-
-
-def _normal_deviance(squared_error: Array, variance: Array) -> Array:
-    return np.log(2 * np.pi * variance) + squared_error / variance

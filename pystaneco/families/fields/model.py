@@ -105,7 +105,7 @@ class FieldModel(Model[F]):
         return self._response.write(self.data, rng.normal(field, np.sqrt(parameters["observation_variance"])))
 
     def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({self._response.name: self._response.read(table)}, index=table.index)
+        return self._response.frame(table)
 
     def _row_positions(self) -> Array:
         return self._places[self._place]

@@ -99,7 +99,7 @@ def _maps(model: "FieldModel[Any]", table: pd.DataFrame, places: Array) -> p9.gg
         + marks
         + p9.facet_grid("panel", "title")
         + p9.coord_fixed(expand=isinstance(marks, p9.geom_point))
-        + p9.labs(**dict(zip("xy", axis_labels(model), strict=True)))
+        + p9.labs(**dict(zip("xy", model._coordinates.raw_axis_labels, strict=True)))
         + theme(1.8 + 1.5 * columns, 0.9 + 1.5 * aspect * rows)
         + p9.theme(panel_grid=p9.element_blank())
     )
@@ -113,7 +113,7 @@ def _space_by_time(model: "FieldModel[Any]", table: pd.DataFrame, places: Array)
         + p9.facet_wrap("panel", nrow=1)
         + time_axis(model, steps.min(), steps.max())
         + p9.coord_cartesian(expand=False)
-        + p9.labs(x=axis_labels(model)[0], y=model._times.name)
+        + p9.labs(x=model._coordinates.raw_axis_labels[0], y=model._times.name)
         + theme(2 + 2.5 * table["panel"].nunique(), 4)
         + p9.theme(panel_grid=p9.element_blank())
     )
@@ -129,7 +129,7 @@ def _bands(model: "FieldModel[Any]", steps: Array, table: pd.DataFrame, level: f
         + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.25)
         + p9.geom_line(color=BLUE)
         + p9.facet_wrap("title", ncol=3)
-        + p9.labs(x=axis_labels(model)[0], y=f"{model._response.name}, with its {level:.0%} interval")
+        + p9.labs(x=model._coordinates.raw_axis_labels[0], y=f"{model._response.name}, with its {level:.0%} interval")
         + theme(7, 1 + 2.2 * -(-len(steps) // 3))
     )
 
@@ -157,8 +157,3 @@ def _by_frame(model: "FieldModel[Any]", values: Array) -> Array:
 
 def _user_places(model: "FieldModel[Any]") -> Array:
     return model._coordinates.raw(model.data.iloc[model._first_row])
-
-
-def axis_labels(model: "FieldModel[Any]") -> tuple[str, ...]:
-    coordinates = model._coordinates
-    return coordinates.axis_labels if coordinates.centre is None else ("Longitude (degrees)", "Latitude (degrees)")

@@ -17,7 +17,7 @@ from pystaneco.families.fields.kalman import StateSpace
 from pystaneco.families.fields.model import FieldModel
 from pystaneco.geometry.correlation import extent
 from pystaneco.geometry.mesh import Mesh
-from pystaneco.inputs.checks import choice, reject_rows, whole_number
+from pystaneco.inputs.checks import choice, positive, reject_rows, whole_number
 from pystaneco.inputs.coordinates import Coords
 from pystaneco.inputs.tables import TableLike
 from pystaneco.models.advection_diffusion import priors as prior_sets
@@ -94,7 +94,8 @@ class AdvectionDiffusion(FieldModel[AdvectionDiffusionFit]):
         check_size(self.mesh, self._times.count + substeps)
         self._points(self.data)
         self._dynamics = self._make_dynamics()
-        self._variation_range = self._freeze("variation_range", lambda: self._checked_range(variation_range))
+        reach = extent(self._dynamics.mesh.nodes) if variation_range is None else variation_range
+        self._variation_range = self._freeze("variation_range", lambda: positive(reach, "variation_range"))
         # Taking a constant from the data spares the filter's precision, where the dynamics would preserve it.
         self._offset = 0.0 if self._dynamics.conservative else self._centre
         self._scales = prior_sets.Scales.of(self._dynamics, self._y, self._place[self._rows], self._spread)
@@ -121,13 +122,6 @@ class AdvectionDiffusion(FieldModel[AdvectionDiffusionFit]):
             dt=self._times.dt,
             substeps=options["substeps"],
         )
-
-    def _checked_range(self, given: Any) -> float:
-        if given is None:
-            return extent(self._dynamics.mesh.nodes)
-        if not isinstance(given, int | float | np.number) or not 0 < given < np.inf:
-            raise InputError(f"variation_range must be a positive number, not {given!r}.")
-        return float(given)
 
     @property
     def _varying(self) -> list[str]:

@@ -10,7 +10,6 @@ import plotnine as p9
 from pystaneco.core.plots import BLUE, ORANGE, in_order, interval_plot, theme
 from pystaneco.core.summaries import COLUMNS
 from pystaneco.errors import InputError
-from pystaneco.families.fields.plots import axis_labels
 from pystaneco.inputs.checks import choice
 
 if TYPE_CHECKING:
@@ -118,4 +117,4 @@ def _corners(cells: Any, nodes: pd.DataFrame) -> pd.DataFrame:
 
 
 def _labels(model: "AdvectionDiffusion") -> dict[str, str]:
-    return dict(zip("xy", (*axis_labels(model), ""), strict=False))
+    return dict(zip("xy", (*model._coordinates.raw_axis_labels, ""), strict=False))

@@ -9,20 +9,14 @@ import numpy as np
 from pystaneco.arrays import Array
 from pystaneco.engine.approximation import Normal
 from pystaneco.engine.base import Engine
-from pystaneco.engine.mode import Mode, curvature, positive_inverse
-from pystaneco.errors import EngineError
+from pystaneco.engine.mode import Mode, curvature, positive_inverse, usable_starts
 
 _PAIRS = 16
 _STEPS = 4
 
 
 def centred_normal(engine: Engine, start: Array, rng: np.random.Generator) -> Normal:
-    if not np.isfinite(engine.gradient(start)[0]):
-        raise EngineError(
-            "The log density is not finite at the starting values. Look for priors that rule them out, or a "
-            "mistake in an edited program."
-        )
-    rough = _normal_at(engine, engine.optimize(start, 300))
+    rough = _normal_at(engine, engine.optimize(usable_starts(engine, [start])[0], 300))
     normal = _normal_at(engine, _recentre(engine, rough, rng))
     normal.centre = _recentre(engine, normal, rng)
     return normal

@@ -15,7 +15,7 @@ from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import checks_keywords, fraction
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.ordinal import OrdinalScale
-from pystaneco.inputs.tables import TableLike, as_table
+from pystaneco.inputs.tables import TableLike
 from pystaneco.models.condition_index.calibration import ThresholdCalibration, calibrate
 from pystaneco.models.condition_index.measurement import Measurement, measurements
 from pystaneco.models.condition_index.prediction import (
@@ -203,10 +203,6 @@ class ConditionIndexFit(Fit["ConditionIndex"]):
         condition = self._fitted_condition(index)[:, order]
         values = np.full(model._values.shape, np.nan) if self._run.notes["prior_only"] else model._values[order]
         return correlations(latent_metrics(self._parts(index), condition, values, self._rng("latent")), condition)
-
-    def _table(self, new: TableLike | None) -> pd.DataFrame:
-        self._note_edit()
-        return self.model.data if new is None else as_table(new, "new")
 
     def _parts(self, index: Array) -> list[Measurement]:
         threshold = self._draws("threshold", index) if self.model._threshold_labels else np.empty((len(index), 0))

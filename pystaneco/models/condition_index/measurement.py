@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pystaneco.arrays import Array
+from pystaneco.core.normals import normal_log_density
 from pystaneco.models.condition_index.metrics import Metric
 from pystaneco.models.condition_index.probit import log_interval, truncated_moments, truncated_quantile
 
@@ -35,8 +36,7 @@ class Measurement:
     def log_likelihood(self, condition: Array, values: Array) -> Array:
         """The log density or probability of each row's value; zero where it is missing."""
         if self.edges is None:
-            result = -0.5 * ((values - self.mean(condition)) / self.noise_sd) ** 2
-            result -= np.log(self.noise_sd * np.sqrt(2 * np.pi))
+            result = normal_log_density(values - self.mean(condition), self.noise_sd**2)
         else:
             result = log_interval(*(self.limits(values) - self.mean(condition)) / self.noise_sd)
         return np.where(np.isnan(values), 0, result)

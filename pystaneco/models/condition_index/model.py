@@ -34,8 +34,6 @@ from pystaneco.resources import PathLike
 MAX_DENSE_SITES = 2500
 """Beyond this a dense metric costs more than it saves, and NUTS adapts a diagonal one."""
 
-_WORKING = ("unit_beta", "unit_sill", "middle", "size", "level", "slope", "free_variance", "gap", "z")
-
 
 class ConditionIndex(Model[ConditionIndexFit]):
     """One latent condition for each site, measured by several ordinal and continuous metrics.
@@ -52,6 +50,7 @@ class ConditionIndex(Model[ConditionIndexFit]):
     """
 
     _programs = ("condition_index",)
+    _working = ("unit_beta", "unit_sill", "middle", "size", "level", "slope", "free_variance", "gap", "z")
 
     def __init__(
         self,
@@ -106,8 +105,7 @@ class ConditionIndex(Model[ConditionIndexFit]):
         self._sketch = Sketch(self._metrics, self._values)
 
     def _check_identified(self) -> None:
-        if clash := set(self._terms) & {"sill", "effective_range", "threshold_gap", "field"}:
-            raise InputError(f"The term {listing(clash)} has the name of a parameter. Rename its column.")
+        self._design.refuse_names({"sill", "effective_range", "threshold_gap", "field"})
         if both := {c for metric in self._metrics for c in metric.response.columns} & set(self._design.columns):
             raise InputError(f"Column {listing(sorted(both))} is both a metric and a covariate.")
         if better := self._sketch.better_first_metric():
@@ -203,12 +201,6 @@ class ConditionIndex(Model[ConditionIndexFit]):
         if options.method == "laplace":
             raise InputError(f'method="laplace" takes at most {MAX_DENSE_SITES:,} sites. Use method="nuts".')
         return None
-
-    def _run(self, options: Options) -> Run:
-        run = super()._run(options)
-        for name in _WORKING:
-            run.draws.pop(name, None)
-        return run
 
     def _make_fit(self, run: Run) -> ConditionIndexFit:
         return ConditionIndexFit(self, run)

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import logsumexp, ndtr, ndtri
 
 from pystaneco.arrays import Array
-from pystaneco.core.summaries import COLUMNS, summarise_draws, summarise_normals, tails
+from pystaneco.core.summaries import summarise_classes, summarise_draws, summarise_normals
 from pystaneco.models.condition_index.measurement import Measurement
 
 Visit = tuple[Array, Array]
@@ -43,16 +43,12 @@ def summarise_metric(part: Measurement, mean: Array, variance: Array, target: st
     if part.edges is None:
         spread = part.sd(variance) ** 2 if target == "observation" else part.loading**2 * variance
         return summarise_condition(part.mean(mean), spread, level)
-    chances = class_probabilities(part, mean, variance)
-    codes = np.arange(chances.shape[1])
-    estimate = chances @ codes
-    if target == "mean":
-        centre = part.mean(shared_draws(mean, variance))
-        expected = np.sum([ndtr((centre - edge[:, None]) / part.noise_sd) for edge in part.edges.T[1:-1]], axis=0)
-        return summarise_draws(expected, level).assign(estimate=estimate)
-    sd = np.sqrt(np.sum(chances * (codes - estimate[:, None]) ** 2, axis=1))
-    ends = [np.sum(np.cumsum(chances[:, :-1], axis=1) < tail, axis=1) for tail in tails(level)]
-    return pd.DataFrame(np.column_stack([estimate, sd, *ends]), columns=COLUMNS)
+    classes = summarise_classes(class_probabilities(part, mean, variance), level)
+    if target == "observation":
+        return classes
+    centre = part.mean(shared_draws(mean, variance))
+    expected = np.sum([ndtr((centre - edge[:, None]) / part.noise_sd) for edge in part.edges.T[1:-1]], axis=0)
+    return summarise_draws(expected, level).assign(estimate=classes["estimate"])
 
 
 def integrated_log_likelihood(parts: list[Measurement], visits: Sequence[Visit], variance: Array) -> Array:

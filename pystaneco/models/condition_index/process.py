@@ -9,8 +9,7 @@ from scipy.spatial import KDTree
 from pystaneco.arrays import Array, chunks
 from pystaneco.errors import InputError
 from pystaneco.geometry.correlation import correlation, distances, extent
-from pystaneco.geometry.nearest import Block, conditioning_blocks
-from pystaneco.limits import require_memory
+from pystaneco.geometry.nearest import Block, conditioning_blocks, require_small_blocks, stan_blocks
 
 MAX_EXACT_SITES = 2000
 _SAME_PLACE = 1e-9  # of the survey's extent
@@ -35,16 +34,7 @@ class Process:
 
     def stan_data(self) -> dict[str, Any]:
         east, north = (self.points - self.points.mean(axis=0)).T
-        return {
-            "S": len(self.points),
-            "site": self.site + 1,
-            "east": east,
-            "north": north,
-            "B": len(self.blocks),
-            "block_start": np.cumsum([1, *(len(block.members) for block in self.blocks)]),
-            "member": np.concatenate([block.members for block in self.blocks]) + 1,
-            "given": [len(block.given) for block in self.blocks],
-        }
+        return {"S": len(self.points), "site": self.site + 1, "east": east, "north": north} | stan_blocks(self.blocks)
 
     def draw(self, effective_range: float, rng: np.random.Generator) -> Array:
         """The field at each site, from its prior."""
@@ -113,14 +103,8 @@ class Process:
         return points[kept], merged[site.ravel()]
 
     def _check_size(self) -> None:
-        sizes = np.array([len(block.members) for block in self.blocks], dtype=float)
         way_out = "Lower neighbours=." if self.neighbours else "Pass neighbours=10 for the nearest-neighbour process."
-        if sizes.max() > MAX_EXACT_SITES:
-            raise InputError(
-                f"{sizes.max():,.0f} sites are too many for one dense covariance matrix (the limit is "
-                f"{MAX_EXACT_SITES:,}). {way_out}"
-            )
-        require_memory(60 * np.sum(sizes**2), "The covariance matrices", way_out)
+        require_small_blocks(self.blocks, MAX_EXACT_SITES, 60, way_out)
 
 
 def _correlation(distance: Array, effective_range: Array | float) -> Array:

@@ -16,7 +16,6 @@ from pystaneco.core.priors import Prior
 from pystaneco.engine.base import Engine, Options
 from pystaneco.engine.mode import Mode, curvature, find_mode
 from pystaneco.errors import InputError
-from pystaneco.models.land_use_mixture.potts import log_prior
 
 if TYPE_CHECKING:
     from pystaneco.models.land_use_mixture.model import LandUseMixture
@@ -73,6 +72,6 @@ def _best_variance(coefficients: Array, prior: Prior, near: float) -> float:
     def loss(log_variance: Array) -> Array:
         variance = np.exp(log_variance)
         misfit = (coefficients.size / 2 - 1) * log_variance + np.sum(coefficients**2) / (2 * variance)
-        return misfit - log_prior(prior, variance)
+        return misfit - prior._log_density(variance)
 
     return float(np.exp(minimize_scalar(loss, bounds=np.log(near) + np.array([-30, 30]), method="bounded").x))

@@ -1,7 +1,6 @@
 """The time column, as years."""
 
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.codec import storable
 from pystaneco.errors import InputError
-from pystaneco.inputs.checks import complete_rows, numbers
+from pystaneco.inputs.checks import complete_rows, numbers, positive
 from pystaneco.inputs.time import read_dates
 
 DAYS_A_YEAR = 365.25
@@ -30,9 +29,7 @@ class Clock:
             if year_length is not None:
                 raise InputError(f"year_length= is for times that are numbers, and {name!r} does not hold numbers.")
             return cls(name, None)
-        if year_length is not None and not (isinstance(year_length, Real) and 0 < float(year_length) < np.inf):
-            raise InputError(f"year_length must be a number above zero, not {year_length!r}.")
-        return cls(name, float(year_length or 1))
+        return cls(name, 1.0 if year_length is None else positive(year_length, "year_length"))
 
     @property
     def dated(self) -> bool:

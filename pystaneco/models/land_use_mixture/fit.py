@@ -11,11 +11,12 @@ import pandas as pd
 from pystaneco.arrays import Array, chunks
 from pystaneco.core.diagnostics import convergence
 from pystaneco.core.fit import Dimensions, Fit, Plotters
+from pystaneco.core.normals import normal_log_density
 from pystaneco.core.summaries import COLUMNS, labelled, summarise_draws
 from pystaneco.errors import InputError
-from pystaneco.inputs.checks import checks_keywords, choice, listing, numbers
+from pystaneco.inputs.checks import checks_keywords, listing, numbers, with_noise
 from pystaneco.inputs.coordinates import with_geometry
-from pystaneco.inputs.tables import TableLike, as_table
+from pystaneco.inputs.tables import TableLike
 from pystaneco.models.land_use_mixture.effects import EFFECT_LABELS, site_means
 from pystaneco.models.land_use_mixture.prediction import Mixture, mixtures
 from pystaneco.models.land_use_mixture.series import draw_noise
@@ -64,10 +65,9 @@ class LandUseMixtureFit(Fit["LandUseMixture"]):
 
         The limit is in the units of the measured column: for `"log(nitrate)"`, a nitrate concentration.
         """
-        noisy = choice(target, ("observation", "mean"), "target") == "observation"
-        table = self.model.data if new is None else as_table(new, "new")
+        noisy = with_noise(target)
+        table = self._table(new)
         limits, chances = self._transformed_limits(table, limit), np.empty(len(table))
-        self._note_edit()
         for mixture in self._mixtures(table, noisy):
             chances[mixture.rows] = mixture.chance_above(limits[mixture.rows])
         return with_geometry(pd.DataFrame({"probability": chances}, index=table.index), table)
@@ -215,9 +215,8 @@ class LandUseMixtureFit(Fit["LandUseMixture"]):
         """The same labels and site effects, with new noise."""
         site, step = self.model._row_site, self.model._row_step
         mean, variance = self._moments(index, site, step)
-        return (mean + np.sqrt(variance) * draw_noise(site, step, self._draws("autocorrelation", index), rng))[
-            ..., None
-        ]
+        noise = draw_noise(site, step, self._draws("autocorrelation", index), rng)
+        return (mean + np.sqrt(variance) * noise)[..., None]
 
     def _log_likelihood(self, index: Array) -> Array:
         """Each value on the time grid, given the ones before and after it. Samples that share a step count once."""
@@ -230,5 +229,5 @@ class LandUseMixtureFit(Fit["LandUseMixture"]):
             precision = 1 / (1 - before**2) + after**2 / (1 - after**2)
             pull = sum(r / (1 - r**2) * np.roll(residual, way, axis=1) for r, way in ((before, 1), (after, -1)))
             variance /= precision
-            result[part] = -0.5 * (np.log(2 * np.pi * variance) + (residual - pull / precision) ** 2 / variance)
+            result[part] = normal_log_density(residual - pull / precision, variance)
         return result[:, series.cell_of_sample] if len(series.cell_of_sample) == len(series.value) else result

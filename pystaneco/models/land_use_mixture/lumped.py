@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from pystaneco.arrays import Array
 from pystaneco.core.summaries import COLUMNS, tails
 from pystaneco.errors import InputError
-from pystaneco.inputs.checks import checks_keywords, choice
+from pystaneco.inputs.checks import checks_keywords, with_noise
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.land_use_mixture.prediction import locate
@@ -57,7 +57,7 @@ class LumpedFit:
     @checks_keywords
     def predict(self, new: TableLike | None = None, target: str = "observation", level: float = 0.95) -> pd.DataFrame:
         """`estimate`, `sd`, `lower` and `upper` for each row of `new`, from its shares and time."""
-        model, noisy = self.model, choice(target, ("observation", "mean"), "target") == "observation"
+        model, noisy = self.model, with_noise(target)
         table = model.data if new is None else as_table(new, "new")
         x = self._design(locate(model, table)[1], model._grid.steps(model._clock.read(table)))
         variance = np.sum(x @ self._covariance * x, axis=1) + noisy * np.mean(self._residual**2)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from numbers import Real
 from types import MappingProxyType
 from typing import Any
 
@@ -16,7 +15,7 @@ from pystaneco.core.run import Run
 from pystaneco.engine.base import Options, Values
 from pystaneco.errors import InputError
 from pystaneco.geometry.graphs import Graph, edge_list_graph
-from pystaneco.inputs.checks import choice, complete_rows, listing, names, whole_number
+from pystaneco.inputs.checks import choice, complete_rows, listing, names, positive, whole_number
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Response
 from pystaneco.inputs.tables import TableLike, as_table
@@ -331,7 +330,7 @@ class LandUseMixture(Model[LandUseMixtureFit]):
         return draw_response(self, [self._draw_prior(rng) for _ in range(count)], rng)[0][..., None]
 
     def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({self._response.name: self._response.read(table)}, index=table.index)
+        return self._response.frame(table)
 
     def _row_positions(self) -> Array:
         points = self._catchments.points
@@ -346,6 +345,4 @@ def _fixed_coupling(spatial: bool, coupling: Any) -> float | None:
         return None if spatial else 0.0
     if not spatial:
         raise InputError("coupling= needs spatial=True.")
-    if isinstance(coupling, bool) or not isinstance(coupling, Real) or not 0 <= float(coupling) < np.inf:
-        raise InputError(f"coupling must be a number of zero or more, not {coupling!r}.")
-    return float(coupling)
+    return positive(coupling, "coupling", or_zero=True)

@@ -90,21 +90,8 @@ class Exchange:
         proposal = np.abs(present + self._reach * rng.standard_normal(len(present)))
         self._auxiliary = potts.evolve(self._auxiliary, np.sort(proposal), _AUXILIARY_SWEEPS, rng)
         excess = potts.agreements(labels) - potts.agreements(self._auxiliary)[proposal.argsort().argsort()]
-        log_ratio = (proposal - present) * excess + log_prior(self.prior, proposal) - log_prior(self.prior, present)
+        log_ratio = (proposal - present) * excess + self.prior._log_density(proposal) - self.prior._log_density(present)
         self.coupling = np.where(-rng.standard_exponential(len(present)) < log_ratio, proposal, present)
-
-
-def log_prior(prior: Prior, values: Array) -> Array:
-    """The log density, up to a constant, of a prior on the positive numbers."""
-    first, last = prior.arguments[0], prior.arguments[-1]
-    return {
-        "half_normal": lambda: -0.5 * (values / first) ** 2,
-        "lognormal": lambda: -0.5 * ((np.log(values) - first) / last) ** 2 - np.log(values),
-        "gamma": lambda: (first - 1) * np.log(values) - last * values,
-        "inv_gamma": lambda: -(first + 1) * np.log(values) - last / values,
-        "exponential": lambda: -first * values,
-        "half_cauchy": lambda: -np.log1p((values / first) ** 2),
-    }[prior.family]()
 
 
 def _independent_sets(adjacency: sparse.csr_array) -> list[Array]:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import logsumexp, ndtr, softmax
 
 from pystaneco.arrays import Array, chunks
+from pystaneco.core.normals import normal_log_density
 from pystaneco.core.summaries import summarise_normals
 from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import listing
@@ -40,7 +41,7 @@ class Mixture:
         return np.tensordot(self.weight, above) / len(self.weight)
 
     def log_density(self, values: Array) -> Array:
-        each = -0.5 * (np.log(2 * np.pi * self.variance) + (values - self.mean) ** 2 / self.variance)
+        each = normal_log_density(values - self.mean, self.variance)
         return logsumexp(each + log_of(self.weight)[..., None], axis=1)
 
     def draw(self, rng: np.random.Generator) -> Array:

@@ -7,7 +7,7 @@ import pandas as pd
 import plotnine as p9
 
 from pystaneco.core.plots import in_order, palette, theme
-from pystaneco.families.fields.plots import axis_labels, time_axis
+from pystaneco.families.fields.plots import time_axis
 
 if TYPE_CHECKING:
     from pystaneco.models.moving_knot_dynamics.fit import MovingKnotDynamicsFit
@@ -28,7 +28,7 @@ def knots(fit: "MovingKnotDynamicsFit") -> p9.ggplot:
         frame = [p9.geom_vline(p9.aes(xintercept="x"), fixed, color="#CCCCCC"), time_axis(model, 0, last)]
     else:
         frame = [p9.geom_point(data=fixed, shape="+", color="#777777", size=2.5), p9.coord_fixed()]
-    x_label, y_label = (*axis_labels(model), model._times.name)[:2]
+    x_label, y_label = (*model._coordinates.raw_axis_labels, model._times.name)[:2]
     figure = p9.ggplot(mapping=p9.aes("x", "y")) + frame
     if model._moving:
         figure += [

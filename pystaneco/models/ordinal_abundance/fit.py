@@ -8,7 +8,7 @@ import pandas as pd
 
 from pystaneco.arrays import Array, chunks
 from pystaneco.core.fit import Dimensions, Fit, Plotters
-from pystaneco.core.summaries import COLUMNS, labelled, summarise_draws, tails
+from pystaneco.core.summaries import COLUMNS, labelled, summarise_classes, summarise_draws
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import checks_keywords, choice, listing
 from pystaneco.inputs.coordinates import with_geometry
@@ -161,14 +161,9 @@ class OrdinalAbundanceFit(Fit["OrdinalAbundance"]):
         codes = np.arange(len(self.model._scale.levels))
         parts = self._surfaces(new, _probabilities("observed"))
         if target == "mean":
-            return pd.concat([summarise_draws(np.tensordot(codes, part, 1), level) for part in parts]).set_axis(
-                new.index
-            )
-        chances = np.hstack([part.mean(axis=1) for part in parts]).T
-        mean = chances @ codes
-        sd = np.sqrt(np.sum(chances * (codes - mean[:, None]) ** 2, axis=1))
-        ends = [np.sum(chances.cumsum(axis=1)[:, :-1] < share, axis=1) for share in tails(level)]
-        return pd.DataFrame(np.column_stack([mean, sd, *ends]), new.index, COLUMNS)
+            tables = [summarise_draws(np.tensordot(codes, part, 1), level) for part in parts]
+            return pd.concat(tables).set_axis(new.index)
+        return summarise_classes(np.hstack([part.mean(axis=1) for part in parts]).T, level, new.index)
 
     def _draw_classes(self, cells: Array, index: Array, rng: np.random.Generator) -> Array:
         parts = self._surfaces(self._at(cells), lambda *state: classes.draw_classes(*state, rng), index)  # type: ignore[call-arg]

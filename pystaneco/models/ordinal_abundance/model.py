@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from pystaneco.core.priors import Prior, Priors, coefficient_priors, draw_coeffi
 from pystaneco.core.run import Run, require_draw_memory, run_laplace, run_nuts
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.errors import InputError, warn
-from pystaneco.inputs.checks import choice, complete_rows, listing, names, reject_rows
+from pystaneco.inputs.checks import choice, complete_rows, listing, names, positive, reject_rows
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Design, check_rank, formula_columns, split_formula
 from pystaneco.inputs.ordinal import OrdinalScale
@@ -147,8 +146,7 @@ class OrdinalAbundance(Model[OrdinalAbundanceFit]):
         self._design = Design(terms, self.cells.iloc[self._order])
         if not self._design.names:
             raise InputError("The formula needs an intercept or at least one term.")
-        if clash := {"spatial_variance", "cut_gap"} & set(self._design.names):
-            raise InputError(f"The term {listing(clash)} has the name of a parameter. Rename its column.")
+        self._design.refuse_names({"spatial_variance", "cut_gap"})
         self._x = self._design.standardise(self._design.x)[np.argsort(self._order)]
         for column in self.data.columns.intersection(self._cell_columns):
             if np.any(
@@ -307,9 +305,7 @@ def _fixed_variance(value: Any) -> float | None:
     if isinstance(value, str):
         choice(value, ("estimate",), "spatial_variance")
         return None
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-        raise InputError(f'spatial_variance must be "estimate" or a number that is zero or more, not {value!r}.')
-    return float(value)
+    return positive(value, "spatial_variance", or_zero=True)
 
 
 def _sampler_defaults(nodes: int) -> dict[str, Any]:

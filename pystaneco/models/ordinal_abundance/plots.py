@@ -144,9 +144,8 @@ def _places(model: "OrdinalAbundance") -> tuple[pd.DataFrame, Any, tuple[str, ..
     coordinates, cells = model._coordinates, model.cells
     assert coordinates is not None
     points = np.column_stack([coordinates.raw(cells), np.zeros(len(cells))])[:, :2]
-    labels, stretch = coordinates.axis_labels, 1.0
-    if coordinates.centre is not None:
-        labels, stretch = ("Longitude (°)", "Latitude (°)"), 1 / np.cos(np.radians(coordinates.centre[1]))
+    labels = coordinates.raw_axis_labels
+    stretch = 1 / np.cos(np.radians(coordinates.centre[1])) if coordinates.centre else 1.0
     places = pd.DataFrame(points, columns=["x", "y"])
     if coordinates.from_geometry and has_polygons(cells):
         shapes = cells.geometry.reset_index(drop=True).rename("geometry").to_frame()

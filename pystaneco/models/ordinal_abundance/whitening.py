@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pystaneco.arrays import Array, chunks
-from pystaneco.engine.approximation import Approximation
+from pystaneco.engine.approximation import Approximation, pulled_in
 from pystaneco.engine.base import Engine
 from pystaneco.models.ordinal_abundance.field import Field, Lattice
 from pystaneco.models.ordinal_abundance.laplace import SparseLaplace
@@ -71,11 +71,7 @@ class Whitened(Approximation):
         """Only the few global parameters are overdispersed: a whole field would be slow to shed the energy."""
         offsets = self.draw(chains, rng)[0] - self.centre
         offsets[:, self._others] *= 1.5
-        for _ in range(10):
-            if not (rejected := ~np.isfinite(engine.gradients(self.centre + offsets)[0])).any():
-                break
-            offsets[rejected] /= 2
-        return self.centre + offsets
+        return pulled_in(engine, self.centre, offsets, np.inf)
 
 
 def _sweep(field: Field, rng: np.random.Generator) -> tuple[dict[str, Any], Array]:

@@ -10,10 +10,11 @@ from scipy.special import chdtrc, expit, logit, ndtr, ndtri
 
 from pystaneco.arrays import Array, chunks
 from pystaneco.core.fit import Dimensions, Fit, Plotters
+from pystaneco.core.normals import held_out_normals, normal_log_density
 from pystaneco.core.priors import standardised_priors
 from pystaneco.core.summaries import elements, labelled, summarise_normals, tails
 from pystaneco.errors import InputError, warn
-from pystaneco.inputs.checks import choice, numbers, reject_rows
+from pystaneco.inputs.checks import numbers, reject_rows, with_noise
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.spatial_linear.covariance import Covariance, Precision
@@ -139,7 +140,7 @@ class SpatialLinearFit(Fit["SpatialLinear"]):
         `weights` is a column or an array, such as cell areas. `total=True` sums instead of averaging.
         `minus` is a second block, whose mean or total is subtracted.
         """
-        noisy = choice(target, ("observation", "mean"), "target") == "observation"
+        noisy = with_noise(target)
         tables = [as_table(new, "new"), *([] if minus is None else [as_table(minus, "minus")])]
         shares = [sign * _shares(table, weights, total) for sign, table in zip((1, -1), tables, strict=False)]
         x = np.vstack([self._new_design(table) for table in tables])
@@ -235,10 +236,7 @@ class SpatialLinearFit(Fit["SpatialLinear"]):
         return pd.concat([summarise_normals(*self._moments(p, target == "observation"), level, p.index) for p in parts])
 
     def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        mean, variance = self._moments(new, True)
-        log_density = _normal_log_density(self.model._response.read(new) - mean, variance)
-        component = np.arange(len(index)) % len(mean)
-        return rng.normal(mean[component], np.sqrt(variance[component]))[..., None], log_density
+        return held_out_normals(self.model._response.read(new), *self._moments(new, True), len(index), rng)
 
     def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
         """New observations of the same field and groups: the data, with their own noise exchanged for new."""
@@ -257,7 +255,7 @@ class SpatialLinearFit(Fit["SpatialLinear"]):
 
     def _log_likelihood(self, index: Array) -> Array:
         """Each row's density given all the others, with the coefficients integrated out."""
-        values = np.array([_normal_log_density(*kriging.leave_one_out()) for kriging in self._krigings(index)])
+        values = np.array([normal_log_density(*kriging.leave_one_out()) for kriging in self._krigings(index)])
         return values[:, np.argsort(self.model._rows)]
 
     def _leave_one_out(self) -> pd.DataFrame:
@@ -278,10 +276,6 @@ class SpatialLinearFit(Fit["SpatialLinear"]):
         design = self.model._design
         columns = sorted((name, float(f"{scale:.9g}")) for name, scale in zip(design.names, design.scale, strict=True))
         return self.criteria(), "ml" if self.method == "ml" else tuple(columns)
-
-
-def _normal_log_density(error: Array, variance: Array) -> Array:
-    return -0.5 * (np.log(2 * np.pi * variance) + error**2 / variance)
 
 
 def _wald_interval(label: Any, estimate: float, sd: float, covariance_labels: list[str], level: float) -> Array:

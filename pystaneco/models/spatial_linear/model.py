@@ -22,11 +22,11 @@ from pystaneco.core.run import Run
 from pystaneco.engine.base import Options, Values
 from pystaneco.errors import InputError, warn
 from pystaneco.geometry.correlation import CORRELATIONS, extent
+from pystaneco.geometry.nearest import require_small_blocks, stan_blocks
 from pystaneco.inputs.checks import choice, complete_rows, listing, names, whole_number
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Design, formula_columns, split_formula
 from pystaneco.inputs.tables import TableLike, as_table
-from pystaneco.limits import require_memory
 from pystaneco.models.spatial_linear.covariance import Covariance, Precision
 from pystaneco.models.spatial_linear.estimate import estimate, starting_values
 from pystaneco.models.spatial_linear.fit import SpatialLinearFit
@@ -62,6 +62,7 @@ class SpatialLinear(Model[SpatialLinearFit]):
     _programs = ("spatial_linear",)
     _methods = ("nuts", "laplace", "reml", "ml")
     _warm_iterations = 70  # with so few parameters the step size settles quickly
+    _working = ("gram", "log_det")
 
     def __init__(
         self,
@@ -203,20 +204,13 @@ class SpatialLinear(Model[SpatialLinearFit]):
         return {label: float(value) for label, value in fixed.items()}
 
     def _check_size(self) -> None:
-        sizes = np.array([len(block.members) for block in self._layout.blocks], dtype=float)
         way_out = "Pass neighbours=15 for the nearest-neighbour approximation."
         if self._neighbours or self._kind is None:
             way_out = "Lower neighbours=, or split the data with partition=."
-        if sizes.max() > MAX_EXACT_SITES:
-            raise InputError(
-                f"{sizes.max():,.0f} sites are too many for one dense covariance matrix (the limit is "
-                f"{MAX_EXACT_SITES:,}). {way_out}"
-            )
-        require_memory((30 + 6 * len(self._random)) * np.sum(sizes**2), "The covariance matrices", way_out)
+        require_small_blocks(self._layout.blocks, MAX_EXACT_SITES, 30 + 6 * len(self._random), way_out)
 
     def _check_identified(self) -> None:
-        if clash := set(self._design.names) & set(self._labels):
-            raise InputError(f"The term {listing(clash)} has the name of a covariance parameter. Rename its column.")
+        self._design.refuse_names(self._labels)
         if self._kind and self._extent == 0:
             raise InputError("All rows have the same coordinates. Use covariance=None for no spatial term.")
         if self._anisotropy and self._coordinates and len(self._coordinates.names) < 2:
@@ -276,10 +270,7 @@ class SpatialLinear(Model[SpatialLinearFit]):
             "north": points[:, 1],
             "G": len(self._random),
             "group": layout.cells.groups + 1,
-            "B": len(layout.blocks),
-            "block_start": np.cumsum([1, *(len(block.members) for block in layout.blocks)]),
-            "member": np.concatenate([block.members for block in layout.blocks]) + 1,
-            "given": [len(block.given) for block in layout.blocks],
+            **stan_blocks(layout.blocks),
             "correlation_kind": CORRELATIONS.index(self._kind) + 1 if self._kind else 0,
             "anisotropic": int(self._anisotropy),
             "objective": 0,
@@ -303,10 +294,7 @@ class SpatialLinear(Model[SpatialLinearFit]):
     def _run(self, options: Options) -> Run:
         if not options.prior_only and np.abs(self._residual).max() <= 1e-12 * np.abs(self._y).max():
             raise InputError(f"The response {self._response.name!r} is constant, or the terms fit it exactly.")
-        run = estimate(self, options) if options.method in ("reml", "ml") else super()._run(options)
-        for working in ("gram", "log_det"):
-            run.draws.pop(working, None)
-        return run
+        return estimate(self, options) if options.method in ("reml", "ml") else super()._run(options)
 
     def _make_fit(self, run: Run) -> SpatialLinearFit:
         return SpatialLinearFit(self, run)
@@ -334,7 +322,7 @@ class SpatialLinear(Model[SpatialLinearFit]):
         return np.array([self._draw_response(self._draw_prior(rng), rng) for _ in range(count)])[..., None]
 
     def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({self._response.name: self._response.read(table)}, index=table.index)
+        return self._response.frame(table)
 
     def _row_positions(self) -> Array:
         return self._points(self.data) if self._coordinates else super()._row_positions()

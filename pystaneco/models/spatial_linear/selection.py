@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from pystaneco.core.summaries import summarise_normals
 from pystaneco.errors import InputError
-from pystaneco.inputs.checks import checks_keywords, choice, fraction, names
+from pystaneco.inputs.checks import checks_keywords, choice, fraction, names, with_noise
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.formulas import parse_terms, term_text
 from pystaneco.inputs.tables import TableLike, as_table
@@ -43,10 +43,7 @@ class Selection:
         """The prediction averaged over the candidates by weight. Its spread includes their disagreement."""
         if "weight" not in self.candidates:
             raise InputError('Model averaging needs criterion="aic" or "bic". `.fit.predict` uses the chosen model.')
-        table, noisy = (
-            as_table(new, "new"),
-            choice(target, ("observation", "mean"), "target") == "observation",
-        )
+        table, noisy = as_table(new, "new"), with_noise(target)
         weights = self.candidates["weight"][lambda weight: weight > 1e-8]
         moments = np.array([self._fits[formula]._moments(table, noisy) for formula in weights.index])[:, :, 0]
         summary = summarise_normals(moments[:, 0], moments[:, 1], level, table.index, weights.to_numpy())
@@ -141,10 +138,7 @@ def select(
         if criterion == "p_value":
             raise InputError('P-values cannot rank all subsets. Use criterion="aic", "bic" or "loo".')
         ranked = sorted(search.subsets(), key=search.score)
-        terms, steps = (
-            ranked[0],
-            [("try", "", search.score(subset), search.formula(subset)) for subset in ranked],
-        )
+        terms, steps = ranked[0], [("try", "", search.score(subset), search.formula(subset)) for subset in ranked]
     else:
         terms, steps = _stepwise(search, direction == "backward", fraction(threshold, "threshold"))
     chosen = search.build(terms)

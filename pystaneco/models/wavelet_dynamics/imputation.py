@@ -12,13 +12,12 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from pystaneco.arrays import Array
-from pystaneco.engine.approximation import Approximation
+from pystaneco.engine.approximation import Approximation, pulled_in
 from pystaneco.engine.base import Engine
-from pystaneco.engine.mode import positive_inverse
+from pystaneco.engine.mode import curvature, positive_inverse
 
 _SETTLING = (8, 6)  # rounds before the curvature is measured, and before it is measured again
 _MOST_DENSE = 600
-_STEP = 1e-6
 
 
 class Imputations(Approximation):
@@ -44,7 +43,8 @@ class Imputations(Approximation):
             for _ in range(rounds):
                 point[pixels] = impute(point)
                 point = self._peak(point)
-            self._root = np.linalg.cholesky(positive_inverse(self._curvature(point)))
+            precision = curvature(engine, point, engine.gradient(point)[1], self._free)
+            self._root = np.linalg.cholesky(positive_inverse(precision))
         self._peaks = np.empty((kept, engine.size))
         for peak in self._peaks:
             point[pixels] = impute(self._plausible_draw(point, rng))
@@ -66,11 +66,7 @@ class Imputations(Approximation):
 
     def _plausible_draw(self, peak: Array, rng: np.random.Generator) -> Array:
         """A draw about a peak, pulled in if the posterior finds it absurd: it would spoil every later round."""
-        offset = self._scatter(peak[None], rng)[0] - peak
-        floor = self._engine.gradient(peak)[0] - 3 * len(self._free) - 20
-        while self._engine.gradient(peak + offset)[0] < floor:
-            offset /= 2
-        return peak + offset
+        return pulled_in(self._engine, peak, self._scatter(peak[None], rng) - peak, len(self._free))[0]
 
     def _peak(self, point: Array) -> Array:
         """The mode of the parameters at this point's pixels."""
@@ -86,13 +82,6 @@ class Imputations(Approximation):
 
         options = {"maxiter": 40, "gtol": 0.03}
         return moved(minimize(objective, np.zeros(len(self._free)), jac=True, method="L-BFGS-B", options=options).x)
-
-    def _curvature(self, point: Array) -> Array:
-        gradient, rows = self._engine.gradient(point)[1], []
-        for position in self._free:
-            nudged = self._engine.gradient(point + _STEP * (np.arange(len(point)) == position))[1]
-            rows.append((gradient - nudged)[self._free] / _STEP)
-        return (np.array(rows) + np.array(rows).T) / 2
 
     def _metric(self) -> Array:
         """The parameters' covariance given the pixels, and the pixels' variances, pulled toward their mean."""
