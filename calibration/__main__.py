@@ -1,5 +1,6 @@
 import argparse
 import fnmatch
+import sys
 import warnings
 from pathlib import Path
 
@@ -22,7 +23,7 @@ def main() -> int:
         warnings.simplefilter("ignore", category)
     rows = {}
     for name in (name for pattern in options.cases for name in fnmatch.filter(CASES, pattern)):
-        table = run(CASES[name], options.replicates, engine=options.engine)
+        table = run(CASES[name], options.replicates, engine=options.engine, progress=sys.stderr.isatty())
         rank_plot(table, name).save(options.images / f"calibration-{name}.png", dpi=75, verbose=False)
         rows[name] = summarise(table)
         if len(rows) == 1:

@@ -152,6 +152,8 @@ class Fit(ABC, Generic[M]):
     def plot(self, kind: str | None = None, **options: Any) -> "ggplot":
         """A plotnine figure. `plot_kinds` lists the kinds, and the first is the default."""
         plotters = self._all_plotters()
+        if kind in ("trace", "prior_predictive") and kind not in plotters:
+            raise InputError(f'A fit by {self.method!r} has no {kind!r} plot. Use method="nuts".')
         plotter = plotters[choice(kind or next(iter(plotters)), plotters, "kind of plot")]
         return checks_keywords(plotter)(self, **options)
 

@@ -27,6 +27,7 @@ _ARGUMENTS = {
     "uniform": ("lower", "upper"),
     "lkj": ("shape",),
 }
+_LARGEST_LOG_MEAN = 40  # no measurement is near e^40
 _POSITIVE = ("half_normal", "lognormal", "gamma", "inv_gamma", "exponential", "half_cauchy")
 
 
@@ -101,6 +102,10 @@ def resolve_priors(defaults: dict[str, Prior], overrides: Mapping[str, Any]) -> 
         default = defaults[choice(name, defaults, "prior")]
         priors[name] = _read(given, default)
         allowed = _POSITIVE if default.family in _POSITIVE else (default.family,)
+        if priors[name].family == "lognormal" and priors[name].arguments[0] > _LARGEST_LOG_MEAN:
+            raise InputError(
+                f"The prior of {name!r} is {priors[name]!r}, but a lognormal takes the mean and sd of the logarithm."
+            )
         if priors[name].family not in allowed:
             raise InputError(f"The prior of {name!r} must be one of {listing(allowed)}, not {priors[name]!r}.")
     return priors

@@ -28,6 +28,8 @@ img { max-width: 100% } pre { background: #f6f6f6; padding: 1rem; overflow-x: au
 
 
 def write_report(fit: "Fit[Any]", path: PathLike, extra: Mapping[str, "ggplot"], note: str) -> Path:
+    if Path(path).suffix.lower() not in ("", ".html", ".htm"):
+        raise InputError(f"A report is an HTML page, so its name should end in .html, not {Path(path).suffix}.")
     model, title = fit.model, f"{type(fit.model).__name__} fit"
     made = {"rows": f"{len(model.data):,}", "method": fit.method, "engine": fit.engine, "seed": fit.seed}
     problems = "".join(f"<li>{escape(problem)}</li>" for problem in fit.diagnose().problems)

@@ -91,6 +91,16 @@ def require_columns(table: pd.DataFrame, columns: Iterable[str]) -> None:
             raise InputError(f"The data have no column {column!r}. {suggestion(column, table.columns)}")
 
 
+def warn_of_misspelling(table: pd.DataFrame, optional: Iterable[str], known: Iterable[Any], otherwise: str) -> None:
+    """Warn where an `optional` column is absent, and one that is not `known` has nearly its name."""
+    strangers = {str(column).lower(): column for column in table.columns.difference(list(known), sort=False)}
+    for column in optional:
+        if column not in table and (near := difflib.get_close_matches(column.lower(), strangers, 1, 0.75)):
+            warn(
+                f"The new rows have {strangers[near[0]]!r} but no {column!r}, so {otherwise}. Did you mean {column!r}?"
+            )
+
+
 def reject_rows(table: pd.DataFrame, bad: Any, problem: str, advice: str = "") -> None:
     """Raise "PROBLEM in rows ..." if any of the mask `bad` is true. Rows go by their index labels."""
     rows = table.index[np.asarray(bad, dtype=bool)]

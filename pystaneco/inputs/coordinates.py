@@ -16,6 +16,7 @@ from pystaneco.inputs.checks import names, numbers, reject_rows
 Coords = str | Sequence[str] | None
 
 _EARTH_RADIUS_KM = 6371.0088
+_FAR = 5
 _LONGITUDE = re.compile(r"(^|[\W_]|decimal)(lon|lng|long|longitude)($|[\W_])", re.IGNORECASE)
 _LATITUDE = re.compile(r"(^|[\W_]|decimal)(lat|latitude)($|[\W_])", re.IGNORECASE)
 
@@ -43,6 +44,13 @@ def with_geometry(result: pd.DataFrame, source: pd.DataFrame) -> pd.DataFrame:
     result = result.copy()
     result[name] = source.geometry.array
     return geopandas.GeoDataFrame(result).set_geometry(name)
+
+
+def warn_if_far(new: Array, fitted: Array) -> None:
+    """Points (point, axis) that lie several survey widths from the fitted ones are usually in other units."""
+    width = np.linalg.norm(np.ptp(fitted, axis=0))
+    if width and (np.linalg.norm(new - fitted.mean(axis=0), axis=1) > _FAR * width).any():
+        warn(f"Some new places lie over {_FAR} times the survey's width from it. Check their units and their order.")
 
 
 @storable

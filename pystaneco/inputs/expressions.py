@@ -21,6 +21,12 @@ TRANSFORMS = frozenset([*_MATHEMATICS, *(f"np.{name}" for name in _MATHEMATICS),
 _FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _MATHEMATICS}
 CONTEXT = {**_FUNCTIONS, "np": SimpleNamespace(**_FUNCTIONS, pi=np.pi)}
 
+_FROM_R = {
+    **dict.fromkeys(["factor", "as.factor"], "Write C(x) for a factor."),
+    "offset": "The count models take effort as exposure=.",
+    "cbind": 'Join several responses with "+", as in "a + b ~ x".',
+}
+
 _PLAIN = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword)
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 _QUOTED = re.compile(r"`([^`]*)`")
@@ -48,6 +54,8 @@ def _names(node: ast.AST, expression: str) -> list[str]:
         if "_column_" in str(node.value):
             raise InputError(f"Cannot read {expression!r} in the formula: it has a backtick inside quotes.")
         return []
+    if isinstance(node, ast.BitXor):
+        raise InputError(f"Cannot read {expression!r} in the formula. A power is written x**2.")
     if isinstance(node, _OPERATORS):
         return []
     if isinstance(node, ast.Attribute) and ast.unparse(node) in (*_CONTRASTS, "np.pi"):
@@ -55,7 +63,8 @@ def _names(node: ast.AST, expression: str) -> list[str]:
     if isinstance(node, ast.Call):
         name = ast.unparse(node.func)
         if name not in TRANSFORMS:
-            raise InputError(f"A formula cannot call {name!r}. {suggestion(name, sorted(TRANSFORMS))}")
+            advice = _FROM_R.get(name) or suggestion(name, sorted(TRANSFORMS))
+            raise InputError(f"A formula cannot call {name!r}. {advice}")
         children: list[ast.AST] = [*node.args, *node.keywords]
     elif isinstance(node, _PLAIN):
         children = list(ast.iter_child_nodes(node))

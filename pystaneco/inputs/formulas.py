@@ -29,6 +29,7 @@ _NAME = r"(?:`[^`]+`|\w+)"
 
 def parse_terms(text: str) -> list[Any]:
     """Formulaic's terms for one side of a formula. Nothing is evaluated."""
+    _refuse_false_friends(text)
     try:
         parsed = formulaic.Formula(text)
     except (FormulaicError, SyntaxError) as error:
@@ -37,6 +38,19 @@ def parse_terms(text: str) -> list[Any]:
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"Cannot read the formula {text!r}: it has an extra '~' or '|'.")
     return list(parsed)
+
+
+def _refuse_false_friends(text: str) -> None:
+    """Notation that would mean something else here. In a formula, the square of one term is that term."""
+    outline, calls = re.sub(r"`[^`]*`|\{[^{}]*\}|\"[^\"]*\"|'[^']*'", "x", text), 1
+    while calls:  # each call becomes a plain name, from the innermost
+        outline, calls = re.subn(r"(?<=\w)\((?:[^()]|(?<!\w)\([^()]*\))*\)", "", outline)
+    if re.search(r"(\w|\(\s*\w+\s*\))\s*(\^|\*\*)", outline):
+        raise InputError(
+            f"In the formula {text!r}, a power of one term is just that term. Write I(x**2) or poly(x, 2)."
+        )
+    if re.search(r"\([^()]*\|", outline):
+        raise InputError(f"Cannot read the formula {text!r}. SpatialLinear takes random intercepts as random=.")
 
 
 def factor_text(factor: Any) -> str:
@@ -86,6 +100,8 @@ class Response:
         """The response for a model that takes no formula: a column's name, or an expression."""
         if response in table.columns:
             return cls(response, f"`{response}`")
+        if isinstance(response, str) and "~" in response:
+            raise InputError(f"This model has no covariates. Give the response alone, not the formula {response!r}.")
         if not isinstance(response, str) or "(" not in response:
             require_columns(table, [response])
         responses, _ = split_formula(f"{response} ~ 1")

@@ -67,6 +67,12 @@ class OrdinalScale:
         return pd.Categorical.from_codes(whole, categories=pd.Index(self.levels), ordered=True)
 
 
+def labelled_columns(declared: Any) -> list[str]:
+    """Of levels by column, the columns that a file must give as text: those with a level such as "1-10"."""
+    listed = declared.items() if isinstance(declared, Mapping) else ()
+    return [name for name, levels in listed if np.ndim(levels) and any(isinstance(_key(one), str) for one in levels)]
+
+
 def _key(value: Any) -> Any:
     """What makes two values the same class: 2, 2.0 and "2" are, and so are "Good" and "good "."""
     try:

@@ -35,12 +35,12 @@ def no_files() -> Iterator[None]:
         _FILES_ALLOWED.reset(token)
 
 
-def as_table(data: TableLike, what: str = "data") -> pd.DataFrame:
-    """A private copy of a DataFrame or GeoDataFrame, or the table in a file."""
+def as_table(data: TableLike, what: str = "data", text: Sequence[str] = ()) -> pd.DataFrame:
+    """A private copy of a DataFrame or GeoDataFrame, or the table in a file, whose `text` columns stay as written."""
     if isinstance(data, str | os.PathLike):
         if not _FILES_ALLOWED.get():
             raise InputError(f"it names another file where it should hold {what}.")
-        return read_table(data)
+        return _read_argument(data, text)
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"{what} must be a DataFrame or a file's path, not {type(data).__name__}.")
     if len(data) == 0:
@@ -48,6 +48,19 @@ def as_table(data: TableLike, what: str = "data") -> pd.DataFrame:
     if data.columns.has_duplicates:
         raise InputError(f"{what} has more than one column named {listing(data.columns[data.columns.duplicated()])}.")
     return data.copy()
+
+
+def _read_argument(path: PathLike, text: Sequence[str]) -> pd.DataFrame:
+    if " ~ " in str(path) and not os.access(path, os.F_OK):
+        raise InputError(f"{path!r} is where the data belong. The formula comes first, and then the data.")
+    try:
+        return read_table(path, text=text)
+    except InputError as error:
+        if not re.search(r"\b[a-z_]+=", str(error)) or "read_table" in str(error):
+            raise
+        raise InputError(
+            f"{error} These are options of pystaneco.read_table(path), whose table you can pass."
+        ) from None
 
 
 @checks_keywords

@@ -66,7 +66,7 @@ class Times:
             table,
             np.abs(position - nearest) > _TOLERANCE,
             f"The times in {self.name!r} are uneven: they fall between the steps of {self._step_text}",
-            "Round them, or give the model a time_step= that divides every gap.",
+            "A model has whole steps only. Round them, or give it a time_step= that divides every gap.",
         )
         reject_rows(table, nearest < 0, f"Column {self.name!r} is before the first fitted time")
         return nearest.astype(int)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pystaneco.arrays import Array
+from pystaneco.geometry.mesh import Mesh
 from pystaneco.models.advection_diffusion.model import AdvectionDiffusion
 from pystaneco.studies._advection import accuracy, against_truth, blank_grid, observe
 from pystaneco.studies.base import Study, published
@@ -26,12 +28,16 @@ def _model(table: pd.DataFrame, priors: str | None = None) -> AdvectionDiffusion
     return AdvectionDiffusion("z", table, coords=("x", "y"), time="t", priors=priors, **source)
 
 
+def mound(mesh: Mesh) -> Array:
+    """The source's first field."""
+    return 10 / (1 + (((mesh.nodes - (5, 8)) / 5) ** 2).sum(axis=1))
+
+
 def experiment(times: int = 50, seed: int = 1) -> AdvectionDiffusion:
     """The model of simulated data, from which half of each time's values are removed."""
     rng = np.random.default_rng(seed)
     design = _model(blank_grid(t=2 * np.arange(times), x=range(1, 10), y=range(1, 11)))
-    mound = 10 / (1 + (((design.mesh.nodes - (5, 8)) / 5) ** 2).sum(axis=1))
-    table = observe(design, TRUTH | {"initial_field": mound}, rng)
+    table = observe(design, TRUTH | {"initial_field": mound(design.mesh)}, rng)
     kept = rng.permuted(np.tile([True, False], (times, 45)), axis=1).ravel()
     return _model(table.assign(z=table["z"].where(kept)))
 

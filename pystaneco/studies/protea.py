@@ -117,7 +117,7 @@ def map_recovery(fit: OrdinalAbundanceFit, atlas: Atlas) -> pd.DataFrame:
     state = cells["mu"].to_numpy()[None], _cuts(atlas.truth), cells["untransformed"].to_numpy()
     maps = {"spatial effect": (fit.spatial_effect(), cells["field"]), "latent abundance": (fit.latent(), cells["mu"])}
     for kind in ("potential", "transformed", "observed"):
-        maps[f"{kind} class probabilities"] = fit.class_probabilities(kind), probabilities(kind, *state).ravel()
+        maps[f"{kind} class probabilities"] = fit.abundance_intervals(kind), probabilities(kind, *state).ravel()
     true_mean = MIDPOINTS @ probabilities("potential", *state)[:, 0]
     maps["potential mean abundance"] = fit.mean_abundance(MIDPOINTS), true_mean
     maps["abundance lost"] = fit.mean_abundance(MIDPOINTS, "lost"), true_mean * (1 - state[2])

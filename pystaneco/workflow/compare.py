@@ -23,7 +23,7 @@ def compare(fits: Fits, criterion: str = "loo", *, k: float = 1) -> pd.DataFrame
     """
     choice(criterion, ("loo", "dic", "loss", "aic", "bic"), "criterion")
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
-        raise InputError('compare takes fits by name, like {"plain": fit, "spatial": other_fit}.')
+        raise InputError('compare takes fits by name, like {"plain": fit, "spatial": other_fit}. Fit each model first.')
     if unfitted := [name for name, fit in fits.items() if fit._run.notes["prior_only"]]:
         raise InputError(f"The fits {listing(unfitted)} are of the prior alone.")
     orders = _align(fits)

@@ -61,7 +61,7 @@ def test_maps_are_summaries_of_each_draws_values(fit):
     }
     for kind, chances in expected.items():
         np.testing.assert_allclose(fit.abundance(kind).loc[cell, LEVELS], chances.mean(axis=0), rtol=1e-5)
-        long = fit.class_probabilities(kind, level=0.5).set_index(["cell", "abundance"]).loc[cell]
+        long = fit.abundance_intervals(kind, level=0.5).set_index(["cell", "abundance"]).loc[cell]
         np.testing.assert_allclose(long.loc[LEVELS, "upper"], np.quantile(chances, 0.75, axis=0), rtol=1e-5)
     expected["lost"] = expected["potential"] - expected["transformed"]
     for kind, chances in expected.items():

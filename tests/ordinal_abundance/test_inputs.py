@@ -70,9 +70,9 @@ def test_absences_in_a_fully_transformed_cell_say_nothing():
 def test_missing_values():
     assert_same_data(build(changed(SITES, 0, "abundance", None)), build(SITES[1:]))
     with pytest.warns(pse.InputWarning, match="Dropped") as caught:
-        dropped = build(cells=changed(CELLS, 0, "rain", np.nan), graph=build().edges, missing="drop")
+        dropped = build(cells=changed(CELLS, 0, "rain", np.nan), graph=build().neighbours(), missing="drop")
     assert "1 of 24 rows" in str(caught[0].message) and "sites, which lie in dropped cells" in str(caught[1].message)
-    assert_same_data(dropped, build(SITES[SITES["cell"] != CELLS["cell"][0]], CELLS[1:], graph=dropped.edges))
+    assert_same_data(dropped, build(SITES[SITES["cell"] != CELLS["cell"][0]], CELLS[1:], graph=dropped.neighbours()))
 
 
 def test_an_unobserved_level_stays_on_the_scale():
@@ -90,7 +90,7 @@ def test_a_covariate_of_the_sites_is_not_used():
 
 
 def neighbours(model):
-    return {frozenset(pair) for pair in model.edges.to_numpy()}
+    return {frozenset(pair) for pair in model.neighbours().to_numpy()}
 
 
 @pytest.mark.parametrize(("rule", "reach"), [("queen", 1.5), ("rook", 1.1)])

@@ -78,7 +78,8 @@ class Propagator:
     def draw_prior(self, priors: Mapping[str, Prior], rng: np.random.Generator) -> dict[str, Any]:
         """Every labelled parameter, and the deviations row by row.
 
-        The initial state is drawn with the field, and `spectral_radius` is then worked out from the rest.
+        The initial state is drawn with the field, and `spectral_radius` is then worked out from the rest, so a
+        value given for it (as a fit's summary has) is replaced.
         """
         values = {label: prior._draw(rng) for label, prior in priors.items() if label != "initial_state"}
         if values.pop("propagator", None) is not None:

@@ -15,6 +15,7 @@ from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import choice, complete_rows, listing, names, whole_number
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns
 from pystaneco.inputs.formulas import Design, formula_columns, split_formula
+from pystaneco.inputs.ordinal import labelled_columns
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.condition_index.approximate import centred_normal
 from pystaneco.models.condition_index.fit import ConditionIndexFit
@@ -67,7 +68,7 @@ class ConditionIndex(Model[ConditionIndexFit]):
         stan_file: PathLike | None = None,
         extra_data: Values | None = None,
     ) -> None:
-        table = as_table(data)
+        table = as_table(data, text=labelled_columns(ordinal))
         responses, terms = split_formula(formula)
         self.data = complete_rows(table, [*formula_columns(terms), *coordinate_columns(table, coords)], missing)
         shared = choice(thresholds, ("shared", "separate"), "kind of thresholds") == "shared"

@@ -1,5 +1,6 @@
 """Plots of a condition index."""
 
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -91,11 +92,13 @@ def weights(fit: "ConditionIndexFit", level: float = 0.95) -> p9.ggplot:
 def thresholds(fit: "ConditionIndexFit", level: float = 0.95) -> p9.ggplot:
     """The condition at which each ordinal metric is as likely to be above a boundary as below it."""
     index, tables = fit._thinned(fit._draw_count), []
+    scales = {metric.scale.levels for metric in fit.model._metrics if metric.scale}  # several share a legend by number
     for metric, part in zip(fit.model._metrics, fit._parts(index), strict=True):
-        if part.edges is not None:
+        if part.edges is not None and metric.scale:
             places = (part.edges[:, 1:-1] - part.intercept) / part.loading
             table = summarise_draws(places, level).assign(estimate=np.median(places, axis=0))
-            tables.append(table.assign(metric=metric.name, boundary=[f"{k + 1} | {k + 2}" for k in table.index]))
+            levels = metric.scale.levels if len(scales) == 1 else range(len(metric.scale.levels))
+            tables.append(table.assign(metric=metric.name, boundary=[f"{a} | {b}" for a, b in pairwise(levels)]))
     rows = pd.concat(tables).assign(metric=lambda t: in_order(t["metric"]), boundary=lambda t: in_order(t["boundary"]))
     sites = fit._fitted_condition(fit._thinned(200)).mean(axis=0)
     reach = np.ptp(sites)  # a weak metric's boundaries lie far from every site

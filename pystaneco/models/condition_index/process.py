@@ -10,6 +10,7 @@ from pystaneco.arrays import Array, chunks
 from pystaneco.errors import InputError
 from pystaneco.geometry.correlation import correlation, distances, extent
 from pystaneco.geometry.nearest import Block, conditioning_blocks, require_small_blocks, stan_blocks
+from pystaneco.inputs.coordinates import warn_if_far
 
 MAX_EXACT_SITES = 2000
 _SAME_PLACE = 1e-9  # of the survey's extent
@@ -54,6 +55,7 @@ class Process:
     def krige(self, positions: Array, fields: Array, ranges: Array) -> tuple[Array, Array]:
         """The field's mean and variance at positions, (draw, position), given each draw's field and range."""
         site = self.locate(positions)
+        warn_if_far(positions, self.points)
         mean, variance = fields[:, site], np.zeros((len(fields), len(site)))
         if (new := site < 0).any():
             krige = self._krige_exactly if len(self.blocks) == 1 else self._krige_nearby

@@ -146,7 +146,7 @@ class LandUseMixture(Model[LandUseMixtureFit]):
         return LumpedFit(self)
 
     def compare_methods(self, method: str = "em", **options: Any) -> pd.DataFrame:
-        """The baselines of the spatial and plain mixtures, the lumped coefficients, and each one's `SSE`.
+        """The baselines of the spatial and plain mixtures, the lumped log-ratios' slopes, and each one's `SSE`.
 
         `method` and `options` go to `fit`. The SSE is in sample; `cross_validate` compares predictions.
         """

@@ -128,6 +128,7 @@ def site_fits(fit: "LandUseMixtureFit", sites: Any = None, level: float = 0.95) 
             "panel": pd.Categorical([panels[site] for site in rows[model._site]], fitted["panel"].cat.categories),
         }
     )
+    note = f"Band: {level:.0%} of new samples. {len(panels)} of {len(likeliest)} sites."
     return (
         p9.ggplot(fitted, p9.aes("time", "estimate"))
         + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.2)
@@ -135,7 +136,7 @@ def site_fits(fit: "LandUseMixtureFit", sites: Any = None, level: float = 0.95) 
         + p9.geom_line(color=BLUE, size=0.5)
         + p9.facet_wrap("panel", ncol=2, scales="free_y")
         + _time_axis(fit)
-        + p9.labs(x=str(model._clock.name), y=model._response.name, subtitle=f"Band: {level:.0%} of new samples.")
+        + p9.labs(x=str(model._clock.name), y=model._response.name, subtitle=note)
         + theme(8, min(24, 1.2 + 1.2 * -(-len(panels) // 2)))
     )
 

@@ -13,6 +13,7 @@ from pystaneco.core.normals import normal_log_density
 from pystaneco.core.summaries import summarise_normals
 from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import listing
+from pystaneco.inputs.coordinates import warn_if_far
 from pystaneco.models.land_use_mixture.catchments import read_shares
 from pystaneco.models.land_use_mixture.potts import draw_category, log_of
 
@@ -109,4 +110,5 @@ def _new_points(model: "LandUseMixture", new: pd.DataFrame, unknown: Array) -> A
         return np.empty((len(new), 0))
     points = np.zeros((len(new), len(model._coordinates.names)))
     points[unknown] = model._coordinates.read(new[unknown])
+    warn_if_far(points[unknown], model._row_positions())
     return points

@@ -22,7 +22,7 @@ from pystaneco.families.fields.smoothed import by_step
 from pystaneco.geometry.correlation import distances, extent
 from pystaneco.geometry.splines import cluster_knots
 from pystaneco.inputs.checks import whole_number
-from pystaneco.inputs.coordinates import Coords
+from pystaneco.inputs.coordinates import Coords, warn_if_far
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.limits import require_memory
 from pystaneco.models.moving_knot_dynamics.fit import MovingKnotDynamicsFit
@@ -123,6 +123,7 @@ class MovingKnotDynamics(PropagatorModel[MovingKnotDynamicsFit]):
 
     def _locate(self, points: Array) -> Array:
         """The scaled points, then their fixed basis."""
+        warn_if_far(points, self._places)
         scaled = self._scaled(points)
         return np.hstack([scaled, cardinal_basis(scaled, self._fixed)])
 

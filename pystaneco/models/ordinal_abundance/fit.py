@@ -39,7 +39,7 @@ class OrdinalAbundanceFit(Fit["OrdinalAbundance"]):
         """The probability of each class, cell by level.
 
         `kind` is "potential" (with no land transformed), "transformed" (as the land is) or "observed" (as a
-        survey would record it). `class_probabilities` gives the same with intervals.
+        survey would record it). `abundance_intervals` gives the same with intervals.
         """
         table = self.model._table(new)
         means = [values.mean(axis=1) for values in self._surfaces(table, _probabilities(kind))]
@@ -47,7 +47,7 @@ class OrdinalAbundanceFit(Fit["OrdinalAbundance"]):
         return pd.DataFrame(np.hstack(means).T, cells, pd.Index(self.model._scale.levels, name="level"))
 
     @checks_keywords
-    def class_probabilities(
+    def abundance_intervals(
         self, kind: str = "potential", new: TableLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """A long table of `abundance` with its uncertainty: a row for each class and cell."""

@@ -13,10 +13,10 @@ from pystaneco.core.priors import Prior, Priors, coefficient_priors, draw_coeffi
 from pystaneco.core.run import Run, require_draw_memory, run_laplace, run_nuts
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.errors import InputError, warn
-from pystaneco.inputs.checks import choice, complete_rows, listing, names, positive, reject_rows
+from pystaneco.inputs.checks import choice, complete_rows, listing, names, positive, reject_rows, warn_of_misspelling
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Design, check_rank, formula_columns, split_formula
-from pystaneco.inputs.ordinal import OrdinalScale
+from pystaneco.inputs.ordinal import OrdinalScale, labelled_columns
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.ordinal_abundance.classes import draw_classes
 from pystaneco.models.ordinal_abundance.field import Lattice
@@ -82,7 +82,8 @@ class OrdinalAbundance(Model[OrdinalAbundanceFit]):
         self._share_column, self._neighbours = available, read_neighbours(graph)
         self._fixed_variance = _fixed_variance(spatial_variance)
         self._cell_columns = [*formula_columns(terms), *names(available)]
-        self._read_tables(as_table(sites, "sites"), as_table(cells, "cells"), cell, coords, missing)
+        sites = as_table(sites, "sites", text=labelled_columns({responses[0].name: levels}))
+        self._read_tables(sites, as_table(cells, "cells"), cell, coords, missing)
         self._scale = OrdinalScale.declare(self.data, responses[0].name, levels)
         self._read_region(coords, lonlat)
         self._read_cells(terms)
@@ -102,11 +103,10 @@ class OrdinalAbundance(Model[OrdinalAbundanceFit]):
         self._nuts_defaults = _sampler_defaults(self._lattice.size)
         super().__init__(priors, stan_file, extra_data)
 
-    @property
-    def edges(self) -> pd.DataFrame:
-        """The pairs of neighbouring cells, as `graph=` takes them."""
+    def neighbours(self) -> pd.DataFrame:
+        """The pairs of neighbouring cells, in the form that `graph=` takes."""
         pairs = self._node_labels.to_numpy()[self._region.graph.edges]
-        return pd.DataFrame(pairs, columns=["first", "second"])
+        return pd.DataFrame(pairs, columns=[self._labels.name, "neighbour"])
 
     @property
     def _node_labels(self) -> pd.Index:
@@ -179,6 +179,8 @@ class OrdinalAbundance(Model[OrdinalAbundanceFit]):
     def _rows(self, table: pd.DataFrame) -> tuple[Array, Array, Array]:
         """Each row's cell, standardised covariates and untransformed share. Its own columns replace its cell's."""
         found = find_cells(table, self._labels)
+        known = [*self.cells.columns, *self.data.columns]
+        warn_of_misspelling(table, self._cell_columns, known, "the cells keep their fitted values")
         changed = [column for column in self._cell_columns if column in table]
         if not changed or table is self.data or table is self.cells:
             return found, self._x[found], self._available[found]

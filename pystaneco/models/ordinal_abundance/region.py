@@ -21,7 +21,7 @@ Neighbours: TypeAlias = str | float | pd.DataFrame
 
 def read_neighbours(graph: Any) -> Neighbours:
     """The `graph=` option as a rule's name, a distance or a table of edges."""
-    if graph is None or isinstance(graph, str):
+    if graph is None or (isinstance(graph, str) and "." not in graph):
         return choice(graph or "queen", ("queen", "rook", "voronoi"), "graph")
     if isinstance(graph, Integral) and graph in (4, 8):
         rule = "rook" if graph == 4 else "queen"
@@ -32,7 +32,7 @@ def read_neighbours(graph: Any) -> Neighbours:
         return float(graph)
     if isinstance(graph, list | tuple | np.ndarray):
         graph = pd.DataFrame(graph)
-    if not isinstance(graph, pd.DataFrame | PathLike):
+    if not isinstance(graph, pd.DataFrame | PathLike | str):
         raise InputError(f'graph must be "queen", "rook", "voronoi", a distance or an edge list, not {graph!r:.80}.')
     return as_table(graph, "The edge list")
 

@@ -30,7 +30,7 @@ class SpaceTimeCountsFit(CountFit["SpaceTimeCounts"]):
         """
         model = self.model
         table = model.data.iloc[model._box_rows].reset_index(drop=True) if new is None else as_table(new, "new")
-        summary = self._surface(response, term, model._coordinates.read(table), level).set_axis(table.index)
+        summary = self._surface(response, term, model._new_places(table), level).set_axis(table.index)
         places = pd.DataFrame(model._coordinates.raw(table), table.index, list(model._coordinates.names))
         return with_geometry(pd.concat([places, summary], axis=1), table)
 

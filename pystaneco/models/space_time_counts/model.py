@@ -16,7 +16,7 @@ from pystaneco.families.counts.model import CountModel, Slots, slots_for, weight
 from pystaneco.families.counts.splits import Splits
 from pystaneco.geometry.splines import ThinPlate, cluster_knots
 from pystaneco.inputs.checks import choice, reject_rows, whole_number
-from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns
+from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, warn_if_far
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.limits import require_memory
 from pystaneco.models.space_time_counts.fit import SpaceTimeCountsFit
@@ -136,10 +136,15 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
     def _row_times(self) -> Array:
         return self._periods(self.data)
 
+    def _new_places(self, table: pd.DataFrame) -> Array:
+        places = self._coordinates.read(table)
+        warn_if_far(places, self._places)
+        return places
+
     def _features(self, table: pd.DataFrame) -> dict[str, Array]:
         features = super()._features(table)
         x = self._terms.design.standardise(features["count_coefficient"])
-        basis = self._spline.basis(self._coordinates.read(table))
+        basis = self._spline.basis(self._new_places(table))
         return features | {"surface_coefficient": (basis[:, :, None] * x[:, None]).reshape(len(table), -1)}
 
     @property

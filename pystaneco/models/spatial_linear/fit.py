@@ -15,11 +15,11 @@ from pystaneco.core.priors import standardised_priors
 from pystaneco.core.summaries import elements, labelled, summarise_normals, tails
 from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import numbers, reject_rows, with_noise
-from pystaneco.inputs.coordinates import with_geometry
+from pystaneco.inputs.coordinates import warn_if_far, with_geometry
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.spatial_linear.covariance import Covariance, Precision
 from pystaneco.models.spatial_linear.kriging import Kriging
-from pystaneco.models.spatial_linear.sites import Sites
+from pystaneco.models.spatial_linear.sites import Sites, warn_of_unmatched_groups
 from pystaneco.models.spatial_linear.variogram import empirical_variogram
 
 if TYPE_CHECKING:
@@ -141,6 +141,8 @@ class SpatialLinearFit(Fit["SpatialLinear"]):
         `minus` is a second block, whose mean or total is subtracted.
         """
         noisy = with_noise(target)
+        if not isinstance(total, bool | np.bool_):
+            raise InputError(f"total takes True or False, not {total!r}. Give the rows' areas as weights=.")
         tables = [as_table(new, "new"), *([] if minus is None else [as_table(minus, "minus")])]
         shares = [sign * _shares(table, weights, total) for sign, table in zip((1, -1), tables, strict=False)]
         x = np.vstack([self._new_design(table) for table in tables])
@@ -216,8 +218,10 @@ class SpatialLinearFit(Fit["SpatialLinear"]):
         return self.model._design.standardise(self.model._design.matrix(new))
 
     def _new_sites(self, new: pd.DataFrame) -> Sites:
-        sites = self.model._sites(new)
-        if (unseen := np.sum(sites.partition > self.model._fitted_sites.partition.max())) > 0:
+        model, sites = self.model, self.model._sites(new)
+        warn_if_far(sites.points, model._fitted_sites.points)
+        warn_of_unmatched_groups(new, model.data, [column for group in model._random.values() for column in group])
+        if (unseen := np.sum(sites.partition > model._fitted_sites.partition.max())) > 0:
             warn(f"{unseen:,} rows are in a partition that was not fitted, so only the trend predicts them.")
         return sites
 

@@ -20,7 +20,7 @@ from pystaneco.core.priors import (
 )
 from pystaneco.core.run import Run
 from pystaneco.engine.base import Options, Values
-from pystaneco.errors import InputError, warn
+from pystaneco.errors import FitWarning, InputError, warn
 from pystaneco.geometry.correlation import CORRELATIONS, extent
 from pystaneco.geometry.nearest import require_small_blocks, stan_blocks
 from pystaneco.inputs.checks import choice, complete_rows, listing, names, whole_number
@@ -294,7 +294,11 @@ class SpatialLinear(Model[SpatialLinearFit]):
     def _run(self, options: Options) -> Run:
         if not options.prior_only and np.abs(self._residual).max() <= 1e-12 * np.abs(self._y).max():
             raise InputError(f"The response {self._response.name!r} is constant, or the terms fit it exactly.")
-        return estimate(self, options) if options.method in ("reml", "ml") else super()._run(options)
+        if options.method in ("nuts", "laplace"):
+            return super()._run(options)
+        if isinstance(self._given_priors, dict) and self._given_priors:
+            warn(f"method={options.method!r} uses no priors. To hold a covariance parameter, pass fixed=.", FitWarning)
+        return estimate(self, options)
 
     def _make_fit(self, run: Run) -> SpatialLinearFit:
         return SpatialLinearFit(self, run)

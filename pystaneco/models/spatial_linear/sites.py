@@ -8,7 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from pystaneco.arrays import Array
+from pystaneco.errors import warn
 from pystaneco.geometry.nearest import Block, conditioning_blocks
+from pystaneco.inputs.checks import listing, warn_of_misspelling
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,16 @@ def label_rows(table: pd.DataFrame, fitted: pd.DataFrame, columns: list[str]) ->
     given = pd.DataFrame(table).reindex(columns=columns)
     rows = zip(given.itertuples(index=False, name=None), given.isna().any(axis=1), strict=True)
     return np.array([labels.setdefault(object() if absent else key, len(labels)) for key, absent in rows])
+
+
+def warn_of_unmatched_groups(new: pd.DataFrame, fitted: pd.DataFrame, columns: list[str]) -> None:
+    """A group that misses a fitted one only by its type, or by its column's spelling, is seldom meant to be new."""
+    warn_of_misspelling(new, columns, fitted.columns, "every row is a new group")
+    for column in filter(new.__contains__, dict.fromkeys(columns)):
+        known = set(fitted[column])
+        spelt = {str(label) for label in known}
+        if alike := [label for label in new[column].dropna().unique() if label not in known and str(label) in spelt]:
+            warn(f"Column {column!r} has another type than when fitted, so {listing(alike, 3)} count as new groups.")
 
 
 class Layout:

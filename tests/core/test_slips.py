@@ -1,0 +1,108 @@
+"""A newcomer's slips, each of which could otherwise give a plausible wrong answer or a baffling message."""
+
+from importlib import import_module
+
+import pandas as pd
+import pytest
+
+import pystaneco as pse
+from tests.support import quiet
+
+MEUSE = pse.datasets.load("meuse").samples[::2]
+FORMULA, XY = "log(zinc) ~ sqrt(dist)", ("x", "y")
+
+
+def contract(folder):
+    return getattr(import_module(f"tests.{folder}.test_contract"), "Test" + folder.title().replace("_", ""))()
+
+
+@pytest.fixture(scope="module")
+def reml():
+    return pse.SpatialLinear(FORMULA, MEUSE, XY, random="soil").fit("reml", engine="embedded")
+
+
+@pytest.mark.parametrize(
+    ("terms", "advice"),
+    [
+        ("dist + dist^2", "poly"),
+        ("dist**2", "poly"),
+        ("log(dist + (1)) ^ 2", "poly"),
+        ("(dist)**2", "poly"),
+        ("I(dist^2)", r"x\*\*2"),
+        ("dist + (1 | soil)", "random="),
+        ("factor(soil)", r"C\(x\)"),
+        ("offset(dist)", "exposure="),
+    ],
+)
+def test_notation_that_means_something_else_is_refused(terms, advice):
+    with pytest.raises(pse.InputError, match=advice):
+        pse.SpatialLinear(f"zinc ~ {terms}", MEUSE, XY)
+
+
+@pytest.mark.parametrize(
+    ("terms", "count"),
+    [("(dist + elev)**2", 4), ("I(dist**2)", 2), ("{dist**2}", 2), ("sqrt((dist - 1) ** 2 + abs(elev) ** 2)", 2)],
+)
+def test_real_powers_are_kept(terms, count):
+    assert pse.SpatialLinear(f"zinc ~ {terms}", MEUSE, XY).stan_data["P"] == count
+
+
+def test_arguments_of_the_wrong_kind_are_named():
+    with pytest.raises(pse.InputError, match="formula comes first"):
+        pse.SpatialLinear(MEUSE, FORMULA, XY)
+    with pytest.raises(pse.InputError, match="response alone"):
+        pse.WaveletDynamics("zinc ~ 1", MEUSE, XY, "soil")
+    with pytest.raises(pse.InputError, match="of the logarithm"):
+        pse.SpatialLinear(FORMULA, MEUSE, XY, priors={"range": (300, 100)})
+
+
+def test_options_that_would_be_misread_are_refused(reml, tmp_path):
+    with pytest.raises(pse.InputError, match="weights="):
+        reml.predict_mean(MEUSE, total=100)
+    with pytest.raises(pse.InputError, match="HTML"):
+        reml.report(tmp_path / "fit.pdf")
+    with pytest.raises(pse.InputError, match="nuts"):
+        reml.plot("trace")
+    with pytest.warns(pse.FitWarning, match="no priors"):
+        pse.SpatialLinear(FORMULA, MEUSE, XY, priors={"range": (4, 0.01)}).fit("reml", engine="embedded")
+
+
+def test_groups_that_nearly_match_get_a_warning(reml):
+    with pytest.warns(pse.InputWarning, match="another type"):
+        reml.predict(MEUSE.astype({"soil": str}))
+    with pytest.warns(pse.InputWarning, match="'Soil' but no 'soil'"):
+        reml.predict(MEUSE.rename(columns={"soil": "Soil"}))
+    fresh = reml.predict(MEUSE.drop(columns="soil"))  # any warning would be an error
+    pd.testing.assert_frame_equal(fresh, reml.predict(MEUSE.assign(soil=99)))
+
+
+def test_a_file_that_needs_an_option_points_to_read_table(tmp_path):
+    MEUSE.assign(date="03/04/2010").to_csv(tmp_path / "zinc.csv", index=False)
+    with pytest.raises(pse.InputError, match="dayfirst=.*read_table"):
+        pse.SpatialLinear(FORMULA, tmp_path / "zinc.csv", XY)
+
+
+@pytest.mark.parametrize("folder", ["spatial_linear", "space_time_counts", "moving_knot_dynamics", "condition_index"])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_places_in_other_units_get_a_warning(folder):
+    case = contract(folder)
+    fit = case.quick_fit(case.build(case.table()))
+    east = fit.model._coordinates.names[0]
+    with pytest.warns(pse.InputWarning, match="survey's width"):
+        fit.predict(case.new().assign(**{east: 1000 * case.new()[east] + 1000}))
+
+
+def test_abundance_comes_from_files_and_a_misspelt_scenario_gets_a_warning(tmp_path):
+    levels = ["0", "1-10", ">10"]
+    cells = pd.DataFrame({"cell": range(6), "x": range(6), "rain": [3, 1, 4, 1, 5, 9]})
+    sites = pd.DataFrame({"cell": list(range(6)) * 4, "cover": ["0"] * 15 + levels * 3})
+    direct = pse.OrdinalAbundance("cover ~ rain", sites, cells, levels=levels, coords="x")
+    sites.to_csv(tmp_path / "sites.csv", index=False)
+    direct.neighbours().to_csv(tmp_path / "edges.csv", index=False)
+    graph = str(tmp_path / "edges.csv")
+    model = pse.OrdinalAbundance("cover ~ rain", tmp_path / "sites.csv", cells, levels=levels, graph=graph)
+    assert (model._counts == direct._counts).all() and model.neighbours().equals(direct.neighbours())
+    with quiet():
+        fit = model.fit("laplace", draws=50, seed=1, engine="embedded")
+    with pytest.warns(pse.InputWarning, match="'Rain' but no 'rain'"):
+        fit.abundance(new=pd.DataFrame({"cell": cells["cell"], "Rain": cells["rain"] - 1}))
