@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint format benchmark calibrate
+.PHONY: demo test lint format benchmark peers calibrate
 
 demo: $(VENV)/.installed
 	$(BIN)/pystaneco demo
@@ -22,6 +22,10 @@ format: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(CASES)
+
+peers: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[peers]"
+	$(BIN)/python -m benchmarks.peers $(CASES)
 
 calibrate: $(VENV)/.installed-dev
 	$(BIN)/python -m calibration $(CASES)

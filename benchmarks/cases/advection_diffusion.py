@@ -1,14 +1,18 @@
 """AdvectionDiffusion: the source's two experiments, the coverage of intervals, and real radar frames."""
 
+import tempfile
 import time
 from collections.abc import Callable
+from itertools import repeat
 from typing import Any
 
+import loky
 import numpy as np
 import pandas as pd
 
 import pystaneco as pse
 from benchmarks.harness import case
+from pystaneco.core.run import run_laplace
 from pystaneco.engine.base import Options
 from pystaneco.studies import fem_1d, fem_2d, sturgeon
 from pystaneco.studies.base import Study
@@ -50,20 +54,56 @@ def steps() -> Work:
     return lambda engine: {name: _gradient_milliseconds(model, engine) for name, model in models.items()}
 
 
+def _quick_summary(model: Any, engine: str) -> pd.DataFrame:
+    """From 4,000 Laplace draws. Checking the approximation would triple the time, and fem-2d does it."""
+    options = Options("laplace", engine, draws=4000)
+    with model._open(options) as stan:
+        run = run_laplace(stan, model._approximate(stan, options), options, checked=0)
+    run.notes |= model._provenance(options)
+    return model._make_fit(run).summary().loc[list(fem_2d.TRUTH)]
+
+
+def _replicate(seed: int, engine: str) -> pd.DataFrame:
+    return _quick_summary(fem_2d.experiment(seed=seed), engine)
+
+
 @case("fem-2d-coverage")
 def coverage() -> Work:
-    """Twenty replicates by Laplace. The study fem-2d sets Laplace beside NUTS on the first."""
-    models, truth = {str(seed): fem_2d.experiment(seed=seed) for seed in range(1, 21)}, pd.Series(fem_2d.TRUTH)
+    """The 2-D experiment with the seeds 1 to 200."""
+    truth = pd.Series(fem_2d.TRUTH)
 
-    def work(engine: str) -> Study:
-        fits = dict(pse.fit_many(models, seed=1, progress=False, method="laplace", draws=200, engine=engine))
-        summaries = [fit.summary().loc[truth.index] for fit in fits.values()]
+    def scores(summaries: list[pd.DataFrame]) -> pd.DataFrame:
         errors = pd.DataFrame([(table["estimate"] - truth) / table["sd"] for table in summaries])
         covered = sum(truth.between(table["lower"], table["upper"]) for table in summaries)
-        table = pd.DataFrame({"covered": covered, "mean error in sd": errors.mean(), "its spread": errors.std()})
-        return Study(
-            "Coverage of 95% intervals", "simulated at the published values", {f"Of {len(fits)}": table}, fits=fits
-        )
+        return pd.DataFrame({"covered": covered, "mean error in sd": errors.mean(), "its spread": errors.std()})
+
+    def work(engine: str) -> Study:
+        with loky.ProcessPoolExecutor(env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
+            summaries = list(pool.map(_replicate, range(1, 201), repeat(engine)))
+        tables = {f"Of the first {count}": scores(summaries[:count]) for count in (20, 200)}
+        return Study("Coverage of 95% intervals", "simulated at the published values", tables)
+
+    return work
+
+
+@case("fem-2d-known-start")
+def known_start() -> Work:
+    """How far the estimates move if the program is told the true first field, for the seeds 1 to 12."""
+
+    def shift(model: Any, engine: str) -> pd.Series:
+        with tempfile.TemporaryDirectory() as folder:
+            path = model.export_stan(folder)
+            program = path.read_text().replace("real initial_mean;", "vector[K] first;")
+            program = program.replace("rep_vector(initial_mean, K)", "first")
+            path.write_text(program.replace("initial_sd * cholesky", "1e-3 * cholesky"))
+            told = model._rebuild(stan_file=path, extra_data={"first": fem_2d.mound(model.mesh) - model._offset})
+        usual = _quick_summary(model, engine)
+        return (_quick_summary(told, engine)["estimate"] - usual["estimate"]) / usual["sd"]
+
+    def work(engine: str) -> Study:
+        shifts = pd.DataFrame([shift(fem_2d.experiment(seed=seed), engine) for seed in range(1, 13)])
+        tables = {"Shift in posterior sds": shifts.agg(["mean", "sem"]).T}
+        return Study("The pull of the first field's prior", "simulated at the published values", tables)
 
     return work
 

@@ -1,0 +1,26 @@
+"""Our side of a Bayesian problem: the model's own defaults, but for the numbers of chains and draws."""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import pystaneco as pse
+from benchmarks.peers.exchange import CHAINS, Result, Task
+from benchmarks.peers.problems import PROBLEMS
+from pystaneco.engine.embedded import check_syntax
+
+folder = Path(sys.argv[1])
+task = Task.read(folder)
+problem = PROBLEMS[task.problem]
+model = problem.build(task.small)
+warnings.simplefilter("ignore", pse.FitWarning)  # the table reports R-hat and divergences
+
+started = time.perf_counter()
+check_syntax(model._program)
+compiled = time.perf_counter()
+fit = model._rebuild().fit(chains=CHAINS, draws=problem.draws, seed=1, engine="embedded", progress=False)
+seconds = time.perf_counter() - compiled
+
+draws = {name: fit._run.draws[name] for name in problem.variables}
+Result(compiled - started, seconds, draws, int(fit._run.stats["diverging"].sum())).write(folder)

@@ -1,0 +1,38 @@
+"""The side-by-side benchmark's own checks. No peer is needed."""
+
+import numpy as np
+import pytest
+
+from benchmarks.peers import bayes, race, reml
+from benchmarks.peers.exchange import Result
+from benchmarks.peers.scores import agreement, describe
+
+
+def posterior(seed, shift=0.0, width=1.0, apart=0.0):
+    draws = shift + width * np.random.default_rng(seed).standard_normal((2, 1000, 3))
+    draws[1, :, 2] += apart
+    return describe({"beta": draws, "constant": np.ones((2, 1000))})
+
+
+@pytest.mark.parametrize(("change", "refuted"), [({}, False), ({"shift": 0.25}, True), ({"width": 1.4}, True)])
+def test_a_different_posterior_disagrees(change, refuted):
+    found = agreement(posterior(1), posterior(2, **change))
+    assert (found.refuted, found.compared, found.parameters) == (refuted, 3, 3)
+
+
+def test_a_parameter_whose_chains_differ_is_not_counted_as_agreeing():
+    assert agreement(posterior(1), posterior(2, apart=3)).compared == 2
+
+
+def test_a_lower_peak_disagrees():
+    ours, lower = (Result(0, 1, {"estimates": np.array([1.0, 2, deviance])}) for deviance in (100, 100.1))
+    assert reml.verdict(ours, ours).startswith("agrees") and reml.verdict(ours, lower).startswith("DISAGREES")
+
+
+def test_a_missing_peer_is_reported_beside_our_row(monkeypatch, tmp_path):
+    monkeypatch.setattr(race.shutil, "which", lambda _: None)
+    ours, theirs = (
+        dict(zip(bayes.HEADER, row, strict=True)) for row in bayes.rows("counts-shared", ["jags"], True, tmp_path)
+    )
+    assert float(ours["Worst R-hat"]) < 1.05 and float(ours["Peak MB"]) > 50
+    assert (theirs["Tool"], theirs["Answers"], theirs["Our lead"]) == ("jags", "missing", "")
