@@ -1,8 +1,10 @@
 import argparse
 import fnmatch
 import tempfile
+import warnings
 from pathlib import Path
 
+import pystaneco as pse
 from benchmarks.peers import bayes, reml
 
 TOOLS = ["nlme", "spmodel", "gpboost", "jags", "pymc"]
@@ -19,6 +21,7 @@ def main() -> int:
     names = {name for pattern in options.problems for name in fnmatch.filter(every, pattern)}
     if not names:
         parser.error(f"No problem matches. Choose from: {', '.join(every)}.")
+    warnings.simplefilter("ignore", pse.InputWarning)  # a small survey may lack a class
     sound = True
     with tempfile.TemporaryDirectory() as scratch:
         root = (options.keep or Path(scratch)).resolve() / ("small" if options.small else "full")

@@ -8,20 +8,20 @@ import numpy as np
 from benchmarks.peers.exchange import Result, Task
 from benchmarks.peers.problems import PROBLEMS
 from benchmarks.peers.race import installed, race
-from benchmarks.peers.scores import agreement, describe
+from benchmarks.peers.scores import describe, verdict
 
 HEADER = [
     *("Problem", "Tool", "Compile s", "Fit s", "Peak MB", "Least ESS", "Worst R-hat", "Divergent", "ESS/s"),
     *("Answers", "Our lead"),
 ]
 TARGETS = {"jags": 10, "pymc": 3}
-JAGS_SECONDS = (120, 60)  # roughly, at full size and small
+JAGS_SECONDS = (120, 90)  # roughly, at full size and small
 
 
 def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[list[str]]:
     problem = PROBLEMS[name]
     np.savez(folder / "inputs.npz", **problem.inputs(problem.build(small)))
-    settings = {key: getattr(problem, key) for key in ("peer_model", "variables", "draws")}
+    settings = {key: getattr(problem, key) for key in ("peer_model", "variables", "draws", "tune")}
     settings["jags_seconds"] = JAGS_SECONDS[small]
     ours = our_rate = None
     for tool in ["pystaneco", *(peer for peer in problem.peers if peer.partition("-")[0] in tools)]:
@@ -32,14 +32,14 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
             yield [name, tool, *[""] * 7, "FAILED", ""]
         else:
             table = describe(result.values)
-            rate, verdict = table["ess_bulk"].min() / result.seconds, ["", ""]
+            rate, result_cells = table["ess_bulk"].min() / result.seconds, ["", ""]
             if tool == "pystaneco":
                 ours, our_rate = table, rate
             elif ours is not None:
-                found = agreement(ours, table)
-                verdict = [str(found), "" if found.refuted else _lead(our_rate / rate, TARGETS[package])]
+                answers = verdict(ours, table)
+                result_cells = [answers, "" if "DISAGREES" in answers else _lead(our_rate / rate, TARGETS[package])]
             mixing = [f"{table['ess_bulk'].min():,.0f}", f"{table['r_hat'].max():.2f}", f"{result.divergences}"]
-            yield [name, tool, *_costs(result), *mixing, f"{rate:.3g}", *verdict]
+            yield [name, tool, *_costs(result), *mixing, f"{rate:.3g}", *result_cells]
 
 
 def _costs(result: Result) -> list[str]:

@@ -27,6 +27,8 @@ class Problem:
     """The last is nutpie's low-rank metric, which suits up to a few thousand parameters."""
     draws: int = 1000
     """In each chain of NUTS, ours or PyMC's."""
+    tune: int | None = None
+    """PyMC's warm-up, where nutpie's default would be wasteful."""
 
 
 def _arguments(priors: Any) -> Any:
@@ -117,18 +119,24 @@ def _buffalo(dependence: str, small: bool) -> Any:
     if not small:
         return buffalo.buffalo_model(buffalo.simulate(dependence), dependence)
     formula = "smallmouth + bigmouth ~ year + s(depth, knots=4)"
-    return pse.JointCounts(formula, buffalo.simulate(dependence, 250), "~ habitat", "area", dependence)
+    return pse.JointCounts(formula, buffalo.simulate(dependence, 150), "~ habitat", "area", dependence)
 
 
 def _tornado(small: bool) -> Any:
     table = tornado.tornado_table()
-    if small:
-        table = table[(table["box"] % 40 == 0) & (table["year"] % 4 == 0)]
-    return tornado.tornado_model(table[table["box"] % 20 == 0], knots=4 if small else 10)
+    if not small:
+        return tornado.tornado_model(table[table["box"] % 20 == 0], knots=10)
+    busiest = table.groupby("box")["f2_f5"].sum().nlargest(8).index
+    return tornado.tornado_model(table[table["box"].isin(busiest) & (table["year"] % 5 == 0)], knots=3)
 
 
 def _wetland(small: bool) -> Any:
-    return wetland.wetland_model("mixed", wetland.simulate("mixed", 50 if small else 232)[0])
+    return wetland.wetland_model("mixed", wetland.simulate("mixed", 14 if small else 232)[0])
+
+
+def _protea(small: bool) -> Any:
+    model = protea.simulate_atlas(share=0.004 if small else 0.1).model()
+    return model._rebuild(formula="abundance ~ min07") if small else model
 
 
 _COUNTS = ("count_coefficient", "zero_coefficient")
@@ -153,7 +161,7 @@ PROBLEMS = {
     ),
     "abundance": Problem(
         "abundance",
-        lambda small: protea.simulate_atlas(share=0.008 if small else 0.1).model(),
+        _protea,
         _abundance,
         ("beta", "cut", "spatial_variance"),
     ),
@@ -171,5 +179,6 @@ PROBLEMS = {
         ("advection", "diffusion", *_NOISE),
         ("pymc-low-rank",),
         draws=500,
+        tune=300,
     ),
 }

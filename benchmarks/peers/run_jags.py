@@ -81,7 +81,10 @@ def main(folder: Path) -> None:
     used = set(re.findall(r"\w+", re.sub("#.*", "", model.read_text())))
     _dump(folder / "data.R", {name: value for name, value in data.items() if name in used})
     run = partial(_run_chains, folder, model, start, settings["variables"])
-    total = max(100, int(_PILOT * settings["jags_seconds"] / run(_PILOT)[1]))
+    pilot = _PILOT
+    while (pilot_seconds := run(pilot)[1]) < 1:
+        pilot *= 10
+    total = max(100, int(pilot * settings["jags_seconds"] / pilot_seconds))
     print(f"{total:,} iterations")
     compile_seconds, seconds = run(total)
     chains = [_read_coda(folder / f"draws{chain}") for chain in range(CHAINS)]
@@ -89,4 +92,5 @@ def main(folder: Path) -> None:
     Result(compile_seconds, seconds, draws).write(folder)
 
 
-main(Path(sys.argv[1]))
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -20,7 +20,8 @@ with pm.Model() as model:
     getattr(pymc_models, settings["peer_model"])(read_inputs(folder))
 program = nutpie.compile_pymc_model(model, var_names=settings["variables"])
 compiled = time.perf_counter()
-options = {"draws": settings["draws"], "low_rank_modified_mass_matrix": settings["tool"] == "pymc-low-rank"}
+options = {name: settings[name] for name in ("draws", "tune")}
+options["low_rank_modified_mass_matrix"] = settings["tool"] == "pymc-low-rank"
 sampler = nutpie.sample(
     program, chains=CHAINS, seed=1, progress_bar=False, save_warmup=False, blocking=False, **options
 )

@@ -27,8 +27,8 @@ def _gpboost(gpboost: Any, table: pd.DataFrame, method: str) -> list[float]:
     groups = {"group_data": table[["sample", "duplicate"]], "cluster_ids": table["year"]} if "year" in table else {}
     model = gpboost.GPModel(gp_coords=table[["x", "y"]], cov_function="exponential", **groups)
     model.fit(table["value"], table.filter(like="term"))
-    sill, reach = np.ravel(model.get_cov_pars())[-2:]
-    return [*np.ravel(model.get_coef()), reach, sill, 2 * model.get_current_neg_log_likelihood()]
+    sill, reach = np.asarray(model.get_cov_pars(std_err=True))[0, -2:]  # our time includes standard errors too
+    return [*np.asarray(model.get_coef(std_err=True))[0], reach, sill, 2 * model.get_current_neg_log_likelihood()]
 
 
 def _repeat(work: Callable[[], Any]) -> tuple[Any, list[float]]:
@@ -55,4 +55,5 @@ def main(folder: Path) -> None:
     Result(max(0.0, seconds[0] - typical), typical, {"estimates": estimates}).write(folder)
 
 
-main(Path(sys.argv[1]))
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,6 +1,5 @@
 """Whether two samplers found the same posterior, and how efficiently."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from pystaneco.core.diagnostics import convergence
 from pystaneco.core.summaries import elements
 
 MOST_ERRORS = 4.5
-CONVERGED_R_HAT = 1.05
+CONVERGED_R_HAT = 1.1
 CONVERGED_ESS = 50
 
 
@@ -22,33 +21,26 @@ def describe(draws: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(moments).T.join(convergence(labelled))
 
 
-@dataclass(frozen=True)
-class Agreement:
-    compared: int
-    parameters: int
-    worst: float
-    """The largest difference of means or of sds, in Monte Carlo standard errors."""
-
-    @property
-    def refuted(self) -> bool:
-        return self.worst > MOST_ERRORS
-
-    def __str__(self) -> str:
-        if not self.compared:
-            return "none converged"
-        return f"{'DISAGREES' if self.refuted else 'agrees'} on {self.compared} of {self.parameters} ({self.worst:.1f})"
+def converged(table: pd.DataFrame) -> bool:
+    """Without this there is no Monte Carlo error to judge by: one stuck parameter holds the others astray."""
+    return bool(table["r_hat"].max() <= CONVERGED_R_HAT and table["ess_bulk"].min() >= CONVERGED_ESS)
 
 
-def agreement(ours: pd.DataFrame, theirs: pd.DataFrame) -> Agreement:
-    """Only parameters on which the peer has converged have a Monte Carlo error to be judged by.
+def discrepancy(ours: pd.DataFrame, theirs: pd.DataFrame) -> float:
+    """The largest difference of means or of sds, in Monte Carlo standard errors.
 
     The error of a log sd is taken as sqrt(2 / tail ESS), which allows for tails as heavy as an exponential's.
     """
     if set(ours.index) != set(theirs.index):
         raise ValueError(f"The parameters differ: {sorted(set(ours.index) ^ set(theirs.index))}")
-    theirs = theirs[(theirs["r_hat"] <= CONVERGED_R_HAT) & (theirs["ess_bulk"] >= CONVERGED_ESS)]
-    mine = ours.loc[theirs.index]
-    error = np.sqrt(mine["sd"] ** 2 / mine["ess_bulk"] + theirs["sd"] ** 2 / theirs["ess_bulk"])
-    shifts = (mine["mean"] - theirs["mean"]) / error
-    widths = np.log(mine["sd"] / theirs["sd"]) / np.sqrt(2 / mine["ess_tail"] + 2 / theirs["ess_tail"])
-    return Agreement(len(theirs), len(ours), float(np.abs([0, *shifts, *widths]).max()))
+    error = np.sqrt(ours["sd"] ** 2 / ours["ess_bulk"] + theirs["sd"] ** 2 / theirs["ess_bulk"])
+    shifts = (ours["mean"] - theirs["mean"]) / error
+    widths = np.log(ours["sd"] / theirs["sd"]) / np.sqrt(2 / ours["ess_tail"] + 2 / theirs["ess_tail"])
+    return float(np.abs([*shifts, *widths]).max())
+
+
+def verdict(ours: pd.DataFrame, theirs: pd.DataFrame) -> str:
+    worst = discrepancy(ours, theirs)
+    if not converged(theirs):
+        return "not converged"
+    return f"{'DISAGREES' if worst > MOST_ERRORS else 'agrees'} ({worst:.1f})"

@@ -53,7 +53,7 @@ def sampler_problems(table: pd.DataFrame, stats: Mapping[str, Array], max_treede
     if len(apart := table["r_hat"][table["r_hat"] > MAX_R_HAT].sort_values(ascending=False)):
         problems.append(
             f"The chains disagree about {listing(apart.index, 4)} (R-hat up to {apart.iloc[0]:.3f}). Raise "
-            "draws=, or warmup= to 1000; if that fails, the posterior may have several modes."
+            "draws=; if that fails, the posterior may have several modes."
         )
     if len(few := table["ess_bulk"][table["ess_bulk"] < MIN_ESS].sort_values()):
         problems.append(
@@ -66,7 +66,7 @@ def sampler_problems(table: pd.DataFrame, stats: Mapping[str, Array], max_treede
             "Try target_accept=0.99, or tighter priors."
         )
     if (deep := np.mean(stats["tree_depth"] >= max_treedepth)) > 0.1:
-        problems.append(f"{deep:.0%} of transitions hit the maximum tree depth. Try warmup=1000, or max_treedepth=.")
+        problems.append(f"{deep:.0%} of transitions hit the maximum tree depth. Raise max_treedepth=.")
     energy = stats["energy"]
     if energy.shape[1] > 50 and np.any(np.mean(np.diff(energy) ** 2, axis=1) < 0.2 * energy.var(axis=1)):
         problems.append("A chain explores its energy slowly (E-BFMI under 0.2). Try tighter priors on variances.")

@@ -9,10 +9,12 @@ from pystaneco.arrays import Array
 from pystaneco.core.diagnostics import laplace_problems
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options
-from pystaneco.errors import EngineError
+from pystaneco.errors import EngineError, FitWarning, warn
 from pystaneco.limits import require_memory
 
-WARM_ITERATIONS = 140  # under 150, so that Stan tunes the step size and keeps the metric
+_ADAPTING = 150  # with fewer warm-up iterations, Stan tunes the step size and keeps the metric
+_ITERATIONS_A_DIMENSION = 10
+WARM_ITERATIONS = 140
 COLD_ITERATIONS = 1000
 
 
@@ -39,6 +41,12 @@ def run_nuts(
     else:
         starts, metric = approximation.starts(engine, options.chains, rng), approximation.inverse_metric
     warmup = options.warmup or (COLD_ITERATIONS if approximation is None else warm)
+    if np.ndim(metric) == 2 and _ADAPTING <= warmup < _ITERATIONS_A_DIMENSION * engine.size:
+        warn(
+            f"warmup={warmup} lets Stan replace the metric with one estimated from too few draws for {engine.size:,} "
+            f"parameters, which can make sampling many times slower. Keep it under {_ADAPTING}, and raise draws=.",
+            FitWarning,
+        )
     chains = engine.sample(starts, metric, warmup, options)
     return Run(chains.draws, chains.stats, notes={"warm_start": approximation is not None})
 

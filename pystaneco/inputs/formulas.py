@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import formulaic
@@ -27,7 +28,8 @@ _LOG_ADVICE = "A logarithm needs values above zero, and a square root needs none
 _NAME = r"(?:`[^`]+`|\w+)"
 
 
-def parse_terms(text: str) -> list[Any]:
+@lru_cache(maxsize=256)
+def parse_terms(text: str) -> tuple[Any, ...]:
     """Formulaic's terms for one side of a formula. Nothing is evaluated."""
     _refuse_false_friends(text)
     try:
@@ -37,7 +39,7 @@ def parse_terms(text: str) -> list[Any]:
         raise InputError(f"Cannot read the formula {text!r}: {reason}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"Cannot read the formula {text!r}: it has an extra '~' or '|'.")
-    return list(parsed)
+    return tuple(parsed)
 
 
 def _refuse_false_friends(text: str) -> None:

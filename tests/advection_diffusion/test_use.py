@@ -137,7 +137,7 @@ def test_plots_on_a_line():
         (lambda: on_river(scheme="crank_nicholson"), "Did you mean 'crank-nicolson'"),
         (lambda: on_river(diffusion="directional"), "needs two coordinates"),
         (lambda: on_river(substeps=0), "substeps must be a whole number"),
-        (lambda: on_river(variation_range=-1), "variation_range must be a positive"),
+        (lambda: on_river(variation_range=-1), "variation_range must be a number above zero"),
         (lambda: on_river(mesh=[0, 5]), "must be a pystaneco.Mesh"),
         (lambda: on_river(mesh=uneven_triangles()), "2-dimensional, and the coordinates are 1"),
         (lambda: on_river(mesh=pse.Mesh.line(np.linspace(0, 5, 10**5))), "coarser mesh"),

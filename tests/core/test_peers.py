@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.peers import bayes, race, reml
 from benchmarks.peers.exchange import Result
-from benchmarks.peers.scores import agreement, describe
+from benchmarks.peers.scores import describe, verdict
 
 
 def posterior(seed, shift=0.0, width=1.0, apart=0.0):
@@ -14,14 +14,12 @@ def posterior(seed, shift=0.0, width=1.0, apart=0.0):
     return describe({"beta": draws, "constant": np.ones((2, 1000))})
 
 
-@pytest.mark.parametrize(("change", "refuted"), [({}, False), ({"shift": 0.25}, True), ({"width": 1.4}, True)])
-def test_a_different_posterior_disagrees(change, refuted):
-    found = agreement(posterior(1), posterior(2, **change))
-    assert (found.refuted, found.compared, found.parameters) == (refuted, 3, 3)
-
-
-def test_a_parameter_whose_chains_differ_is_not_counted_as_agreeing():
-    assert agreement(posterior(1), posterior(2, apart=3)).compared == 2
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [({}, "agrees"), ({"shift": 0.25}, "DISAGREES"), ({"width": 1.4}, "DISAGREES"), ({"apart": 3}, "not converged")],
+)
+def test_only_the_same_posterior_agrees(change, expected):
+    assert verdict(posterior(1), posterior(2, **change)).startswith(expected)
 
 
 def test_a_lower_peak_disagrees():

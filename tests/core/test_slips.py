@@ -106,3 +106,10 @@ def test_abundance_comes_from_files_and_a_misspelt_scenario_gets_a_warning(tmp_p
         fit = model.fit("laplace", draws=50, seed=1, engine="embedded")
     with pytest.warns(pse.InputWarning, match="'Rain' but no 'rain'"):
         fit.abundance(new=pd.DataFrame({"cell": cells["cell"], "Rain": cells["rain"] - 1}))
+
+
+def test_a_warm_up_that_would_spoil_the_metric_gets_a_warning():
+    case = contract("space_time_counts")
+    with pytest.warns(pse.FitWarning) as caught:
+        case.build(case.table()).fit(warmup=150, draws=10, chains=1, max_treedepth=2, seed=1, engine="embedded")
+    assert any("replace the metric" in str(warning.message) for warning in caught)

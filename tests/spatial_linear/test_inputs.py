@@ -66,7 +66,7 @@ def test_row_order_does_not_even_change_the_draws():
         (TABLE.assign(twice=2 * TABLE["depth"]), {"formula": "lead ~ soil + depth + twice"}, "'depth', 'twice' are"),
         (TABLE.assign(plot=1), {}, r"var\(plot\) cannot be estimated"),
         (TABLE.assign(x=1.0, y=1e4), {}, "same coordinates"),
-        (TABLE.assign(range=TABLE["depth"]), {"formula": "lead ~ range"}, "name of a covariance parameter"),
+        (TABLE.assign(range=TABLE["depth"]), {"formula": "lead ~ range"}, "name of a parameter"),
         (TABLE, {"formula": "lead ~ dept"}, "Did you mean 'depth'"),
         (TABLE, {"formula": "lead"}, "response ~ terms"),
         (TABLE, {"coords": None}, "Name the coordinate columns"),

@@ -38,11 +38,15 @@ def label_rows(table: pd.DataFrame, fitted: pd.DataFrame, columns: list[str]) ->
     """
     if not columns:
         return np.zeros(len(table), dtype=int)
-    known = pd.DataFrame(fitted[columns]).dropna().drop_duplicates()
-    labels = {key: label for label, key in enumerate(known.itertuples(index=False, name=None))}
-    given = pd.DataFrame(table).reindex(columns=columns)
-    rows = zip(given.itertuples(index=False, name=None), given.isna().any(axis=1), strict=True)
-    return np.array([labels.setdefault(object() if absent else key, len(labels)) for key, absent in rows])
+    labels = {key: label for label, key in enumerate(dict.fromkeys(filter(None, _keys(fitted, columns))))}
+    return np.array([labels.setdefault(key or object(), len(labels)) for key in _keys(table, columns)])
+
+
+def _keys(table: pd.DataFrame, columns: list[str]) -> list[tuple[Any, ...] | None]:
+    if not all(column in table for column in columns):
+        return [None] * len(table)
+    values = [table[column].to_numpy(object, na_value=None) for column in columns]
+    return [None if None in key else key for key in zip(*values, strict=True)]
 
 
 def warn_of_unmatched_groups(new: pd.DataFrame, fitted: pd.DataFrame, columns: list[str]) -> None:

@@ -29,6 +29,7 @@ from pystaneco.models.wavelet_dynamics.process import FrameSmoother, Process
 from pystaneco.resources import PathLike
 
 _KNEES = 5.0  # a first guess at a variance is this many times the point below which it is sampled on a log scale
+_FEW_MISSING = 500
 _IMPUTATIONS = (25, 100)  # enough to start NUTS from, and enough for the intervals of missing pixels
 _UNCHECKED = (
     "With missing pixels the Laplace approximation rests on imputations, and cannot be checked. Take it as "
@@ -98,7 +99,7 @@ class WaveletDynamics(PropagatorModel[WaveletDynamicsFit]):
         self._name_parameters(choice(order, (0, 1, 2), "order of autoregression"))
         self._propagator = self._make_propagator(propagator, joint)
         self._propagator.require_frames(len(self._seen))
-        if not self._missing.any():  # then draws are cheap
+        if self._missing.sum() <= _FEW_MISSING:  # then draws are cheap
             self._nuts_defaults = {"draws": 2000, "target_accept": 0.9}
         super().__init__(priors, stan_file, extra_data)
 
