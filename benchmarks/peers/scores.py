@@ -14,11 +14,10 @@ CONVERGED_ESS = 50
 
 
 def describe(draws: dict[str, Any]) -> pd.DataFrame:
-    """The mean, sd, effective draws and R-hat of each element that is not a constant."""
+    """The draws, effective draws and R-hat of each element that is not a constant."""
     labelled = {label: x for name, values in draws.items() for label, x in elements(name, values).items()}
     labelled = {label: x for label, x in labelled.items() if np.ptp(x) > 1e-12}
-    moments = {label: {"mean": x.mean(), "sd": x.std()} for label, x in labelled.items()}
-    return pd.DataFrame(moments).T.join(convergence(labelled))
+    return convergence(labelled).assign(draws=[x.ravel() for x in labelled.values()])
 
 
 def converged(table: pd.DataFrame) -> bool:
@@ -27,16 +26,20 @@ def converged(table: pd.DataFrame) -> bool:
 
 
 def discrepancy(ours: pd.DataFrame, theirs: pd.DataFrame) -> float:
-    """The largest difference of means or of sds, in Monte Carlo standard errors.
+    """The largest difference, in Monte Carlo standard errors, of the means or of the shares below our outer deciles.
 
-    The error of a log sd is taken as sqrt(2 / tail ESS), which allows for tails as heavy as an exponential's.
+    Unlike a standard deviation, a share has a known error however heavy the tails are.
     """
     if set(ours.index) != set(theirs.index):
         raise ValueError(f"The parameters differ: {sorted(set(ours.index) ^ set(theirs.index))}")
-    error = np.sqrt(ours["sd"] ** 2 / ours["ess_bulk"] + theirs["sd"] ** 2 / theirs["ess_bulk"])
-    shifts = (ours["mean"] - theirs["mean"]) / error
-    widths = np.log(ours["sd"] / theirs["sd"]) / np.sqrt(2 / ours["ess_tail"] + 2 / theirs["ess_tail"])
-    return float(np.abs([*shifts, *widths]).max())
+    errors = []
+    for label in ours.index:
+        both = ours.loc[label], theirs.loc[label]
+        mine, other = (row["draws"] for row in both)
+        errors.append((mine.mean() - other.mean()) / np.sqrt(sum(row["draws"].var() / row["ess_bulk"] for row in both)))
+        error = np.sqrt(0.1 * 0.9 * sum(1 / min(row["ess_bulk"], row["ess_tail"]) for row in both))
+        errors += [(np.mean(other < np.quantile(mine, share)) - share) / error for share in (0.1, 0.9)]
+    return float(np.abs(errors).max())
 
 
 def verdict(ours: pd.DataFrame, theirs: pd.DataFrame) -> str:
