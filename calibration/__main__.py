@@ -15,7 +15,7 @@ from calibration.ranks import run, summarise
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m calibration")
     parser.add_argument("cases", nargs="*", default=["*"], help=f"names or patterns, from: {', '.join(CASES)}")
-    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--replicates", type=int, help="by default, each case's own")
     parser.add_argument("--engine", default="embedded")
     parser.add_argument("--images", type=Path, default=Path(__file__).parents[1] / "docs" / "images")
     options = parser.parse_args()
@@ -23,7 +23,12 @@ def main() -> int:
         warnings.simplefilter("ignore", category)
     rows = {}
     for name in (name for pattern in options.cases for name in fnmatch.filter(CASES, pattern)):
-        table = run(CASES[name], options.replicates, engine=options.engine, progress=sys.stderr.isatty())
+        table = run(
+            CASES[name],
+            options.replicates or CASES[name].replicates,
+            engine=options.engine,
+            progress=sys.stderr.isatty(),
+        )
         rank_plot(table, name).save(options.images / f"calibration-{name}.png", dpi=75, verbose=False)
         rows[name] = summarise(table)
         if len(rows) == 1:

@@ -42,7 +42,7 @@ CASES = {
     WRONG: _case("spatial_linear", edit=_without_the_half),
     "joint-counts-lognormal": _case("joint_counts", {"formula": "a + b ~ gear"}, priors=_narrow_coefficients),
     "joint-counts-shared": _case(
-        "joint_counts", {"dependence": "shared"}, priors=_narrow_coefficients, plausible=_countable
+        "joint_counts", {"dependence": "shared"}, priors=_narrow_coefficients, plausible=_countable, replicates=1500
     ),
     "space-time-counts": _case("space_time_counts", priors=_narrow_coefficients),
     "advection-diffusion": _case("advection_diffusion"),

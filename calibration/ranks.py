@@ -27,6 +27,7 @@ class Case:
     """Takes the model, and gives options for the fitted copies alone."""
     plausible: Callable[[pd.DataFrame], bool] = lambda _: True
     """Whether to keep a simulated table."""
+    replicates: int = 100
 
 
 def simulated_models(case: Case, replicates: int) -> tuple[dict[str, Any], dict[str, Any]]:
