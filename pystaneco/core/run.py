@@ -41,7 +41,7 @@ def run_nuts(
     else:
         starts, metric = approximation.starts(engine, options.chains, rng), approximation.inverse_metric
     warmup = options.warmup or (COLD_ITERATIONS if approximation is None else warm)
-    if np.ndim(metric) == 2 and _ADAPTING <= warmup < _ITERATIONS_A_DIMENSION * engine.size:
+    if metric is not None and metric.ndim == 2 and _ADAPTING <= warmup < _ITERATIONS_A_DIMENSION * engine.size:
         warn(
             f"warmup={warmup} lets Stan replace the metric with one estimated from too few draws for {engine.size:,} "
             f"parameters, which can make sampling many times slower. Keep it under {_ADAPTING}, and raise draws=.",

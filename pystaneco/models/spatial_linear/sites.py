@@ -38,7 +38,8 @@ def label_rows(table: pd.DataFrame, fitted: pd.DataFrame, columns: list[str]) ->
     """
     if not columns:
         return np.zeros(len(table), dtype=int)
-    labels = {key: label for label, key in enumerate(dict.fromkeys(filter(None, _keys(fitted, columns))))}
+    known = dict.fromkeys(filter(None, _keys(fitted, columns)))
+    labels: dict[object, int] = {key: label for label, key in enumerate(known)}
     return np.array([labels.setdefault(key or object(), len(labels)) for key in _keys(table, columns)])
 
 
