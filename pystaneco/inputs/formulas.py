@@ -44,15 +44,24 @@ def parse_terms(text: str) -> tuple[Any, ...]:
 
 def _refuse_false_friends(text: str) -> None:
     """Notation that would mean something else here. In a formula, the square of one term is that term."""
-    outline, calls = re.sub(r"`[^`]*`|\{[^{}]*\}|\"[^\"]*\"|'[^']*'", "x", text), 1
-    while calls:  # each call becomes a plain name, from the innermost
-        outline, calls = re.subn(r"(?<=\w)\((?:[^()]|(?<!\w)\([^()]*\))*\)", "", outline)
+    outline = _without_arguments(re.sub(r"`[^`]*`|\{[^{}]*\}|\"[^\"]*\"|'[^']*'", "x", text))
     if re.search(r"(\w|\(\s*\w+\s*\))\s*(\^|\*\*)", outline):
         raise InputError(
             f"In the formula {text!r}, a power of one term is just that term. Write I(x**2) or poly(x, 2)."
         )
     if re.search(r"\([^()]*\|", outline):
         raise InputError(f"Cannot read the formula {text!r}. SpatialLinear takes random intercepts as random=.")
+
+
+def _without_arguments(text: str) -> str:
+    """The text with each call cut down to its name."""
+    kept, depth = "", 0
+    for letter in text:
+        if depth or (letter == "(" and re.search(r"\w$", kept)):
+            depth += (letter == "(") - (letter == ")")
+        else:
+            kept += letter
+    return kept
 
 
 def factor_text(factor: Any) -> str:

@@ -41,7 +41,13 @@ def test_notation_that_means_something_else_is_refused(terms, advice):
 
 @pytest.mark.parametrize(
     ("terms", "count"),
-    [("(dist + elev)**2", 4), ("I(dist**2)", 2), ("{dist**2}", 2), ("sqrt((dist - 1) ** 2 + abs(elev) ** 2)", 2)],
+    [
+        ("(dist + elev)**2", 4),
+        ("I(dist**2)", 2),
+        ("{dist**2}", 2),
+        ("I(((dist - 1) / 2) + elev**2)", 2),
+        ("sqrt((dist - 1) ** 2 + abs(elev) ** 2)", 2),
+    ],
 )
 def test_real_powers_are_kept(terms, count):
     assert pse.SpatialLinear(f"zinc ~ {terms}", MEUSE, XY).stan_data["P"] == count
