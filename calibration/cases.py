@@ -2,18 +2,17 @@
 
 import tempfile
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 from calibration.ranks import Case
 from pystaneco.engine.program import Program
+from tests.support import contract
 
 WRONG = "wrong-likelihood"
 
 
 def _case(folder: str, options: dict[str, Any] | None = None, **fields: Any) -> Case:
-    name = "Test" + folder.title().replace("_", "")
-    tests = getattr(import_module(f"tests.{folder}.test_contract"), name)()
+    tests = contract(folder)
     return Case(**{"table": tests.table, "build": partial(tests.build, **options or {})} | fields)
 
 

@@ -7,6 +7,7 @@ import warnings
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,11 @@ from pystaneco.resources import STAN
 FIXTURES = Path(__file__).parent / "fixtures"
 
 needs_cmdstan = pytest.mark.skipif(not os.environ.get("CMDSTAN"), reason="set CMDSTAN to test on a full CmdStan")
+
+
+def contract(folder):
+    """A model's contract tests, for their tiny `table()` and `build(table)`."""
+    return getattr(import_module(f"tests.{folder}.test_contract"), "Test" + folder.title().replace("_", ""))()
 
 
 def data_path(relative):

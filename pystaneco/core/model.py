@@ -205,8 +205,9 @@ class Model(ABC, Generic[F]):
         each chain's for NUTS, and all of them for Laplace. `warmup` of 150 or more lets Stan adapt the
         metric too. `prior_only` leaves the likelihood out. The same seed and engine give the same draws.
         """
-        sampler = warmup, target_accept, max_treedepth
-        options = self._options(method, draws, chains, seed, engine, progress, *sampler, cores, prior_only)
+        options = self._options(
+            method, draws, chains, seed, engine, progress, warmup, target_accept, max_treedepth, cores, prior_only
+        )
         require_draw_memory(0, options)
         started = time.perf_counter()
         run = on_main_thread(self._run, options)

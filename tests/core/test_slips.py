@@ -1,19 +1,13 @@
 """A newcomer's slips, each of which could otherwise give a plausible wrong answer or a baffling message."""
 
-from importlib import import_module
-
 import pandas as pd
 import pytest
 
 import pystaneco as pse
-from tests.support import quiet
+from tests.support import contract, quiet
 
 MEUSE = pse.datasets.load("meuse").samples[::2]
 FORMULA, XY = "log(zinc) ~ sqrt(dist)", ("x", "y")
-
-
-def contract(folder):
-    return getattr(import_module(f"tests.{folder}.test_contract"), "Test" + folder.title().replace("_", ""))()
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,6 @@ Traps that belong to one model are in its own tests, and those of the common int
 """
 
 from dataclasses import dataclass
-from importlib import import_module
 
 import geopandas
 import numpy as np
@@ -18,7 +17,7 @@ from pystaneco.engine.base import Options
 from pystaneco.models import MODULES
 from tests.land_use_mixture.rivers import sites
 from tests.ordinal_abundance.atlas import CELLS
-from tests.support import quiet
+from tests.support import contract, quiet
 
 
 @dataclass
@@ -33,7 +32,7 @@ class Subject:
     places: tuple[str, pd.DataFrame] | None = None
 
     def __post_init__(self):
-        self.case = getattr(import_module(f"tests.{MODULES[self.name]}.test_contract"), f"Test{self.name}")()
+        self.case = contract(MODULES[self.name])
 
     def build(self, change=lambda table: table, **options):
         """The model, with `change` applied to the table that has the coordinates and covariates."""
