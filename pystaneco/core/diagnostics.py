@@ -1,7 +1,7 @@
 """Whether a fit can be trusted, and what to try if not."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,16 @@ class Diagnosis:
     """The problems of a fit, each with what to try."""
 
     problems: list[str]
+    remarks: list[str] = field(default_factory=list)
+    """What is worth knowing, but is no reason for doubt."""
 
     @property
     def ok(self) -> bool:
         return not self.problems
 
     def __str__(self) -> str:
-        return "\n".join(f"- {problem}" for problem in self.problems) or "No problems found."
+        problems = [f"- {problem}" for problem in self.problems] or ["No problems found."]
+        return "\n".join(problems + [f"Note: {remark}" for remark in self.remarks])
 
 
 def convergence(parameters: Mapping[str, Array]) -> pd.DataFrame:
@@ -86,19 +89,3 @@ def smoothed_weights(log_ratios: Array) -> tuple[Array, Array]:
         if np.isnan(weights[item]).any() or np.isnan(shape[item]):  # one draw dwarfs the rest, so no tail fits
             weights[item], shape[item] = ratios, np.inf
     return weights - logsumexp(weights, axis=1, keepdims=True), shape
-
-
-def laplace_problems(log_ratio: Array) -> list[str]:
-    """Whether an approximation is poor, from the log of the true density over its own at its draws."""
-    advice = 'Take it as a first look, and use method="nuts" for results.'
-    valid = log_ratio[np.isfinite(log_ratio)]
-    if len(valid) < max(30, 0.9 * len(log_ratio)):
-        return [f"Too few draws of the Laplace approximation are valid to check it ({len(valid)}). {advice}"]
-    weights, (shape,) = smoothed_weights(valid[None])
-    efficiency = 1 / np.sum(np.exp(2 * weights)) / len(valid)
-    if efficiency < 0.2 or (shape > MAX_PARETO_K and efficiency < 0.8):
-        return [
-            f"The Laplace approximation is poor (Pareto k {shape:.2f}, importance efficiency "
-            f"{efficiency:.0%}). {advice}"
-        ]
-    return []

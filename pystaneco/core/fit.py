@@ -1,9 +1,11 @@
 """The base of every fit. `docs/developing.md` says which private methods a fit supplies."""
 
+import inspect
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from contextvars import ContextVar
+from functools import cached_property, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -11,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
+from pystaneco.core import guard
 from pystaneco.core.criteria import predictive_loss, psis_loo
 from pystaneco.core.diagnostics import Diagnosis, convergence, sampler_problems
+from pystaneco.core.outputs import Outputs
 from pystaneco.core.run import Run, evenly_spaced
 from pystaneco.core.summaries import elements, summarise_draws, tails
 from pystaneco.errors import FitWarning, InputError, warn
@@ -33,7 +37,33 @@ M = TypeVar("M", bound="Model[Any]")
 Dimensions = Mapping[str, Mapping[str, Sequence[Any] | None]]
 Plotters = dict[str, Callable[..., "ggplot"]]
 
+_UNAFFECTED = ("summary", "diagnose", "save")
+_WARNED = ContextVar("warned_of_edit", default=False)
 
+
+def _guarded(cls: type[Any]) -> type[Any]:
+    """Make each public method warn, by its name, where the results cannot follow an edit."""
+
+    def guarded(method: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(method)
+        def call(fit: "Fit[Any]", *arguments: Any, **keywords: Any) -> Any:
+            if not _WARNED.get() and (problem := fit._edit_problem):
+                warn(f"{method.__name__}() may be wrong. {problem}", FitWarning)
+            token = _WARNED.set(True)
+            try:
+                return method(fit, *arguments, **keywords)
+            finally:
+                _WARNED.reset(token)
+
+        return call
+
+    for name, member in list(vars(cls).items()):
+        if inspect.isfunction(member) and name[0] != "_" and name not in _UNAFFECTED:
+            setattr(cls, name, guarded(member))
+    return cls
+
+
+@_guarded
 class Fit(ABC, Generic[M]):
     """A fitted model. `model`, `method`, `engine` and `seed` say how it was made."""
 
@@ -43,7 +73,10 @@ class Fit(ABC, Generic[M]):
         self.method: str = run.notes["method"]
         self.engine: str = run.notes["engine"]
         self.seed: int = run.notes["seed"]
-        self._warned_of_edit = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _guarded(cls)
 
     # What a fit supplies. `index` holds positions among all draws, with the chains end to end.
 
@@ -98,6 +131,10 @@ class Fit(ABC, Generic[M]):
         """Problems that only this model can see."""
         return []
 
+    def _remarks(self) -> list[str]:
+        """What only this model can see that is worth knowing, but is no problem."""
+        return []
+
     def _unmonitored(self) -> list[str]:
         """Labels whose chains are not expected to agree, such as exchangeable ones."""
         return []
@@ -112,11 +149,11 @@ class Fit(ABC, Generic[M]):
 
     def diagnose(self) -> Diagnosis:
         """Whether the fit can be trusted: `.ok`, and `.problems` that each say what to try."""
-        problems = list(self._run.problems)
+        problems = [*filter(None, [self._edit_problem]), *self._run.problems]
         if self.method == "nuts":
             monitored = self._convergence.drop(index=self._unmonitored())
             problems += sampler_problems(monitored, self._run.stats, self._run.notes["max_treedepth"])
-        return Diagnosis(problems + self._problems())
+        return Diagnosis(problems + self._problems(), self._run.notes.get("remarks", []) + self._remarks())
 
     @cached_property
     def idata(self) -> "xarray.DataTree":
@@ -146,7 +183,6 @@ class Fit(ABC, Generic[M]):
         count = whole_number(draws, "draws")
         size = self.model._responses(self.model.data).size
         require_memory(2.0 * count * size, f"{count:,} replicates", "Ask for fewer with draws=.")
-        self._note_edit()
         return self._replicate(evenly_spaced(self._draw_count, count), self._rng("replicate", seed))
 
     def plot(self, kind: str | None = None, **options: Any) -> "ggplot":
@@ -216,26 +252,33 @@ class Fit(ABC, Generic[M]):
         return np.random.default_rng([start, zlib.crc32(purpose.encode())])
 
     def _table(self, new: TableLike | None) -> pd.DataFrame:
-        """The rows to compute a result for, with the shipped equations."""
-        self._note_edit()
+        """The rows to compute a result for."""
         return self.model.data if new is None else as_table(new, "new")
 
     def _pointwise(self) -> Array:
         """Pointwise log likelihoods (draw, observation): the program's own `log_lik`, if it has one."""
         if "log_lik" in self._run.draws:
-            return self._draws("log_lik").reshape(self._draw_count, -1)
-        self._note_edit()
+            values, order = self._draws("log_lik").reshape(self._draw_count, -1), self.model._stan_order()
+            return values[:, np.argsort(order)] if order is not None and len(order) == values.shape[1] else values
         return self._log_likelihood(self._thinned(int(np.clip(4e7 / len(self.model.data), 200, 2000))))
 
+    def _outputs(self, index: Array) -> Outputs:
+        """The program's outputs at these draws."""
+        draws = {name: self._draws(name, index) for name in self._run.draws}
+        return self.model._outputs(draws, self._run.notes["prior_only"])
+
+    @property
+    def _edit_problem(self) -> str | None:
+        """The guard's verdict, which a saved fit keeps."""
+        notes = self._run.notes
+        if "unfollowed" not in notes:
+            index = self._thinned(guard.DRAWS)
+            draws = {name: self._draws(name, index) for name in self._run.draws} if notes["edited"] else None
+            notes["unfollowed"] = self.model._unfollowed(draws) if notes["edited"] else None
+        return notes["unfollowed"] and guard.explanation(notes["unfollowed"])
+
     def _note_edit(self) -> None:
-        """Call before computing anything in Python that assumes the shipped equations."""
-        if self._run.notes["edited"] and not self._warned_of_edit:
-            self._warned_of_edit = True
-            warn(
-                "This fit came from an edited Stan program. Predictions, replicates and latent values are "
-                "computed from its draws with the shipped equations, so they may not reflect the edit.",
-                FitWarning,
-            )
+        """Does nothing, and goes once no model calls it."""
 
     def _all_plotters(self) -> Plotters:
         from pystaneco.core.plots import common_plotters

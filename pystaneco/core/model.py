@@ -14,15 +14,18 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
+from pystaneco.core import guard, released
+from pystaneco.core.added import draw_the_rest, gather_elements
+from pystaneco.core.extra_data import LEVELS, Tables, as_stan_data, read_extra_data
+from pystaneco.core.outputs import SWITCH, Outputs, has_outputs
 from pystaneco.core.priors import Prior, Priors, resolve_priors
 from pystaneco.core.run import WARM_ITERATIONS, Run, require_draw_memory, run_laplace, run_nuts
 from pystaneco.engine.approximation import Approximation, Normal
 from pystaneco.engine.base import Engine, Options, Values
-from pystaneco.engine.choose import open_engine, resolve_engine
-from pystaneco.engine.isolate import on_main_thread
-from pystaneco.engine.mode import find_mode
+from pystaneco.engine.choose import open_engine, open_quickest, resolve_engine
+from pystaneco.engine.mode import NEEDS_NUTS, find_mode
 from pystaneco.engine.program import Program, export
-from pystaneco.errors import FitWarning, InputError, InputWarning, warn
+from pystaneco.errors import EngineError, FitWarning, InputError, InputWarning, warn
 from pystaneco.inputs.checks import checks_keywords, choice, fraction, whole_number
 from pystaneco.limits import available_cores
 from pystaneco.resources import PathLike
@@ -56,8 +59,10 @@ class Model(ABC, Generic[F]):
     """The model's own defaults for `draws`, `warmup` and `target_accept`."""
     _warm_iterations: ClassVar[int] = WARM_ITERATIONS
     _working: ClassVar[tuple[str, ...]] = ()
-    """Stan variables that serve only the sampler, and are left out of a fit."""
+    """Stan variables that serve only the sampler, and are left out of a fit. An edited fit keeps its parameters."""
     _data_argument: ClassVar[str] = "data"
+    _other_tables: ClassVar[tuple[str, ...]] = ()
+    """The arguments that hold further tables, whose columns `extra_data` may name."""
 
     _arguments: dict[str, Any]
     """The constructor's other arguments, with tables in place of paths. They rebuild the model."""
@@ -72,11 +77,12 @@ class Model(ABC, Generic[F]):
             choice(priors, ("default", "published"), "set of priors")
         self._given_priors = dict(priors) if isinstance(priors, Mapping) else priors
         self._own_program = stan_file if isinstance(stan_file, Program | None) else Program.read(stan_file)
-        self._extra_data = {name: _as_stan_data(name, value) for name, value in (extra_data or {}).items()}
-        if self._extra_data and self._own_program is None:
-            raise InputError("extra_data= feeds an edited program. Pass that program as stan_file=.")
-        for name in self._extra_data if self._own_program else ():
-            choice(name, self._program.declared("data"), "Stan data variable in extra_data:")
+        tables: Tables = {self._data_argument: self.data} | {
+            name: table for name in self._other_tables if (table := self._arguments.get(name)) is not None
+        }
+        self._extra, extended = read_extra_data(extra_data, self._own_program, tables, self._freeze)
+        self._arguments |= {name: table for name, table in extended.items() if table is not tables[name]}
+        self.data = extended[self._data_argument]
         self.priors  # noqa: B018 (a bad prior is an error now, not at the fit)
 
     # What a model supplies
@@ -90,7 +96,7 @@ class Model(ABC, Generic[F]):
 
     @abstractmethod
     def _stan_data(self) -> dict[str, Any]:
-        """Stan's input, apart from `prior_only`."""
+        """Stan's input, with `_extra.read` of its rows. `prior_only`, `outputs` and `_extra.fixed` are added."""
 
     @abstractmethod
     def _initial_values(self) -> list[Values]:
@@ -111,24 +117,54 @@ class Model(ABC, Generic[F]):
     def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
         """The responses in a table like `data`, as floats on the scale of `replicate`; NaN if missing."""
 
+    def _implied_log_likelihood(self, outputs: Outputs) -> Array:
+        """For the guard: the data's log likelihood at each draw, up to a constant, by the route that results take."""
+        raise InputError("this model gives none")
+
+    def _stan_log_likelihood(self, draws: Mapping[str, Array]) -> Array:
+        """For the guard: Stan's own target less its prior, at draws (draw, ...) of the parameters."""
+        densities = []
+        for prior_only in (0, 1):
+            with open_quickest(self._program, self.stan_data | {"prior_only": prior_only}) as engine:
+                densities.append(engine.gradients(engine.locate(draws))[0])
+        with np.errstate(invalid="ignore"):
+            return densities[0] - densities[1]
+
+    def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
+        """A fit's variables (draw, ...), with any of the shipped program's parameters that they lack rebuilt.
+
+        It must serve the fits of every release, which left out `_working`.
+        """
+        return draws
+
+    def _stan_order(self) -> Array | None:
+        """The position in `data` of each of Stan's rows, if they are rows of it."""
+        return None
+
+    def _label(self, draws: dict[str, Array]) -> Mapping[str, Array]:
+        """The summary's parameters from Stan's variables (chain, draw, ...), as `_run` has them from the engine."""
+        fit = self._make_fit(Run(draws, notes=self._provenance(Options(method="laplace"))))
+        return fit._labelled
+
     @property
     def _program_name(self) -> str:
         return self._programs[0]
 
     def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
-        """The warm start. By default, the normal distribution at the mode."""
-        return Normal.at(find_mode(engine, [engine.unconstrain(values) for values in self._initial_values()]))
+        """The warm start. By default, the normal distribution at the mode. None starts NUTS cold."""
+        return Normal.at(engine, find_mode(engine, [engine.unconstrain(values) for values in self._initial_values()]))
 
     def _run(self, options: Options) -> Run:
         """Run a method. A model overrides this to add methods, or to draw what Stan integrated out."""
         with self._open(options) as engine:
             require_draw_memory(engine.size, options)
-            approximation = self._approximate(engine, options)
-            if options.method == "laplace":
-                return run_laplace(engine, approximation, options)
-            return run_nuts(
-                engine, approximation, engine.unconstrain(self._initial_values()[0]), options, self._warm_iterations
-            )
+            if options.method == "laplace" and not engine.differentiable:
+                raise EngineError(NEEDS_NUTS)
+            approximation = self._approximate(engine, options) if engine.differentiable else None
+            if options.method == "laplace" and approximation:
+                return run_laplace(engine, approximation, options, self._label)
+            start = engine.unconstrain(self._initial_values()[0])
+            return run_nuts(engine, approximation, start, options, self._warm_iterations, self._label)
 
     def _prior_replicates(self, count: int, rng: np.random.Generator) -> Array:
         """Responses drawn from the prior, (draw, row, response)."""
@@ -156,7 +192,7 @@ class Model(ABC, Generic[F]):
     @property
     def stan_data(self) -> dict[str, Any]:
         """The input to the Stan program."""
-        return {**self._stan_data(), "prior_only": 0, **self._extra_data}
+        return {**self._stan_data(), "prior_only": 0, SWITCH: 0, **self._extra.fixed}
 
     @property
     def stan_code(self) -> str:
@@ -171,14 +207,16 @@ class Model(ABC, Generic[F]):
         """The data with responses drawn from the model.
 
         `parameters` gives values under the summary's labels; the rest are drawn from the prior. The values
-        used are in the result's `attrs["parameters"]`.
+        used are in the result's `attrs["parameters"]`. Those that an edited program added go by their names in Stan.
         """
-        if self._edited:
-            warn("simulate() follows the shipped equations, not those of the edited program.", FitWarning)
+        if reason := self._unfollowed():
+            warn(f"simulate() may be wrong. {guard.explanation(reason)}", FitWarning)
         rng = np.random.default_rng(resolve_seed(seed))
-        values = self._draw_prior(rng)
-        for label, value in dict(parameters if parameters is not None else {}).items():
-            values[choice(label, values, "parameter")] = _as_stan_data(label, value)
+        values, given = self._draw_prior(rng), dict(parameters if parameters is not None else {})
+        for label, value in given.items():
+            if str(label).partition("[")[0] not in self._added:
+                choice(label, [*values, *self._added], "parameter")
+            values[label] = as_stan_data(label, value)
         simulated = self._simulate(values, rng)
         simulated.attrs["parameters"] = {label: np.asarray(value).tolist() for label, value in values.items()}
         return simulated
@@ -210,8 +248,9 @@ class Model(ABC, Generic[F]):
         )
         require_draw_memory(0, options)
         started = time.perf_counter()
-        run = on_main_thread(self._run, options)
-        run.draws = {name: values for name, values in run.draws.items() if name not in self._working}
+        run = self._run(options)
+        dropped = set(self._working) - set(self._program.declared("parameters") if self._edited else ())
+        run.draws = {name: values for name, values in run.draws.items() if name not in dropped}
         run.notes |= self._provenance(options) | {"seconds": time.perf_counter() - started}
         fit = self._make_fit(run)
         if not (diagnosis := fit.diagnose()).ok:
@@ -258,6 +297,7 @@ class Model(ABC, Generic[F]):
             cores=available_cores() if cores is None else whole_number(cores, "cores"),
             progress=bool(progress),
             prior_only=bool(prior_only),
+            patient=warmup is not None or max_treedepth != Options.max_treedepth,
         )
 
     def _settings(self) -> dict[str, Any]:
@@ -276,7 +316,7 @@ class Model(ABC, Generic[F]):
     def _program(self) -> Program:
         return self._own_program or Program.shipped(self._program_name)
 
-    @property
+    @cached_property
     def _edited(self) -> bool:
         return self._own_program is not None and not self._program.same_code(Program.shipped(self._program_name))
 
@@ -286,13 +326,74 @@ class Model(ABC, Generic[F]):
         return open_engine(options.engine, self._program, data, options.progress)
 
     def _provenance(self, options: Options) -> dict[str, Any]:
-        shipped = Program.shipped(self._program_name).declared() if self._edited else self._program.declared()
         kept = ("method", "engine", "seed", "max_treedepth", "prior_only")
         return {name: getattr(options, name) for name in kept} | {
             "stan_code": self.stan_code,
             "edited": self._edited,
-            "added": [name for name in self._program.declared() if name not in shipped and name != "log_lik"],
+            "added": self._added,
         }
+
+    # Edited programs
+
+    @property
+    def _added(self) -> list[str]:
+        """The variables that an edit declared."""
+        if not self._edited:
+            return []
+        shipped = Program.shipped(self._program_name).declared()
+        before = released.VARIABLES.get(self._program_name, "").split()
+        known = {"log_lik", *(shipped if has_outputs(self._program) or not before else before)}
+        return [name for name in self._program.declared() if name not in known]
+
+    @property
+    def _output_program(self) -> Program:
+        """A program from before there were outputs borrows the shipped ones, and the guard says if it may."""
+        return self._program if has_outputs(self._program) else Program.shipped(self._program_name)
+
+    def _outputs(self, draws: Mapping[str, Array], prior_only: bool = False) -> Outputs:
+        """The program's outputs at draws (draw, ...) of its variables."""
+        program, known = self._output_program, self._stan_parameters(dict(draws))
+        parameters = {name: known[name] for name in program.declared("parameters") if name in known}
+        count = len(next(iter(draws.values()), [0]))
+        return Outputs(program, self.stan_data | {"prior_only": int(prior_only)}, parameters, count)
+
+    def _simulator(self, values: Values, parameters: dict[str, Any], rng: np.random.Generator) -> Outputs:
+        """The outputs at one set of `values` of Stan's variables, for `_simulate`.
+
+        What an edit added is taken from `parameters`, or else drawn from the program's prior and put there.
+        """
+        draws = {name: np.asarray(value, dtype=float)[None] for name, value in values.items()}
+        if added := [name for name in self._output_program.declared("parameters") if name in self._added]:
+            held = {name: value[0] for name, value in self._stan_parameters(dict(draws)).items()}
+            with open_quickest(self._program, self.stan_data | {"prior_only": 1}) as prior:
+                sized = prior.constrain(prior.unconstrain(self._initial_values()[0])[None], names=added)
+                found = gather_elements(parameters, {name: value.shape[1:] for name, value in sized.items()})
+                if free := [name for name in sized if name not in found]:
+                    found |= draw_the_rest(prior, held | found, free, rng)
+            parameters |= found
+            draws |= {name: value[None] for name, value in found.items()}
+        return self._outputs(draws)
+
+    def _unfollowed(self, draws: Mapping[str, Array] | None = None) -> str | None:
+        """The guard: why results cannot follow the edit, judged at a few draws, near one, or else near the start."""
+        if not self._edited:
+            return None
+        names = self._program.declared("parameters")
+
+        def find_draws() -> Mapping[str, Array]:
+            own = {name: values for name, values in (draws or {}).items() if name in names}
+            with open_quickest(self._program, self.stan_data) as engine:
+                start = guard.scattered(engine, self._initial_values()[0], names)
+                if not own or not set(start) <= set(own):
+                    return start
+                several = len(next(iter(own.values()))) > 1
+                return own if several else guard.scattered(engine, {name: own[name][0] for name in own}, names)
+
+        return guard.unfollowed(
+            find_draws, self._stan_log_likelihood, lambda at: self._implied_log_likelihood(self._outputs(at))
+        )
+
+    # Rebuilding
 
     def _freeze(self, name: str, compute: Callable[[], T]) -> T:
         """Compute something once and keep it in saved fits: knots, bases, anything a prediction relies on.
@@ -308,13 +409,14 @@ class Model(ABC, Generic[F]):
         common = {
             "priors": self._given_priors,
             "stan_file": self._own_program,
-            "extra_data": self._extra_data,
+            "extra_data": self._extra.given,
         }
         return self._arguments | common
 
     def _rebuild(self, **changes: Any) -> Self:
         """A new model with some arguments changed. Warnings that the user has already had are not repeated."""
-        return self._restore(self._all_arguments() | changes, {})
+        kept = {LEVELS: self._extra.levels} if self._extra.levels and "extra_data" not in changes else {}
+        return self._restore(self._all_arguments() | changes, kept)
 
     @classmethod
     def _restore(cls, arguments: dict[str, Any], frozen: dict[str, Any]) -> Self:
@@ -328,11 +430,3 @@ class Model(ABC, Generic[F]):
     def __reduce__(self) -> tuple[Any, ...]:
         """A model travels to a worker as its arguments, with an edited program as text."""
         return self._restore, (self._all_arguments(), self._frozen)
-
-
-def _as_stan_data(name: str, value: Any) -> Any:
-    array = np.asarray(value)
-    if array.dtype.kind not in "biuf" or np.isnan(array).any():
-        raise InputError(f"{name!r} must be numbers with none missing, not {value!r:.80}.")
-    array = array.astype(int) if array.dtype.kind == "b" else array.copy()
-    return array if array.ndim else array.item()

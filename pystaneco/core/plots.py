@@ -100,7 +100,6 @@ def posterior_predictive(fit: "Fit[Any]", draws: int = 40) -> p9.ggplot:
 
 def prior_predictive(fit: "Fit[Any]", draws: int = 20) -> p9.ggplot:
     """The distribution of the data against that of data simulated from the priors."""
-    fit._note_edit()
     return _predictive_check(fit, fit.model._prior_replicates(draws, fit._rng("prior")), "prior")
 
 

@@ -57,35 +57,48 @@ class Prior:
     def __repr__(self) -> str:
         return f"{self.family}({', '.join(f'{value:.4g}' for value in self.arguments)})"
 
+    # Until every model calls the functions below.
     def _stan(self) -> list[float]:
-        """The `vector[3]` that `prior_lpdf` takes: the family's code, then its arguments."""
-        return [list(_ARGUMENTS).index(self.family) + 1.0, *self.arguments, 0.0][:3]
+        return stan_prior(self)
 
     def _log_density(self, values: Array) -> Array:
-        """The log density, up to a constant, of a prior on the positive numbers."""
-        first, last = self.arguments[0], self.arguments[-1]
-        return {
-            "half_normal": lambda: -0.5 * (values / first) ** 2,
-            "lognormal": lambda: -0.5 * ((np.log(values) - first) / last) ** 2 - np.log(values),
-            "gamma": lambda: (first - 1) * np.log(values) - last * values,
-            "inv_gamma": lambda: -(first + 1) * np.log(values) - last / values,
-            "exponential": lambda: -first * values,
-            "half_cauchy": lambda: -np.log1p((values / first) ** 2),
-        }[self.family]()
+        return log_prior(self, values)
 
     def _draw(self, rng: np.random.Generator, size: Any = None) -> Any:
-        first, last = self.arguments[0], self.arguments[-1]
-        return {
-            "normal": lambda: rng.normal(first, last, size),
-            "half_normal": lambda: np.abs(rng.normal(0, first, size)),
-            "lognormal": lambda: rng.lognormal(first, last, size),
-            "gamma": lambda: rng.gamma(first, 1 / last, size),
-            "inv_gamma": lambda: last / np.maximum(rng.gamma(first, 1, size), 1e-100),
-            "exponential": lambda: rng.exponential(1 / first, size),
-            "half_cauchy": lambda: first * np.abs(rng.standard_cauchy(size)),
-            "beta": lambda: rng.beta(first, last, size),
-            "uniform": lambda: rng.uniform(first, last, size),
-        }[self.family]()
+        return draw_prior(self, rng, size)
+
+
+def stan_prior(prior: Prior) -> list[float]:
+    """The `vector[3]` that `prior_lpdf` takes: the family's code, then its arguments."""
+    return [list(_ARGUMENTS).index(prior.family) + 1.0, *prior.arguments, 0.0][:3]
+
+
+def log_prior(prior: Prior, values: Array) -> Array:
+    """The log density, up to a constant, of a prior on the positive numbers."""
+    first, last = prior.arguments[0], prior.arguments[-1]
+    return {
+        "half_normal": lambda: -0.5 * (values / first) ** 2,
+        "lognormal": lambda: -0.5 * ((np.log(values) - first) / last) ** 2 - np.log(values),
+        "gamma": lambda: (first - 1) * np.log(values) - last * values,
+        "inv_gamma": lambda: -(first + 1) * np.log(values) - last / values,
+        "exponential": lambda: -first * values,
+        "half_cauchy": lambda: -np.log1p((values / first) ** 2),
+    }[prior.family]()
+
+
+def draw_prior(prior: Prior, rng: np.random.Generator, size: Any = None) -> Any:
+    first, last = prior.arguments[0], prior.arguments[-1]
+    return {
+        "normal": lambda: rng.normal(first, last, size),
+        "half_normal": lambda: np.abs(rng.normal(0, first, size)),
+        "lognormal": lambda: rng.lognormal(first, last, size),
+        "gamma": lambda: rng.gamma(first, 1 / last, size),
+        "inv_gamma": lambda: last / np.maximum(rng.gamma(first, 1, size), 1e-100),
+        "exponential": lambda: rng.exponential(1 / first, size),
+        "half_cauchy": lambda: first * np.abs(rng.standard_cauchy(size)),
+        "beta": lambda: rng.beta(first, last, size),
+        "uniform": lambda: rng.uniform(first, last, size),
+    }[prior.family]()
 
 
 Priors = str | Mapping[str, Prior | str | Sequence[float]] | None

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from pystaneco.arrays import Array
-from pystaneco.core.diagnostics import laplace_problems
+from pystaneco.core.approximation_checks import Labeller, as_columns, flat_directions, marginal_problems, rival_modes
+from pystaneco.core.summaries import elements
 from pystaneco.engine.approximation import Approximation
-from pystaneco.engine.base import Engine, Options
+from pystaneco.engine.base import ADAPTING, Chains, Engine, Options
+from pystaneco.engine.watch import DepthWatch, StuckError
 from pystaneco.errors import EngineError, FitWarning, warn
 from pystaneco.limits import require_memory
 
-_ADAPTING = 150  # with fewer warm-up iterations, Stan tunes the step size and keeps the metric
 _ITERATIONS_A_DIMENSION = 10
+_MOST_FOR_A_DENSE_METRIC = 40
 WARM_ITERATIONS = 140
 COLD_ITERATIONS = 1000
 
@@ -29,36 +31,85 @@ class Run:
     notes: dict[str, Any] = field(default_factory=dict)
     """Anything else that the fit needs, in types that `codec` can store."""
 
+    def remark(self, *remarks: str) -> None:
+        """Keep something that `diagnose()` should show, though it is no problem."""
+        self.notes["remarks"] = [*self.notes.get("remarks", []), *remarks]
+
+
+def stan_labels(draws: dict[str, Array]) -> dict[str, Array]:
+    """Stan's small variables under their own names, for a caller that has no summary."""
+    small = {name: values for name, values in draws.items() if values[0, 0].size <= 50}
+    return {label: values for name in small for label, values in elements(name, small[name]).items()}
+
 
 def run_nuts(
-    engine: Engine, approximation: Approximation | None, start: Array, options: Options, warm: int = WARM_ITERATIONS
+    engine: Engine,
+    approximation: Approximation | None,
+    start: Array,
+    options: Options,
+    warm: int = WARM_ITERATIONS,
+    label: Labeller = stan_labels,
 ) -> Run:
-    """NUTS from the approximation, with its metric; without one, from around `start` with full adaptation."""
+    """NUTS from the approximation, with its metric; without one, from around `start` with full adaptation.
+
+    If a chain that started warm is stuck at the maximum tree depth, all start again with full adaptation.
+    """
     require_draw_memory(engine.size, options)
     rng = options.rng(1)
     if approximation is None:
-        starts, metric = start + rng.uniform(-0.5, 0.5, (options.chains, engine.size)), None
-    else:
-        starts, metric = approximation.starts(engine, options.chains, rng), approximation.inverse_metric
-    warmup = options.warmup or (COLD_ITERATIONS if approximation is None else warm)
-    if metric is not None and metric.ndim == 2 and _ADAPTING <= warmup < _ITERATIONS_A_DIMENSION * engine.size:
+        starts = start + engine.differentiable * rng.uniform(-0.5, 0.5, (options.chains, engine.size))
+        chains = _watched(engine, starts, None, options.warmup or COLD_ITERATIONS, options)
+        return Run(chains.draws, chains.stats, notes={"warm_start": False})
+    starts, metric = approximation.starts(engine, options.chains, rng), approximation.inverse_metric
+    warmup = options.warmup or warm
+    if metric.ndim == 2 and ADAPTING <= warmup < _ITERATIONS_A_DIMENSION * engine.size:
         warn(
             f"warmup={warmup} lets Stan replace the metric with one estimated from too few draws for {engine.size:,} "
-            f"parameters, which can make sampling many times slower. Keep it under {_ADAPTING}, and raise draws=.",
+            f"parameters, which can make sampling many times slower. Keep it under {ADAPTING}, and raise draws=.",
             FitWarning,
         )
-    chains = engine.sample(starts, metric, warmup, options)
-    return Run(chains.draws, chains.stats, notes={"warm_start": approximation is not None})
+    try:
+        chains, restarted = _watched(engine, starts, metric, warmup, options), False
+    except StuckError:
+        if warmup >= ADAPTING:
+            raise
+        warn("A chain was stuck at the maximum tree depth. Starting again, with the metric adapted.", FitWarning)
+        metric = np.diag(metric) if metric.ndim == 2 and engine.size > _MOST_FOR_A_DENSE_METRIC else metric
+        chains, restarted = _watched(engine, starts, metric, COLD_ITERATIONS, options), True
+    run = Run(chains.draws, chains.stats, notes={"warm_start": not restarted})
+    if approximation.flat or approximation.rivals:
+        drawn = as_columns(label(run.draws))
+        run.problems, remarks = rival_modes(engine, approximation, label, drawn)
+        run.remark(*flat_directions(engine, approximation, label, drawn), *remarks)
+    return run
 
 
-def run_laplace(engine: Engine, approximation: Approximation | None, options: Options, checked: int = 400) -> Run:
-    """Draws from the approximation. The first `checked` are weighed against the true density."""
-    if approximation is None:
-        raise EngineError('The posterior has no peak that a normal distribution can match. Use method="nuts".')
+def _watched(engine: Engine, starts: Array, metric: Array | None, warmup: int, options: Options) -> Chains:
+    stop = "never" if options.patient else "at once" if metric is not None and warmup < ADAPTING else "if slow"
+    return engine.sample(
+        starts, metric, warmup, options, DepthWatch(options.max_treedepth, warmup + options.draws, stop)
+    )
+
+
+def run_laplace(
+    engine: Engine, approximation: Approximation, options: Options, label: Labeller = stan_labels, checked: int = 400
+) -> Run:
+    """Draws from the approximation. The first `checked` are held against the true density."""
     points, proposal = approximation.draw(options.draws, options.rng(1))
-    log_ratio = engine.gradients(points[:checked])[0] - proposal[:checked]
-    draws = {name: values[None] for name, values in engine.constrain(points).items()}
-    return Run(draws, problems=[*approximation.problems, *laplace_problems(log_ratio)])
+    run = Run({name: values[None] for name, values in engine.constrain(points, options.seed).items()})
+    drawn = as_columns(label(run.draws))
+    if (rejected := drawn.isna().all(axis=1).to_numpy()).all():
+        raise EngineError('Stan rejects every draw of the Laplace approximation. Use method="nuts".')
+    if rejected.any():  # the check below counts them
+        stand_ins = np.where(rejected, np.resize(np.flatnonzero(~rejected), len(points)), np.arange(len(points)))
+        run.draws, drawn = {name: values[:, stand_ins] for name, values in run.draws.items()}, drawn.iloc[stand_ins]
+    rivals, remarks = rival_modes(engine, approximation, label, drawn)
+    run.problems = [*approximation.problems, *flat_directions(engine, approximation, label, drawn), *rivals]
+    if checked and engine.size:
+        given = points[:checked], proposal[:checked]
+        run.problems += marginal_problems(engine, approximation, *given, label, drawn, options.seed)
+    run.remark(*remarks)
+    return run
 
 
 def require_draw_memory(size: int, options: Options) -> None:

@@ -1,8 +1,12 @@
 """The interface that both engines give: gradients, the mode, and NUTS."""
 
+import math
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from bisect import bisect
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from types import TracebackType
 from typing import Any, ClassVar, Self
 
@@ -11,6 +15,12 @@ import numpy as np
 from pystaneco.arrays import Array
 
 Values = Mapping[str, Any]
+Watch = Callable[[Sequence[Array]], None]
+"""Is shown each chain's tree depths so far, warm-up included. If it raises, the chains stop."""
+
+ADAPTING = 150
+"""With fewer warm-up iterations, a metric that is given is kept, and only the step size is tuned."""
+LONGEST_WATCHED_WARMUP = 5000
 
 # Stan's sampler columns under ArviZ's names.
 SAMPLE_STATS = {
@@ -39,6 +49,8 @@ class Options:
     cores: int = 1
     progress: bool = False
     prior_only: bool = False
+    patient: bool = False
+    """Whether chains that are stuck are left to run."""
 
     def rng(self, stream: int = 0) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream])
@@ -58,6 +70,8 @@ class Engine(ABC):
     name: ClassVar[str]
     size: int
     """The number of unconstrained parameters."""
+    differentiable: bool = True
+    """If not, points only list the parameters' values. Densities and draws can be had, but no gradient or mode."""
 
     @abstractmethod
     def gradients(self, points: Array) -> tuple[Array, Array]:
@@ -68,16 +82,31 @@ class Engine(ABC):
         """The point for these values of parameters. Those left out take the unconstrained value zero."""
 
     @abstractmethod
-    def constrain(self, points: Array) -> dict[str, Array]:
-        """Parameters, transformed parameters and generated quantities at each point, as (point, ...)."""
+    def constrain(self, points: Array, seed: int = 1, names: Collection[str] | None = None) -> dict[str, Array]:
+        """Parameters, transformed parameters and generated quantities at each point, as (point, ...).
+
+        `names` keeps only some. A variable with no elements is left out, and a rejected point gives NaN.
+        """
 
     @abstractmethod
     def optimize(self, start: Array, iterations: int = 2000) -> Array:
         """Climb from `start` toward a mode by L-BFGS."""
 
     @abstractmethod
-    def sample(self, starts: Array, inverse_metric: Array | None, warmup: int, options: Options) -> Chains:
-        """NUTS, one chain from each start. Under 150 warm-up iterations, Stan keeps the metric given."""
+    def sample(
+        self, starts: Array, inverse_metric: Array | None, warmup: int, options: Options, watch: Watch | None = None
+    ) -> Chains:
+        """NUTS, one chain from each start."""
+
+    def locate(self, draws: Mapping[str, Array]) -> Array:
+        """The point of each draw of the parameters, which are given as (draw, ...)."""
+        count = len(next(iter(draws.values()))) if draws else 1
+        points = [self.unconstrain({name: values[draw] for name, values in draws.items()}) for draw in range(count)]
+        return np.reshape(points, (count, self.size))
+
+    def width(self) -> int:
+        """How many numbers `constrain` computes for a point, as far as that is known."""
+        return self.size
 
     def gradient(self, point: Array) -> tuple[float, Array]:
         density, gradient = self.gradients(point[None])
@@ -94,25 +123,37 @@ class Engine(ABC):
 
 
 class Columns:
-    """Stan's flat output columns, such as `beta[2,1]`, regrouped into arrays."""
+    """Stan's flat output columns, such as `beta[2,1]` or `beta.2.1`, regrouped into arrays."""
 
-    def __init__(self, names: list[str]) -> None:
+    def __init__(self, names: Sequence[str]) -> None:
         self.count = len(names)
         self._spans: dict[str, tuple[int, int]] = {}
-        for position, name in enumerate(names):
-            variable = name.partition("[")[0]
-            self._spans[variable] = (self._spans.get(variable, (position, 0))[0], position + 1)
-        self._shapes = {
-            variable: tuple(int(size) for size in names[end - 1].partition("[")[2][:-1].split(",") if size)
-            for variable, (_, end) in self._spans.items()
-        }
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        start = 0
+        while start < self.count:  # by bisection, since there may be millions of columns
+            variable = _variable(names[start])
+            end = bisect(range(self.count), False, start, key=partial(_differs, names, variable))
+            shape = tuple(map(int, re.findall(r"\d+", names[end - 1][len(variable) :])))
+            self._spans[variable] = (start, end)
+            self._shapes[variable] = shape if math.prod(shape) == end - start else (end - start,)  # tuples, complex
+            start = end
 
-    def split(self, table: Array) -> dict[str, Array]:
+    def split(self, table: Array, names: Collection[str] | None = None) -> dict[str, Array]:
         """Views of `table`, whose last axis is the columns. Stan writes the first index fastest."""
         lead = table.ndim - 1
         arrays = {}
         for variable, (start, end) in self._spans.items():
+            if names is not None and variable not in names:
+                continue
             shape = self._shapes[variable]
             values = table[..., start:end].reshape(table.shape[:-1] + shape[::-1])
             arrays[variable] = values.transpose([*range(lead), *range(values.ndim - 1, lead - 1, -1)])
         return arrays
+
+
+def _variable(column: str) -> str:
+    return re.split(r"[\[.:]", column, maxsplit=1)[0]
+
+
+def _differs(names: Sequence[str], variable: str, position: int) -> bool:
+    return _variable(names[position]) != variable

@@ -1,9 +1,14 @@
 """Choose an engine and start it."""
 
+import threading
+from collections.abc import Callable
+from typing import Any
+
 from pystaneco.engine.base import Engine, Values
+from pystaneco.engine.isolate import Isolated
 from pystaneco.engine.program import Program
 from pystaneco.engine.toolchain import executable, find_cmdstan
-from pystaneco.errors import InputError
+from pystaneco.errors import EngineError, InputError
 from pystaneco.inputs.checks import choice, listing
 
 ENGINES = ("auto", "cmdstan", "embedded")
@@ -18,16 +23,38 @@ def resolve_engine(name: str) -> str:
 
 def open_engine(name: str, program: Program, data: Values, announce: bool = False) -> Engine:
     """Bind a program to its data. Use the result in a `with` statement."""
+    return _for_this_thread(_open, resolve_engine(name), program, dict(data), announce)
+
+
+def open_quickest(program: Program, data: Values) -> Engine:
+    """The embedded engine, which starts at once; or CmdStan, for a program that only it can run."""
+    try:
+        return open_engine("embedded", program, data)
+    except EngineError:
+        if find_cmdstan().problem:
+            raise
+    return open_cmdstan_alone(program, data)
+
+
+def open_cmdstan_alone(program: Program, data: Values) -> Engine:
+    """CmdStan, computing the outputs too."""
+    return _for_this_thread(_open, "cmdstan", program, dict(data), True, False)
+
+
+def _for_this_thread(build: Callable[..., Engine], *arguments: Any) -> Engine:
+    return build(*arguments) if threading.current_thread() is threading.main_thread() else Isolated(build, *arguments)
+
+
+def _open(name: str, program: Program, data: Values, announce: bool, borrow: bool = True) -> Engine:
     from pystaneco.engine.embedded import Embedded, check_syntax
 
-    embedded = resolve_engine(name) == "embedded"
-    if embedded:
+    if name == "embedded":
         check_syntax(program)
-    built = None if embedded else executable(program, announce)
+    built = None if name == "embedded" else executable(program, announce)
     if absent := [variable for variable in program.declared("data") if variable not in data]:
         raise InputError(f"{program.name}.stan declares the data {listing(absent)}. Pass them in extra_data=.")
     if built is None:
         return Embedded(program, data)
     from pystaneco.engine.cmdstan import CmdStan
 
-    return CmdStan(program, data, built)
+    return CmdStan(program, data, built, borrow)

@@ -1,13 +1,14 @@
 """The reference engine: a CmdStan executable, run through cmdstanpy.
 
 CmdStan computes every density, gradient, mode and draw. It has no method that maps between constrained and
-unconstrained values, so that change of variables is borrowed from the embedded engine.
+unconstrained values, so that change of variables is borrowed from the embedded engine, which is given only the
+parameters' declarations. Where it cannot read even those, CmdStan works alone, from a cold start.
 """
 
 import contextlib
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cached_property
 from pathlib import Path
@@ -17,30 +18,55 @@ import cmdstanpy
 import numpy as np
 
 from pystaneco.arrays import Array, chunks
-from pystaneco.engine.base import SAMPLE_STATS, Chains, Columns, Engine, Options, Values
+from pystaneco.engine import stan_csv
+from pystaneco.engine.base import (
+    ADAPTING,
+    LONGEST_WATCHED_WARMUP,
+    SAMPLE_STATS,
+    Chains,
+    Columns,
+    Engine,
+    Options,
+    Values,
+    Watch,
+)
 from pystaneco.engine.embedded import Embedded
 from pystaneco.engine.processes import any_chain_died, kill_processes_using
 from pystaneco.engine.program import Program
-from pystaneco.errors import EngineError
+from pystaneco.errors import EngineError, InputError
 
 _DIGITS = 18
 
 
 class CmdStan(Engine):
+    """With `borrow`, outputs come from the embedded engine where it runs the program, which spares CSV files."""
+
     name = "cmdstan"
 
-    def __init__(self, program: Program, data: Values, executable: Path) -> None:
-        self._program, self._data = program, data
-        self._variables = Embedded(program.parameters_only(), data)
-        self.size = self._variables.size
+    def __init__(self, program: Program, data: Values, executable: Path, borrow: bool = True) -> None:
+        self._program, self._data, self._executable, self._borrow = program, data, executable, borrow
+        self._complaint = ""
         self._folder = tempfile.TemporaryDirectory(prefix="pystaneco-")
         try:
+            _require_runnable(executable)
             with self._scratch():
                 self._model = cmdstanpy.CmdStanModel(exe_file=executable)
                 self._data_file = _write(Path(self._folder.name) / "data.json", data)
+            self._variables = _embedded(program.parameters_only, data)
+            self.differentiable = self._variables is not None
+            self.size = self._variables.size if self._variables else len(self._listed)
         except BaseException:
             self.close()
             raise
+
+    @cached_property
+    def _outputs(self) -> Embedded | None:
+        with contextlib.suppress(InputError):  # it may refuse data that CmdStan takes
+            return _embedded(self._program, self._data) if self._borrow and self.differentiable else None
+        return None
+
+    def width(self) -> int:
+        return self._outputs.width() if self._outputs else self.size
 
     def gradients(self, points: Array) -> tuple[Array, Array]:
         if not self.size and self._outputs is not None:  # CmdStan gives no density where all is fixed
@@ -51,7 +77,7 @@ class CmdStan(Engine):
 
     def _evaluate(self, points: Array) -> Array:
         """Rows of density and gradient. One rejected point stops CmdStan, so a failed batch is halved."""
-        if len(points) > 1 and self._reads_by_column:
+        if len(points) > 1 and self.differentiable and self._reads_by_column:
             table = self._log_prob(points.reshape(points.shape[::-1]).T)
         else:
             table = self._log_prob(points)
@@ -70,45 +96,90 @@ class CmdStan(Engine):
     def _log_prob(self, points: Array) -> Array | None:
         # cmdstanpy's log_prob takes one constrained point a call, and starts a process for each.
         with self._scratch() as folder:
-            given = _write(folder / "points.json", {"params_r": points})
-            command = [self._model.exe_file, "log_prob", f"unconstrained_params={given}", "jacobian=1"]
-            command += ["data", f"file={self._data_file}", "output", f"file={folder / 'out.csv'}"]
-            finished = subprocess.run([*command, f"sig_figs={_DIGITS}"], capture_output=True, check=False)
-            if finished.returncode < 0:
-                raise RuntimeError(f"it was stopped by signal {-finished.returncode}")
-            if finished.returncode:
-                return None
-            lines = [line for line in (folder / "out.csv").read_text().splitlines() if not line.startswith("#")]
-            return np.loadtxt(lines[1:], delimiter=",", ndmin=2)
+            if self.differentiable:
+                given = f"unconstrained_params={_write(folder / 'points.json', {'params_r': points})}"
+            else:
+                given = f"constrained_params={stan_csv.write(folder / 'points.csv', self._listed, points)}"
+            result = self._command(folder, "log_prob", given, "jacobian=1")
+        if result is None or self.differentiable:
+            return result and result[1]
+        return np.pad(result[1][:, :1], ((0, 0), (0, self.size)))
 
-    def unconstrain(self, values: Values) -> Array:
-        return self._variables.unconstrain(values)
+    def _command(self, folder: Path, *method: str) -> tuple[list[str], Array] | None:
+        """The table that one method writes; None if Stan refuses."""
+        output = folder / "out.csv"
+        files = ["data", f"file={self._data_file}", "output", f"file={output}", f"sig_figs={_DIGITS}"]
+        finished = subprocess.run([self._executable, *method, *files], capture_output=True, check=False)
+        if finished.returncode < 0:
+            raise RuntimeError(f"it was stopped by signal {-finished.returncode}")
+        self._complaint = self._program.locate(finished.stderr.decode(errors="replace"))[-1500:]
+        return None if finished.returncode else stan_csv.read(output)
 
-    def _inits(self, points: Array) -> list[dict[str, Array]]:
-        values = self._variables.constrain(points)
-        return [{name: array[row] for name, array in values.items()} for row in range(len(points))]
+    def _at(self, values: Values, seed: int = 1) -> tuple[list[str], Array] | None:
+        """Every output at these values of parameters. CmdStan draws any that are left out."""
+        with self._scratch() as folder:
+            fixed = ["sample", "num_samples=1", "num_warmup=0", "adapt", "engaged=0", "algorithm=fixed_param"]
+            start = _write(folder / "start.json", values)
+            return self._command(folder, *fixed, "random", f"seed={seed}", f"init={start}")
+
+    def _refusal(self) -> InputError:
+        return InputError(f"CmdStan cannot evaluate {self._program.name}.stan with these data: {self._complaint}")
+
+    def _own_parameters(self, values: Values) -> tuple[list[str], Array]:
+        """The parameters' columns and values, as CmdStan alone completes them."""
+        declared = self._program.declared("parameters")
+        if (result := self._at({name: values[name] for name in declared if np.size(values.get(name, []))})) is None:
+            raise self._refusal()
+        kept = [name.replace(":", ".").partition(".")[0] in declared for name in result[0]]
+        return np.array(result[0])[kept].tolist(), result[1][0, kept]
 
     @cached_property
-    def _outputs(self) -> Embedded | None:
-        """The whole program on the embedded engine, which spares starting CmdStan once for each point."""
-        with contextlib.suppress(EngineError):
-            return Embedded(self._program, self._data)
-        return None
+    def _listed(self) -> list[str]:
+        return self._own_parameters({})[0]
 
-    def constrain(self, points: Array) -> dict[str, Array]:
+    def unconstrain(self, values: Values) -> Array:
+        if self._variables:
+            return self._variables.unconstrain(values)
+        names = Columns(self._listed).split(np.zeros(self.size))
+        if not set(names) <= set(values):
+            return self._own_parameters(values)[1]
+        return np.concatenate([np.ravel(values[name], order="F") for name in names])
+
+    def _parameters(self, points: Array) -> dict[str, Array]:
+        return self._variables.constrain(points) if self._variables else Columns(self._listed).split(points)
+
+    def _inits(self, points: Array) -> list[dict[str, Array]]:
+        values = self._parameters(points)
+        tuples = () if self._variables else {name.partition(":")[0] for name in self._listed if ":" in name}
+        return [{name: values[name][row] for name in values if name not in tuples} for row in range(len(points))]
+
+    def constrain(self, points: Array, seed: int = 1, names: Collection[str] | None = None) -> dict[str, Array]:
         if self._outputs is not None:
-            return self._outputs.constrain(points)
-        options = {"fixed_param": True, "iter_sampling": 1, "adapt_engaged": False, "show_progress": False}
-        rows = [
-            self._run(self._model.sample, _read_chains, inits=init, chains=1, seed=seed, **options).draws
-            for seed, init in enumerate(self._inits(points), start=1)
-        ]
-        return {name: np.concatenate([row[name][0] for row in rows]) for name in rows[0]}
+            return self._outputs.constrain(points, seed, names)
+        if self.size and names is not None and set(names) <= set(self._program.declared("generated quantities")):
+            columns, table = self._generate(points, seed)
+        else:  # only a whole run writes the transformed parameters
+            seeds = np.random.default_rng(seed).integers(2**31, size=len(points))
+            rows = [self._at(start, own) for start, own in zip(self._inits(points), seeds, strict=True)]
+            if not any(rows):
+                raise self._refusal()
+            columns = next(filter(None, rows))[0]
+            table = np.vstack([row[1] if row else np.full(len(columns), np.nan) for row in rows])
+        return {name: values for name, values in Columns(columns).split(table, names).items() if name[-2:] != "__"}
+
+    def _generate(self, points: Array, seed: int) -> tuple[list[str], Array]:
+        columns, table = stan_csv.flatten(self._parameters(points)) if self._variables else (self._listed, points)
+        with self._scratch() as folder:
+            given = stan_csv.write(folder / "draws.csv", columns, table)
+            result = self._command(folder, "generate_quantities", f"fitted_params={given}", "random", f"seed={seed}")
+        if result is None or len(result[1]) != len(points):
+            raise self._refusal()
+        return result
 
     def optimize(self, start: Array, iterations: int = 2000) -> Array:
         values = self._run(
             self._model.optimize,
-            lambda mode: Columns(list(mode.column_names)).split(mode.optimized_params_np),
+            lambda mode: Columns(mode.column_names).split(mode.optimized_params_np),
             inits=self._inits(start[None])[0],
             jacobian=True,
             iter=iterations,
@@ -119,37 +190,49 @@ class CmdStan(Engine):
         )
         return self.unconstrain(values)
 
-    def sample(self, starts: Array, inverse_metric: Array | None, warmup: int, options: Options) -> Chains:
-        inits = self._inits(starts)
+    def sample(
+        self, starts: Array, inverse_metric: Array | None, warmup: int, options: Options, watch: Watch | None = None
+    ) -> Chains:
+        inits, keeps_metric = self._inits(starts), inverse_metric is not None and warmup < ADAPTING
         return self._run(
             self._model.sample,
             _read_chains,
+            watch,
             chains=len(starts),
             parallel_chains=min(options.cores, len(starts)),
             force_one_process_per_chain=True,
             seed=options.seed,
             iter_warmup=warmup,
             iter_sampling=options.draws,
+            save_warmup=watch is not None and warmup <= LONGEST_WATCHED_WARMUP,
             adapt_delta=options.target_accept,
             max_treedepth=options.max_treedepth,
             inits=inits if len(inits) > 1 else inits[0],
             metric="dense_e" if inverse_metric is not None and inverse_metric.ndim == 2 else "diag_e",
             inv_metric=None if inverse_metric is None else {"inv_metric": inverse_metric},
             show_progress=options.progress,
+            **({"adapt_init_phase": 0, "adapt_metric_window": 0, "adapt_step_size": warmup} if keeps_metric else {}),
         )
 
-    def _run(self, method: Callable[..., Any], read: Callable[[Any], Any], **options: Any) -> Any:
+    def _run(
+        self, method: Callable[..., Any], read: Callable[[Any], Any], watch: Watch | None = None, **options: Any
+    ) -> Any:
         """Run a cmdstanpy method and read its result. An interrupt, or the death of one chain, stops them all."""
         with self._scratch() as folder, ThreadPoolExecutor(1) as pool:
             job = pool.submit(method, data=self._data_file, output_dir=folder, sig_figs=_DIGITS, **options)
+            depths = stan_csv.GrowingDepths(folder, options.get("chains", 1))
             try:
                 running: dict[Any, Path] = {}
-                while wait([job], timeout=0.2).not_done and not any_chain_died(folder, running):
-                    pass
+                while not job.done() and not any_chain_died(folder, running):
+                    wait([job], timeout=0.2)
+                    if watch:
+                        watch(depths())
             finally:
                 while not job.done():  # chains that were queued start as the first ones die
                     kill_processes_using(folder)
                     wait([job], timeout=0.05)
+            if watch:
+                watch(depths())
             return read(job.result())
 
     @contextlib.contextmanager
@@ -158,6 +241,8 @@ class CmdStan(Engine):
         try:
             with tempfile.TemporaryDirectory(dir=self._folder.name) as folder:
                 yield Path(folder)
+        except EngineError:
+            raise
         except (OSError, RuntimeError, ValueError) as error:
             raise EngineError(
                 f"CmdStan did not finish {self._program.name}: {self._program.locate(str(error))[:3000]}\n"
@@ -168,12 +253,31 @@ class CmdStan(Engine):
         self._folder.cleanup()
 
 
+def _embedded(program: Program, data: Values) -> Embedded | None:
+    with contextlib.suppress(EngineError):
+        return Embedded(program, data)
+    return None
+
+
+def _require_runnable(executable: Path) -> None:
+    try:
+        finished = subprocess.run([executable, "info"], capture_output=True, check=False)
+        reason = finished.stderr.decode(errors="replace").strip() or f"it ended with status {finished.returncode}"
+    except OSError as error:
+        finished, reason = None, str(error)
+    if finished is None or finished.returncode:
+        raise EngineError(
+            f"The compiled program cannot start: {reason}. If CmdStan has moved, or a library that it needs has, "
+            f'delete {executable} so that it is built again. engine="embedded" needs no CmdStan.'
+        )
+
+
 def _write(path: Path, values: Values) -> str:
     cmdstanpy.write_stan_json(str(path), values)
     return str(path)
 
 
 def _read_chains(fit: Any) -> Chains:
-    columns = Columns(list(fit.column_names)).split(fit.draws().swapaxes(0, 1))
+    columns = Columns(fit.column_names).split(fit.draws().swapaxes(0, 1))
     stats = {SAMPLE_STATS[name]: columns.pop(name) for name in SAMPLE_STATS if name in columns}
     return Chains(columns, stats)

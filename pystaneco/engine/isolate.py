@@ -1,65 +1,136 @@
 """Run Stan on behalf of a thread other than the main one.
 
-stanli keeps its derivative tape on the thread that loaded it, and crashes on any other. So a fit that is asked
-for from a thread (a Dask worker's, or a web app's) runs on the main thread of a child process.
+stanli keeps its derivative tape on the thread that loaded it, and crashes on any other. So each other thread (a
+Dask worker's, or a web app's) has a child process, whose main thread holds its engines.
 """
 
+import contextlib
+import itertools
 import os
 import pickle
 import subprocess
 import sys
 import threading
+import time
 import warnings
-from collections.abc import Callable
-from typing import Any, TypeVar
+import weakref
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
+from pystaneco.arrays import Array
+from pystaneco.engine.base import Chains, Engine, Options, Values, Watch
 from pystaneco.errors import EngineError, warn
 
-T = TypeVar("T")
-
 _CHILD = "import sys; sys.path[:] = sys.argv[1:]; from pystaneco.engine.isolate import serve; serve()"
+_THREAD = threading.local()
+_KEYS = itertools.count()
 
 
-def on_main_thread(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, here if this is the main thread, and otherwise in a child process."""
-    if threading.current_thread() is threading.main_thread():
-        return function(*arguments)
-    command = [sys.executable, "-c", _CHILD, *sys.path]
-    threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | threads) as child:
-        assert child.stdin is not None and child.stdout is not None
+class _Child:
+    """A process that ends with the thread that owns it."""
+
+    def __init__(self) -> None:
+        threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+        command, pipe = [sys.executable, "-c", _CHILD, *sys.path], subprocess.PIPE
+        self.process: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | threads)
+        weakref.finalize(self, _end, self.process)
+
+    def call(self, key: int, method: Any, *arguments: Any) -> Any:
         try:
-            pickle.dump((function, arguments), child.stdin)
-            child.stdin.flush()
-            result, caught = pickle.load(child.stdout)
-        except (EOFError, OSError, pickle.UnpicklingError):
-            raise EngineError(f"The process that ran Stan was killed or crashed (status {child.wait()}).") from None
-    for message, category in caught:
-        warn(message, category)
-    if isinstance(result, BaseException):
-        raise result
-    return result
+            pickle.dump((key, method, arguments), self.process.stdin)
+            self.process.stdin.flush()
+            while (answer := pickle.load(self.process.stdout))[0] == "warning":
+                warn(*answer[1])
+        except BaseException as error:  # the two sides are out of step
+            self.process.kill()
+            status = self.process.wait()
+            if isinstance(error, EOFError | OSError | pickle.UnpicklingError):
+                raise EngineError(f"The process that ran Stan was killed or crashed (status {status}).") from None
+            raise
+        if answer[0] == "error":
+            raise answer[1]
+        return answer[1]
+
+
+def _end(process: Any) -> None:
+    with contextlib.suppress(OSError):
+        process.stdin.close()
+    process.stdout.close()
+
+
+class Isolated(Engine):
+    """The engine that `build(*arguments)` makes, held in this thread's child process."""
+
+    def __init__(self, build: Callable[..., Engine], *arguments: Any) -> None:
+        if not hasattr(_THREAD, "child") or _THREAD.child.process.poll() is not None:
+            _THREAD.child = _Child()
+        self._child, self._key = _THREAD.child, next(_KEYS)
+        self.size, self.differentiable = self._call(build, *arguments)
+
+    def _call(self, method: Any, *arguments: Any) -> Any:
+        return self._child.call(self._key, method, *arguments)
+
+    def gradients(self, points: Array) -> tuple[Array, Array]:
+        return self._call("gradients", points)
+
+    def unconstrain(self, values: Values) -> Array:
+        return self._call("unconstrain", dict(values))
+
+    def locate(self, draws: Mapping[str, Array]) -> Array:
+        return self._call("locate", dict(draws))
+
+    def constrain(self, points: Array, seed: int = 1, names: Collection[str] | None = None) -> dict[str, Array]:
+        return self._call("constrain", points, seed, names and list(names))
+
+    def width(self) -> int:
+        return self._call("width")
+
+    def optimize(self, start: Array, iterations: int = 2000) -> Array:
+        return self._call("optimize", start, iterations)
+
+    def sample(
+        self, starts: Array, inverse_metric: Array | None, warmup: int, options: Options, watch: Watch | None = None
+    ) -> Chains:
+        return self._call("sample", starts, inverse_metric, warmup, options, watch)
+
+    def close(self) -> None:
+        if self._child.process.poll() is None:
+            self._call("close")
 
 
 def serve() -> None:
-    """The child's side. It ends as soon as its parent does, which closes its input."""
+    """The child's side. It ends when its input closes, or its parent dies."""
     answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # whatever Stan prints must not mix with the answer
-    function, arguments = pickle.load(sys.stdin.buffer)
+    os.dup2(2, 1)  # whatever Stan prints must not mix with the answers
+
+    def send(kind: str, content: Any) -> None:
+        answers.write(pickle.dumps((kind, content), pickle.HIGHEST_PROTOCOL))
+        answers.flush()
+
+    warnings.showwarning = lambda message, category, *_, **__: send("warning", (str(message), category))
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    with warnings.catch_warnings(record=True) as caught:
-        try:
-            result = function(*arguments)
-        except BaseException as error:
-            result = error
-    with answers:
-        pickle.dump((result, [(str(warning.message), warning.category) for warning in caught]), answers)
+    engines: dict[int, Engine] = {}
+    with contextlib.suppress(EOFError, KeyboardInterrupt):
+        while True:
+            key, method, arguments = pickle.load(sys.stdin.buffer)
+            try:
+                if callable(method):
+                    engines[key] = method(*arguments)
+                    send("result", (engines[key].size, engines[key].differentiable))
+                else:
+                    send("result", getattr(engines.pop(key) if method == "close" else engines[key], method)(*arguments))
+            except (Exception, KeyboardInterrupt) as error:
+                send("error", error)
 
 
 def _exit_with_parent() -> None:
+    # By polling: on Windows, a thread that is blocked on a pipe can hang the loading of a library.
     import psutil
 
-    os.read(0, 1)
+    with contextlib.suppress(psutil.Error):
+        parent = psutil.Process().parent()
+        while parent is not None and parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.25)
     for process in psutil.Process().children(recursive=True):
         process.kill()
     os._exit(0)

@@ -2,22 +2,16 @@
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 from pystaneco.codec import storable
+from pystaneco.engine import source as outline
 from pystaneco.errors import InputError
 from pystaneco.resources import STAN, PathLike
 
-_INCLUDE = re.compile(r"""\s*#include\s+["<']?([^"<>'\s]+)""")
-_COMMENT_OR_STRING = re.compile(r'//[^\n]*|/\*.*?\*/|"[^"\n]*"', re.DOTALL)
-_TYPE = r"(?:int|real|complex\w*|\w*vector|\w*matrix|simplex|\w*ordered|cholesky_factor_\w+)"
+_INCLUDE = re.compile(r"""\s*#include\s+(?:"([^"]+)"|<([^>]+)>|'([^']+)'|(\S+))""")
 _OUTPUT_BLOCKS = ("parameters", "transformed parameters", "generated quantities")
-
-
-def _blank_comments(source: str) -> str:
-    """The source with comments and strings turned to spaces, so that positions do not move."""
-    return _COMMENT_OR_STRING.sub(lambda match: re.sub(r"[^\n]", " ", match[0]), source)
 
 
 @storable
@@ -29,6 +23,7 @@ class Program:
     """For each run of lines: its first line in `source`, its file, and its first line there."""
 
     @classmethod
+    @cache
     def shipped(cls, name: str) -> "Program":
         return cls.read(STAN / f"{name}.stan")
 
@@ -45,7 +40,7 @@ class Program:
 
     def same_code(self, other: "Program") -> bool:
         """Whether two programs differ only in comments and spacing."""
-        return _blank_comments(self.source).split() == _blank_comments(other.source).split()
+        return self._code.split() == other._code.split()
 
     def locate(self, message: str) -> str:
         """A message from Stan, with its positions turned into the author's own files and lines."""
@@ -66,38 +61,53 @@ class Program:
         return file, first + line - start
 
     @cached_property
-    def _blocks(self) -> dict[str, tuple[int, int]]:
-        """Where the inside of each block starts and ends."""
-        code = _blank_comments(self.source)
-        blocks, depth, opened, closed = {}, 0, 0, 0
-        for brace in re.finditer(r"[{}]", code):
-            depth += 1 if brace[0] == "{" else -1
-            if depth == 1 and brace[0] == "{":
-                opened = brace.end()
-            elif depth == 0:
-                blocks[" ".join(code[closed : opened - 1].split())] = (opened, brace.start())
-                closed = brace.end()
-        return blocks
+    def _code(self) -> str:
+        return outline.without_comments(self.source)
+
+    @cached_property
+    def _blocks(self) -> dict[str, outline.Span]:
+        return outline.blocks(self._code)
+
+    @cached_property
+    def _types(self) -> dict[str, dict[str, str]]:
+        inside = {block: self._code[slice(*span)] for block, span in self._blocks.items() if block != "functions"}
+        return {block: outline.declarations(code) for block, code in inside.items()}
 
     def declared(self, *blocks: str) -> list[str]:
         """The variables declared at the top level of these blocks; by default, those that Stan outputs."""
-        found = []
-        for block in blocks or _OUTPUT_BLOCKS:
-            start, end = self._blocks.get(block, (0, 0))
-            code = _blank_comments(self.source)[start:end]
-            for brackets, filler in ((r"\[[^\[\]]*\]|\([^()]*\)", " "), (r"\{[^{}]*\}", ";")):
-                while re.search(brackets, code):
-                    code = re.sub(brackets, filler, code)
-            code = re.sub(r"<\s*(?:lower|upper|offset|multiplier)[^>]*>", " ", code)
-            for variables in re.findall(rf"(?:^|(?<=;))\s*(?:array\s+)?{_TYPE}\s+([^;]+)", code):
-                found += [part.split("=")[0].strip() for part in variables.split(",")]
-        return found
+        return [name for block in blocks or _OUTPUT_BLOCKS for name in self._types.get(block, {})]
 
+    def is_whole(self, name: str) -> bool:
+        """Whether a data variable holds integers."""
+        return self._types["data"][name] == "int"
+
+    def takes_labels(self, name: str) -> bool:
+        """Whether a data variable holds integers that the program picks elements with."""
+        return self.is_whole(name) and outline.is_index(self._code, name)
+
+    @cached_property
     def parameters_only(self) -> "Program":
-        """The program up to the end of its parameters: all that the change of variables needs."""
+        """The data, the parameters, and only what their sizes and bounds need: all for the change of variables."""
         if "parameters" not in self._blocks:
             return self
-        return Program(self.name, self.source[: self._blocks["parameters"][1] + 1], self.origins)
+        code, (start, end) = self._code, self._blocks["parameters"]
+        optional = [self._blocks[name] for name in ("functions", "transformed data") if name in self._blocks]
+        data = outline.statements(code, self._blocks.get("data", (0, 0)))
+        tuples = [span for span in data if "tuple" in outline.words(code[slice(*span)])]
+        dropped = {span for block in optional for span in outline.statements(code, block)} | set(tuples)
+        needed = outline.words(" ".join(code[slice(*span)] for span in {(start, end), *data} - dropped))
+        defines = {span: outline.defined(code[slice(*span)]) - {"lower", "upper"} for span in dropped}
+        while kept := {span for span in dropped if defines[span] & needed}:
+            dropped -= kept
+            needed |= outline.words(" ".join(code[slice(*span)] for span in kept))
+        text = code[: end + 1]
+        for first, last in dropped:
+            text = text[:first] + outline.blank(text[first:last]) + text[last:]
+        strings = outline.COMMENT_OR_STRING.finditer(self.source, 0, end)
+        for first, last in (found.span() for found in strings if found[0][0] == '"'):
+            if not any(low <= first < high for low, high in dropped):
+                text = text[:first] + self.source[first:last] + text[last:]
+        return Program(self.name, text, self.origins)
 
 
 def _inline(file: Path, folders: tuple[Path, ...], parents: tuple[Path, ...]) -> list[tuple[Path, int, str]]:
@@ -108,16 +118,17 @@ def _inline(file: Path, folders: tuple[Path, ...], parents: tuple[Path, ...]) ->
     if not text.strip():
         raise InputError(f"The Stan file {file} is empty.")
     lines = []
-    code = _COMMENT_OR_STRING.sub(lambda m: m[0] if m[0][0] == '"' else "\n" * m[0].count("\n"), text)
+    code = outline.COMMENT_OR_STRING.sub(lambda m: m[0] if m[0][0] == '"' else "\n" * m[0].count("\n"), text)
     for number, (line, active) in enumerate(zip(text.split("\n"), code.split("\n"), strict=True), start=1):
         if not (include := _INCLUDE.match(active)):
             lines.append((file, number, line))
             continue
-        candidates = [(folder / include[1]).resolve() for folder in (file.parent, *folders)]
+        name = next(filter(None, include.groups()))
+        candidates = [(folder / name).resolve() for folder in (file.parent, *folders)]
         found = next((candidate for candidate in candidates if candidate.is_file()), None)
         if found is None or found in (*parents, file):
             problem = "includes itself through" if found else "cannot find the included file"
-            raise InputError(f"'{file}', line {number}: {problem} {include[1]!r}.")
+            raise InputError(f"'{file}', line {number}: {problem} {name!r}.")
         lines += _inline(found, folders, (*parents, file))
     return lines[:-1] if text.endswith("\n") else lines
 

@@ -115,11 +115,17 @@ def _compile(program: Program, target: Path) -> None:
 
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         source = Path(folder) / "program.stan"
-        source.write_text(program.source, encoding="utf-8")
+        # Only comments and strings can hold other letters, and cmdstanpy reads the file in the locale's encoding.
+        source.write_text(program.source, encoding="ascii", errors="replace")
         try:
             built = cmdstanpy.compile_stan_file(source)
         except ValueError as error:
             if mistake := re.search(r"(?:Syntax|Semantic) error.*?(?=\nmake|\Z)", str(error), re.DOTALL):
                 raise InputError(program.locate(mistake[0])) from None
+            if re.search("Permission denied|Read-only file system", str(error)):
+                raise EngineError(
+                    f"CmdStan must write to its own folder, {find_cmdstan().folder}, and may not. Have its owner "
+                    "compile one program there, or install your own with `pystaneco install-cmdstan`."
+                ) from None
             raise EngineError(f"CmdStan could not compile {program.name}: {str(error)[-3000:]}") from None
         Path(built).replace(target)

@@ -33,6 +33,7 @@ class Batch(Mapping[Any, Fit[Any]]):
         self._fits: dict[Any, Fit[Any] | Path] = {}
         self._problems: dict[Any, list[str]] = {}
         self._reused: set[Any] = set()
+        self._unfollowed: dict[Any, str] = {}
 
     def __getitem__(self, name: Any) -> Fit[Any]:
         if name in self.failures:
@@ -72,6 +73,8 @@ class Batch(Mapping[Any, Fit[Any]]):
 
     def _keep(self, name: Any, fit: Fit[Any], path: Path | None) -> None:
         self._fits[name], self._problems[name] = path or fit, fit.diagnose().problems
+        if fit._edit_problem:
+            self._unfollowed[name] = fit._edit_problem
 
 
 def fit_many(
@@ -160,5 +163,9 @@ def _warn_of_trouble(batch: Batch) -> None:
     if batch.failures:
         first = next(iter(batch.failures.values()))
         warn(f"The fits {listing(batch.failures)} failed; see `.failures`. The first: {first}", FitWarning)
+    if edits := batch._unfollowed:
+        warn(
+            f"Results of the fits {listing(edits)} of fit_many() may be wrong. {next(iter(edits.values()))}", FitWarning
+        )
     if doubtful := [name for name in batch if batch._problems[name]]:
         warn(f"The fits {listing(doubtful)} have problems; see `.status()`.", FitWarning)

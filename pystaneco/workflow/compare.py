@@ -26,6 +26,8 @@ def compare(fits: Fits, criterion: str = "loo", *, k: float = 1) -> pd.DataFrame
         raise InputError('compare takes fits by name, like {"plain": fit, "spatial": other_fit}. Fit each model first.')
     if unfitted := [name for name, fit in fits.items() if fit._run.notes["prior_only"]]:
         raise InputError(f"The fits {listing(unfitted)} are of the prior alone.")
+    if doubtful := {name: fit._edit_problem for name, fit in fits.items() if fit._edit_problem}:
+        warn(f"compare() may be wrong about {listing(doubtful)}. {next(iter(doubtful.values()))}", FitWarning)
     orders = _align(fits)
     if criterion == "loo":
         return _by_loo(fits, orders)

@@ -87,7 +87,9 @@ def cross_validate(
             kind = InputError if isinstance(error, InputError) else EngineError
             raise kind(f"Every fold failed. Fold {name}: {error}") from error
         warn(f"The scores leave out folds {listing(failures)}, which failed. Fold {name}: {error}", FitWarning)
-    if doubtful := {name: problems for name, (_, problems) in results.items() if problems}:
+    if unfollowed := next(filter(None, (edit for _, _, edit in results.values())), None):
+        warn(f"cross_validate() may be wrong. {unfollowed}", FitWarning)
+    if doubtful := {name: problems for name, (_, problems, _) in results.items() if problems}:
         first = next(iter(doubtful.values()))[0]
         warn(f"The fits of folds {listing(doubtful)} have problems. The first: {first}", FitWarning)
     table = pd.concat([results[name][0].assign(fold=name) for name in masks if name in results])
@@ -97,7 +99,7 @@ def cross_validate(
 
 def _score_fold(
     model: Model[Any], train: Array, test: Array, level: float, options: dict[str, Any], cores: int
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[str], str | None]:
     fit = model._train_on(train).fit(**{"cores": cores, **options, "progress": False})
     index, rng = evenly_spaced(fit._draw_count, _DRAWS), fit._rng("held out")
     positions, tables = np.flatnonzero(test), []
@@ -112,4 +114,5 @@ def _score_fold(
             table.insert(0, "observed", values)
             table.insert(0, "response", response)
             tables.append(table[~np.isnan(values)])
-    return pd.concat(tables), fit.diagnose().problems
+    edit = fit._edit_problem
+    return pd.concat(tables), [problem for problem in fit.diagnose().problems if problem != edit], edit

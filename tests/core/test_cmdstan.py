@@ -43,7 +43,7 @@ def test_densities_and_gradients_agree(engines, count):
 def test_modes_and_laplace_draws_agree(engines, modes):
     np.testing.assert_allclose(modes[0].point, modes[1].point, atol=1e-5)
     np.testing.assert_allclose(modes[0].precision, modes[1].precision, rtol=1e-3, atol=0.05)
-    real, embedded = (run_laplace(e, Normal.at(m), Options(draws=60)) for e, m in zip(engines, modes, strict=True))
+    real, embedded = (run_laplace(e, Normal.at(e, m), Options(draws=60)) for e, m in zip(engines, modes, strict=True))
     np.testing.assert_allclose(real.draws["trend"], embedded.draws["trend"], atol=1e-4)
 
 
@@ -58,7 +58,7 @@ def test_outputs_need_no_embedded_engine(engines, modes):
 
 @pytest.mark.parametrize("which", [0, 1], ids=["cmdstan", "embedded"])
 def test_nuts_is_right_warm_and_reproducible(engines, modes, which, capfd):
-    stan, normal = engines[which], Normal.at(modes[which])
+    stan, normal = engines[which], Normal.at(engines[which], modes[which])
 
     def run(approximation=normal, **options):
         return run_nuts(stan, approximation, normal.centre, Options(**{"chains": 2, "cores": 2} | options))

@@ -12,21 +12,12 @@ from pystaneco.engine.program import Program
 from pystaneco.models import MODULES, model_class
 from pystaneco.resources import STAN
 from tests.spatial_linear.survey import survey
-from tests.support import quiet, stan_function
+from tests.support import edit, quiet, stan_function
 from tools.stanc import formatted, stanc
 
 
 def build(**options):
     return pse.SpatialLinear("log(lead) ~ depth", survey(), coords=("x", "y"), **options)
-
-
-def edit(path, *replacements):
-    text = path.read_text()
-    for old, new in replacements:
-        assert old in text
-        text = text.replace(old, new, 1)
-    path.write_text(text)
-    return path
 
 
 @pytest.mark.parametrize("file", sorted(STAN.rglob("*.stan")), ids=lambda file: file.name)

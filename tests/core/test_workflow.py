@@ -12,7 +12,6 @@ from scipy import stats
 
 import pystaneco as pse
 from pystaneco.core.criteria import crps, predictive_loss, psis_loo
-from pystaneco.core.diagnostics import laplace_problems
 from pystaneco.core.summaries import summarise_normals
 from pystaneco.workflow.folds import _future, make_folds
 from pystaneco.workflow.workers import run_jobs
@@ -58,12 +57,6 @@ def test_mixture_intervals_are_exact():
     ]
     np.testing.assert_allclose(shares, [0.05, 0.95])
     assert list(table.loc[1]) == pytest.approx([5, 0, 5, 5])
-
-
-def test_a_poor_laplace_approximation_is_told_from_a_good_one():
-    z = np.random.default_rng(0).standard_normal((400, 3))
-    assert not laplace_problems(0.02 * z[:, 0] ** 3)
-    assert "poor" in laplace_problems(0.49 * np.sum(z**2, axis=1) + z[:, 0])[0]
 
 
 def test_the_true_model_wins_and_dic_counts_its_parameters():

@@ -9,7 +9,8 @@ import numpy as np
 from pystaneco.arrays import Array
 from pystaneco.engine.approximation import Normal
 from pystaneco.engine.base import Engine
-from pystaneco.engine.mode import Mode, curvature, positive_inverse, usable_starts
+from pystaneco.engine.curvature import curvature
+from pystaneco.engine.mode import Mode, usable_starts
 
 _PAIRS = 16
 _STEPS = 4
@@ -24,12 +25,7 @@ def centred_normal(engine: Engine, start: Array, rng: np.random.Generator) -> No
 
 def _normal_at(engine: Engine, point: Array) -> Normal:
     density, gradient = engine.gradient(point)
-    precision = curvature(engine, point, gradient)
-    if normal := Normal.at(Mode(point, density, precision, True)):
-        return normal
-    normal = Normal(point, np.linalg.inv(positive_inverse(precision)))
-    normal.problems = ('The posterior is far from normal. Use method="nuts".',)
-    return normal
+    return Normal.at(engine, Mode(point, density, curvature(engine, point, gradient), True))
 
 
 def _recentre(engine: Engine, normal: Normal, rng: np.random.Generator) -> Array:

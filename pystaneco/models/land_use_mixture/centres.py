@@ -14,7 +14,8 @@ from scipy.optimize import minimize_scalar
 from pystaneco.arrays import Array
 from pystaneco.core.priors import Prior
 from pystaneco.engine.base import Engine, Options
-from pystaneco.engine.mode import Mode, curvature, find_mode
+from pystaneco.engine.curvature import curvature
+from pystaneco.engine.mode import Mode, find_mode
 from pystaneco.errors import InputError
 
 if TYPE_CHECKING:

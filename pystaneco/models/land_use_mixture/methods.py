@@ -43,7 +43,7 @@ def _sample(engine: Engine, centres: list[Centre], options: Options) -> Run:
     """Each centre has a metric of its own, so its chains run together."""
     seeds = options.rng(5).integers(2**31, size=len(centres))
     runs = [
-        run_nuts(engine, Normal.at(at.mode), at.mode.point, replace(options, chains=at.chains, seed=int(seed)))
+        run_nuts(engine, Normal.at(engine, at.mode), at.mode.point, replace(options, chains=at.chains, seed=int(seed)))
         for at, seed in zip(centres, seeds, strict=True)
     ]
     draws = {name: np.concatenate([run.draws[name] for run in runs]) for name in runs[0].draws}
@@ -54,7 +54,7 @@ def _sample(engine: Engine, centres: list[Centre], options: Options) -> Run:
 def _approximate(engine: Engine, centres: list[Centre], options: Options) -> Run:
     modes = [centre.mode for centre in centres]
     best = max(modes, key=lambda mode: mode.log_density - np.linalg.slogdet(mode.precision)[1] / 2)
-    run = run_laplace(engine, Normal.at(best), options)
+    run = run_laplace(engine, Normal.at(engine, best), options)
     if len(centres) > 1:
         run.problems.append(
             f"The searches ended at {len(centres)} different labellings of the sites, and the approximation is of "

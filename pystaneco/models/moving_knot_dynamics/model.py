@@ -12,9 +12,7 @@ from scipy.linalg import block_diag
 from pystaneco.arrays import Array
 from pystaneco.core.priors import Prior, Priors, normal
 from pystaneco.core.run import Run
-from pystaneco.engine.approximation import Approximation, Normal
-from pystaneco.engine.base import Engine, Options, Values
-from pystaneco.engine.mode import find_mode
+from pystaneco.engine.base import Options, Values
 from pystaneco.errors import InputError
 from pystaneco.families.fields.kalman import StateSpace
 from pystaneco.families.fields.propagator import THESIS_VARIANCE, Propagator, PropagatorModel, spectral_radius
@@ -31,7 +29,6 @@ from pystaneco.models.moving_knot_dynamics.tracks import first_tracks
 from pystaneco.resources import PathLike
 
 _OPTIONAL = ("knot_variance", "knot_persistence", "knot_radius")
-_LEAST_CURVATURE = 0.1
 _RADIUS = 0.17
 _STRIDE = 0.04
 """The usual radius of a moving knot's plate, and the length of its step, as shares of the region's diagonal."""
@@ -205,15 +202,6 @@ class MovingKnotDynamics(PropagatorModel[MovingKnotDynamicsFit]):
             "knot": self._first_tracks.reshape(-1, self._axes),
         }
         return [start | self._propagator.initial_values()]
-
-    def _approximate(self, engine: Engine, options: Options) -> Approximation:
-        """A knot with nothing to follow can leave the peak flat. Its directions then get the least curvature."""
-        mode = find_mode(engine, [engine.unconstrain(self._initial_values()[0])])
-        if (peak := Normal.at(mode)) is None:
-            sizes, directions = np.linalg.eigh(mode.precision)
-            peak = Normal(mode.point, directions * np.maximum(np.abs(sizes), _LEAST_CURVATURE) @ directions.T)
-            peak.problems = ('The posterior is flat or curves upward at the mode that was found. Use method="nuts".',)
-        return peak
 
     def _run(self, options: Options) -> Run:
         self._require_variation(options)

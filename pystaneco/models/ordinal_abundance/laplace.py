@@ -11,7 +11,7 @@ import numpy as np
 from pystaneco.arrays import Array, chunks
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine
-from pystaneco.engine.mode import positive_inverse
+from pystaneco.engine.curvature import positive_inverse
 from pystaneco.errors import EngineError
 from pystaneco.models.ordinal_abundance.field import Field, Lattice
 

@@ -8,7 +8,8 @@ import numpy as np
 from pystaneco.arrays import Array
 from pystaneco.core.run import Run
 from pystaneco.engine.base import Engine, Options, Values
-from pystaneco.engine.mode import Mode, find_mode, positive_inverse, refine
+from pystaneco.engine.curvature import positive_inverse
+from pystaneco.engine.mode import Mode, find_mode, refine
 
 if TYPE_CHECKING:
     from pystaneco.models.spatial_linear.model import SpatialLinear

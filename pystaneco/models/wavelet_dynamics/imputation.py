@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from pystaneco.arrays import Array
 from pystaneco.engine.approximation import Approximation, pulled_in
 from pystaneco.engine.base import Engine
-from pystaneco.engine.mode import curvature, positive_inverse
+from pystaneco.engine.curvature import curvature, positive_inverse
 
 _SETTLING = (8, 6)  # rounds before the curvature is measured, and before it is measured again
 _MOST_DENSE = 600

@@ -1,0 +1,64 @@
+"""Values for the parameters that an edit added, so that an edited model can be simulated."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pystaneco.arrays import Array
+from pystaneco.core.summaries import elements
+from pystaneco.engine.base import Engine
+from pystaneco.errors import InputError
+from pystaneco.inputs.checks import listing
+
+_TRANSITIONS, _LEAPS = 400, 10
+
+
+def gather_elements(given: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
+    """The added variables that are given, whole or element by element as the summary has them."""
+    found = {}
+    for name, shape in shapes.items():
+        labels = list(elements(name, np.empty((1, 1, *shape))))
+        if name in given:
+            if np.shape(given[name]) not in ((), shape):
+                raise InputError(f"{name} has the shape {shape} in the program, not {np.shape(given[name])}.")
+            found[name] = np.broadcast_to(given[name], shape).astype(float)
+        elif any(label in given for label in labels):
+            if absent := [label for label in labels if label not in given]:
+                raise InputError(f"Give all of {name} or none of it. {listing(absent)} are missing.")
+            found[name] = np.reshape([given[label] for label in labels], shape).astype(float)
+    return found
+
+
+def draw_the_rest(
+    prior: Engine, held: Mapping[str, Any], free: list[str], rng: np.random.Generator
+) -> dict[str, Array]:
+    """A draw of the `free` parameters from the program's own prior, given those `held`.
+
+    It is the end of a chain of Hamiltonian transitions whose step sizes span any likely scale.
+    """
+    if not prior.differentiable:
+        raise InputError(f"Give {listing(free)} in parameters=, since only CmdStan can read this program.")
+    point = prior.unconstrain(held)
+    shifted = {name: values[0] for name, values in prior.constrain(point[None] + 0.5, names=free).items()}
+    with np.errstate(invalid="ignore"):
+        moves = np.abs(prior.unconstrain({**held, **shifted}) - point) > 1e-9
+    point = np.where(np.isfinite(point), point, np.sign(point) * 30)  # a variance that is held at zero
+    density, gradient = prior.gradient(point)
+    if not np.isfinite(density):
+        raise InputError(f"The prior of {listing(free)} cannot be evaluated at these values. Give them in parameters=.")
+    for step in 10 ** rng.uniform(-2, 1, _TRANSITIONS):
+        momentum = rng.standard_normal(len(point)) * moves
+        floor = density - momentum @ momentum / 2 - rng.exponential()
+        moved, slope = point, gradient
+        for _ in range(_LEAPS):
+            momentum = momentum + step / 2 * slope * moves
+            moved = moved + step * momentum
+            reached, slope = prior.gradient(moved)
+            momentum = momentum + step / 2 * slope * moves
+            if not np.isfinite(reached):
+                break
+        with np.errstate(over="ignore"):
+            if reached - momentum @ momentum / 2 > floor:
+                point, density, gradient = moved, reached, slope
+    return {name: values[0] for name, values in prior.constrain(point[None], names=free).items()}

@@ -1,0 +1,113 @@
+"""Curvature, flat modes, rival modes, Laplace's check and stuck chains, on densities whose answers are known."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pystaneco as pse
+from pystaneco.core.run import run_laplace, run_nuts
+from pystaneco.engine import watch
+from pystaneco.engine.approximation import Normal
+from pystaneco.engine.base import Options
+from pystaneco.engine.choose import open_engine
+from pystaneco.engine.curvature import curvature
+from pystaneco.engine.mode import find_mode
+from pystaneco.engine.program import Program
+
+pytestmark = pytest.mark.stochastic
+
+
+def density(parameters, model, engine="embedded"):
+    source = f"parameters {{ {parameters} }}\nmodel {{ {model} }}\n"
+    return open_engine(engine, Program("toy", source, ((1, "toy.stan", 1),)), {})
+
+
+def laplace(stan, *starts):
+    normal = Normal.at(stan, find_mode(stan, [np.array(start, dtype=float) for start in starts]))
+    return run_laplace(stan, normal, Options(draws=1000)), normal
+
+
+@pytest.mark.parametrize("scale", [1e-7, 1e-3, 1, 1e4])
+def test_curvature_holds_at_any_scale(scale):
+    stan = density(
+        "real a; real b;", f"target += -exp(a / {scale}) - cosh(b - 1e3) + 0.5 * sin(a / {scale}) * b / 1e3;"
+    )
+    point = np.array([0.3 * scale, 1000.2])
+    cross = -0.5 * np.cos(0.3) / scale / 1e3
+    expected = [[(np.exp(0.3) + 0.5 * np.sin(0.3) * 1.0002) / scale**2, cross], [cross, np.cosh(0.2)]]
+    np.testing.assert_allclose(curvature(stan, point, stan.gradient(point)[1]), expected, rtol=1e-3)
+
+
+def test_a_flat_peak_is_named_and_gets_its_width_from_the_density():
+    stan = density("real sharp; real level;", "sharp ~ normal(1, 0.01); target += -level ^ 4 / 4;")
+    run, normal = laplace(stan, [0, 0])
+    assert "flat" in run.problems[0] and "'level'" in run.problems[0] and "sharp" not in run.problems[0]
+    assert run.draws["level"].std() == pytest.approx(0.822, rel=0.15)  # the true sd, by quadrature
+    assert run.draws["sharp"].std() == pytest.approx(0.01, rel=0.15)
+    sampled = run_nuts(stan, normal, normal.centre, Options())
+    assert sampled.notes["warm_start"] and sampled.stats["n_steps"].mean() < 15
+    assert "'level'" in sampled.notes["remarks"][0] and not sampled.problems
+
+
+def test_a_search_that_starts_at_a_saddle_goes_on():
+    mode = find_mode(density("real a; real b;", "target += -square(a * a - 4) - b * b;"), [np.zeros(2)])
+    np.testing.assert_allclose(np.abs(mode.point), [2, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("weight, is_problem", [(0.4, True), (1e-6, False)])
+def test_starts_that_end_apart_are_reported(weight, is_problem):
+    stan = density("real a;", f"target += log_mix({weight}, normal_lpdf(a | -5, 0.5), normal_lpdf(a | 5, 0.5));")
+    run, _ = laplace(stan, [-4], [4], [6])
+    assert run.draws["a"].mean() == pytest.approx(5, abs=0.1)
+    (said,) = run.problems if is_problem else run.notes["remarks"]
+    assert "different modes" in said and "'a' is -5 in place of 5" in said
+    assert bool(run.problems) == is_problem
+
+
+MANY = "vector[40] a; vector[600] many;"
+SLIGHTLY_SKEWED = "target += sum(12 * many - 12 * exp(many));"
+
+
+def test_many_slight_departures_from_normal_are_no_problem():
+    stan = density(MANY, f"a ~ std_normal(); {SLIGHTLY_SKEWED}")
+    run, normal = laplace(stan, np.zeros(640))
+    points, proposal = normal.draw(400, np.random.default_rng(0))
+    assert np.std(stan.gradients(points)[0] - proposal) > 3  # the joint weights are useless
+    assert run.problems == []
+
+
+@pytest.mark.parametrize("rest", ["many ~ std_normal();", SLIGHTLY_SKEWED], ids=["by weights", "by gradients"])
+def test_a_parameter_that_is_misplaced_is_named(rest):
+    stan = density(f"real skewed; {MANY}", f"target += 0.7 * (skewed - exp(skewed)); a ~ std_normal(); {rest}")
+    run, _ = laplace(stan, np.zeros(641))
+    truth = stats.loggamma(0.7, loc=-np.log(0.7))
+    assert abs(run.draws["skewed"].mean() - truth.mean()) > 0.4 * run.draws["skewed"].std()
+    assert "poor for 'skewed':" in run.problems[0]
+
+
+def test_a_stuck_chain_starts_again_with_an_adapted_metric(engine):
+    with density("real narrow; real wide;", "narrow ~ normal(0, 1e-4); wide ~ normal(0, 100);", engine) as stan:
+        wrong = Normal(np.zeros(2), np.diag([1e8, 1e8]))
+        with pytest.warns(pse.FitWarning, match="stuck at the maximum tree depth. Starting again"):
+            run = run_nuts(stan, wrong, np.zeros(2), Options(chains=2))
+        assert not run.notes["warm_start"] and run.draws["wide"].std() == pytest.approx(100, rel=0.25)
+        left = run_nuts(stan, wrong, np.zeros(2), Options(chains=1, draws=30, warmup=20, patient=True))
+        assert left.notes["warm_start"] and np.mean(left.stats["tree_depth"] == 10) > 0.5
+
+
+def test_a_chain_that_stays_stuck_is_reported_and_then_stopped(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(watch, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    look, patient = watch.DepthWatch(10, 1500, "if slow"), watch.DepthWatch(10, 1500, "never")
+    now[0] = 10
+    look([np.full(5, 10), np.full(9, 4)])
+    now[0] = 40
+    with pytest.warns(pse.FitWarning, match="Chain 2 is at the maximum tree depth"):
+        look([np.full(40, 4), np.full(20, 10)])
+    look([np.full(1400, 10)])  # it is nearly done
+    with pytest.raises(pse.EngineError, match="even with an adapted metric.* 5 more minutes"):
+        look([np.full(170, 10)])
+    with pytest.warns(pse.FitWarning):
+        patient([np.full(170, 10)])
