@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint format benchmark peers calibrate
+.PHONY: demo test lint format benchmark peers calibrate stress reseed
 
 demo: $(VENV)/.installed
 	$(BIN)/pystaneco demo
@@ -29,6 +29,12 @@ peers: $(VENV)/.installed
 
 calibrate: $(VENV)/.installed-dev
 	$(BIN)/python -m calibration $(CASES)
+
+stress: $(VENV)/.installed-dev
+	$(BIN)/python -m stress $(CASES)
+
+reseed: $(VENV)/.installed-dev
+	for seed in 1 2 3 4 5; do $(BIN)/pytest -m stochastic --reseed $$seed || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

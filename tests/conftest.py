@@ -4,13 +4,37 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
-pytest.register_assert_rewrite("tests.contract", "tests.support")
+pytest.register_assert_rewrite("tests.contract", "tests.edit_contract", "tests.support")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--reseed", type=int, help="change every seed, and the last bits of the data that Stan is given")
+
+
+def pytest_configure(config):
+    if (shift := config.getoption("--reseed")) is None:
+        return
+    from pystaneco.engine import embedded
+    from tests.support import nudged
+
+    seeded, build = np.random.default_rng, embedded._build
+    np.random.default_rng = lambda seed=None: seeded(
+        [*np.ravel(seed), 10_000 + shift] if isinstance(seed, int | np.integer | list | tuple) else seed
+    )
+    embedded._build = lambda program, data: build(program, {name: nudged(data[name], shift) for name in data})
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items if config.getoption("--reseed") is not None else ():
+        if item.get_closest_marker("fixed_seed"):
+            item.add_marker(pytest.mark.skip(reason="compares with results of the unchanged seeds"))
 
 
 class _Quiet(SimpleHTTPRequestHandler):

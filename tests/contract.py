@@ -109,6 +109,7 @@ class Contract:
         with xr.open_datatree(path) as tree:
             xr.testing.assert_equal(tree["posterior"].to_dataset(), fit.idata["posterior"].to_dataset())
 
+    @pytest.mark.fixed_seed
     def test_the_fit_saved_in_format_1_still_opens(self):
         """PYSTANECO_WRITE_FIXTURES=1 writes a missing fixture. A released one is never rewritten."""
         path, record = FIXTURES / f"{self.name}-1.nc", FIXTURES / f"{self.name}-1.txt"
@@ -158,16 +159,6 @@ class Contract:
         with pytest.raises(pse.InputError, match="fewer with draws="):
             fit.model.fit(draws=10**11)
 
-    def test_an_edited_program_shows_its_new_parameter(self, tmp_path):
-        path = self.build(self.table()).export_stan(tmp_path / "my édits")
-        source = path.read_text().replace("\ndata {", "\ndata {\n  real my_centre;")
-        source = source.replace("\nparameters {", "\nparameters {\n  real<lower=0> my_extra;")
-        path.write_text(source.replace("\nmodel {", "\nmodel {\n  my_extra ~ normal(my_centre, 0.1);"))
-        fit = self.quick_fit(self.build(self.table(), stan_file=path, extra_data={"my_centre": 3}))
-        assert fit.summary().loc["my_extra", "estimate"] == pytest.approx(3, abs=0.1)
-        with pytest.warns(pse.FitWarning, match="edited Stan program"):
-            fit.predict(self.new())
-
     def test_the_report_has_every_plot(self, fit, tmp_path):
         assert isinstance(fit.plot(), plotnine.ggplot)
         page = fit.report(tmp_path / "report.html").read_text(encoding="utf-8")
@@ -183,6 +174,7 @@ class Contract:
         with pytest.raises(pse.InputError, match="different data"):
             pse.compare({"all": fit, "fewer": self.quick_fit(self.build(self.table().iloc[:-1]))})
 
+    @pytest.mark.stochastic
     def test_cross_validation(self):
         model = self.build(self.table())
         for folds in model._folds:

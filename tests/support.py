@@ -105,3 +105,24 @@ def assert_recovers(summary, truth, sds=3.5):
     truth = pd.Series(truth, dtype=float)
     z = (summary.loc[truth.index, "estimate"] - truth) / summary.loc[truth.index, "sd"]
     assert np.all(np.abs(z) < sds), z
+
+
+def nudged(values, seed):
+    """Fractions with their last two bits changed, as another machine's rounding might. Equal values stay equal."""
+    array = np.asarray(values)
+    if array.dtype != np.float64:
+        return values
+    bits = np.atleast_1d(array).view(np.uint64)
+    flips = (np.abs(np.atleast_1d(array)).view(np.uint64) + np.uint64(seed)) * np.uint64(0x9E3779B97F4A7C15) >> 62
+    exact = ~np.isfinite(array) | (np.nan_to_num(array, posinf=0, neginf=0) * 1024 % 1 == 0)
+    return np.where(exact, array, (bits ^ flips).view(np.float64).reshape(array.shape))
+
+
+def edit(path, *replacements):
+    """Change a Stan file by (old, new) pairs of text."""
+    text = path.read_text(encoding="utf-8")
+    for old, new in replacements:
+        assert old in text, old
+        text = text.replace(old, new, 1)
+    path.write_text(text, encoding="utf-8")
+    return path

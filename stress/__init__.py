@@ -1,0 +1,1 @@
+"""Awkward data for every model, fitted at the defaults: `python -m stress`."""
