@@ -1,15 +1,20 @@
 // The ordinal abundance model of Chakraborty, Gelfand, Wilson, Latimer and Silander. At a site in cell i:
 //
-//   potential abundance    z_P ~ normal(mu[i], 1), with mu = X beta + field
-//   land use               the site is untransformed with probability available[i]
-//   recorded abundance     z_O ~ normal(z_P, 1) if it is untransformed and z_P > 0; otherwise z_O < 0
-//   recorded class         z_O, cut at 0, cut[1], cut[2], ...
+//   potential abundance    z_P ~ normal(mu[i], 1), with mu = X beta + theta
+//   land use               the site is untransformed with probability u[i]
+//   recorded abundance     z_O ~ normal(z_P, error_sd) if it is untransformed and z_P > 0; otherwise z_O < 0
+//   recorded class         z_O, cut at alpha = (0, cut(1), cut(2), ...)
+//   spatial effect         theta is an intrinsic CAR with precision (D - W) / spatial_variance, and sums to
+//                          zero over each component of the graph
 //
-// The field is an intrinsic CAR with precision (D - W) / spatial_variance, and sums to zero over each
-// component of the graph. z_P and z_O are integrated out, so the data are counts of sites by cell and class.
+// z_P and z_O are integrated out, so the data are counts of sites by cell and class.
 //
-// The sampler moves in `global` and `local`, which the model's parameters are linear in. Python chooses that
-// map to make their posterior nearly independent. The posterior of the model does not depend on the choice.
+// Places to edit. Each reaches the likelihood and every result:
+//
+//   THE MODEL, in transformed parameters    mu, u and error_sd
+//   PRIORS, in model                        the prior of a new parameter, or more on beta
+//
+// Declare a new parameter in `parameters`, as in any program. A column that extra_data names has S values.
 functions {
   #include functions/priors.stan
   #include functions/car.stan
@@ -28,7 +33,7 @@ data {
   array[N] int<lower=1, upper=C> component;
   array[C] int<lower=1, upper=N> component_end;
 
-  // The sampled cells
+  // The rows: one for each sampled cell, or more where its sites differ in a column of extra_data
   int<lower=1> S;
   int<lower=1> P;
   matrix[S, P] X; // standardised
@@ -57,7 +62,10 @@ data {
   vector[3] prior_spatial_variance;
   real<lower=0> fixed_variance;
 
-  // The map from the sampler's coordinates
+  // 0 while sampling. Then 1: the chance of each record; 2: mu and u; 3: potential classes; 4: transformed ones too
+  int<lower=0> outputs;
+
+  // Machinery: the map from the sampler's coordinates. Python chooses it, and the posterior does not depend on it
   int<lower=P + K - 2 + estimate_variance, upper=P + K - 2 + estimate_variance> G;
   vector[G] global_centre;
   matrix[G, G] global_mix;
@@ -73,27 +81,57 @@ data {
   vector<lower=0>[C] excess_weight;
 }
 parameters {
-  vector[G] global;
-  vector[N] local;
+  // Nearly independent coordinates, in which the model's parameters below are linear
+  vector[G] global; // for beta, the cuts and spatial_variance
+  vector[N] local; // for theta
 }
 transformed parameters {
-  vector[G] unbounded = global_centre + global_mix * global; // beta, log gaps between cuts, log variance
+  vector[G] unbounded = global_centre + global_mix * global;
   vector[P] beta = head(unbounded, P);
-  vector[K - 1] cut_from_zero = rep_vector(0, K - 1);
-  if (K > 2) {
-    cut_from_zero[2 : ] = cumulative_sum(exp(segment(unbounded, P + 1, K - 2)));
-  }
+  vector[K - 1] cut_from_zero = rising_from_zero(unbounded, P + 1, K - 2); // alpha
   real spatial_variance = estimate_variance ? exp(unbounded[G]) : fixed_variance;
-  vector[C] excess;
-  vector[N] unit_field; // the field over its scale, sqrt(spatial_variance)
+  vector[N] unit_field; // theta / sqrt(spatial_variance)
+  vector[C] excess; // the sums that were taken off it
   {
     vector[N] free = field_centre + field_slope * global
                      + coarse_to_fine(local, tier_end, parent, parent_weight, M)[tier_position];
     excess = component_sums(free, component_end);
     unit_field = free - excess_share .* excess[component];
   }
+
+  real log_likelihood = 0;
+  vector[outputs == 1 ? A + B + H : 0] record_chance;
+  matrix[outputs == 2 ? S : 0, 2] latent_state;
+  matrix[outputs >= 3 ? S : 0, K] potential_chance;
+  matrix[outputs == 4 ? S : 0, K] transformed_chance;
+  {
+    // THE MODEL
+    vector[S] theta = sqrt(spatial_variance) * unit_field[node];
+    vector[S] mu = X * beta + theta;
+    vector[S] u = available;
+    real error_sd = 1;
+
+    // What follows from it
+    if (outputs == 1 || (outputs == 0 && !prior_only)) {
+      vector[A + B + H] chance = record_chances(mu, u, cut_from_zero, error_sd, absent_cell, between_cell,
+                                                between_class, highest_cell);
+      if (outputs == 1) {
+        record_chance = chance;
+      } else {
+        log_likelihood = dot_product(append_row(append_row(absent_count, between_count), highest_count), log(chance));
+      }
+    } else if (outputs == 2) {
+      latent_state = append_col(mu, u);
+    } else if (outputs >= 3) {
+      potential_chance = potential_classes(mu, cut_from_zero);
+      if (outputs == 4) {
+        transformed_chance = transformed_classes(potential_chance, u);
+      }
+    }
+  }
 }
 model {
+  // PRIORS
   target += normal_lpdf(beta | prior_beta_mean, prior_beta_sd);
   for (k in 1 : K - 2) {
     target += log_scale_prior_lpdf(unbounded[P + k] | prior_cut_gap);
@@ -104,21 +142,5 @@ model {
   target += icar_lpdf(unit_field | first, second, lone);
   target += -0.5 * dot_self(excess_weight .* excess); // nothing else depends on it
 
-  if (!prior_only) {
-    vector[S] mu = X * beta + sqrt(spatial_variance) * unit_field[node];
-    if (A > 0) {
-      vector[A] u = available[absent_cell];
-      target += dot_product(absent_count, log(1 - u + u .* recorded_absent(mu[absent_cell])));
-    }
-    if (B > 0) {
-      vector[B] low = cut_from_zero[between_class];
-      vector[B] high = tail(cut_from_zero, K - 2)[between_class];
-      target += dot_product(between_count,
-                            log(available[between_cell] .* recorded_between(mu[between_cell], low, high)));
-    }
-    if (H > 0) {
-      vector[H] low = rep_vector(cut_from_zero[K - 1], H);
-      target += dot_product(highest_count, log(available[highest_cell] .* recorded_above(mu[highest_cell], low)));
-    }
-  }
+  target += log_likelihood;
 }

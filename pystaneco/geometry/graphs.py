@@ -53,36 +53,99 @@ class Graph:
         """The connected component of each node, numbered from 0."""
         return connected_components(self.adjacency(), directed=False)[1]
 
+    def describe(self) -> str:
+        """What a user should check. An island is a node with no neighbour, and is a component too."""
+        sizes = np.bincount(self.components())
+        counts = {"pairs of neighbours": len(self.edges), "components": len(sizes), "islands": np.sum(sizes == 1)}
+        return "; ".join(f"{name}: {count:,}" for name, count in counts.items())
 
-def grid_graph(points: Array, corners: bool = True) -> Graph:
-    """Cells of a regular grid that share a side, or with `corners` a corner too: four neighbours, or eight."""
-    lattice = np.column_stack([grid_steps(axis) for axis in points.T])
-    pairs = KDTree(lattice).query_pairs(1.25, p=np.inf if corners else 1, output_type="ndarray")
-    graph = Graph.of_pairs(len(points), pairs)
-    if len(points) > 1 and np.mean(graph.degrees == 0) > 0.5:  # whole metres are a grid, but not the one meant
+
+def unwrapped(degrees: Array) -> Array:
+    """Longitudes and latitudes, with the longitudes running on east from their widest gap."""
+    order = np.argsort(degrees[:, 0] % 360)
+    round_the_globe = degrees[order, 0] % 360
+    gaps = np.diff(round_the_globe, prepend=round_the_globe[-1] - 360)
+    west = degrees[order[gaps > gaps.max() - 1e-9], 0].min()
+    return degrees - np.outer(np.floor((degrees[:, 0] - west) / 360 + 1e-12), [360, 0])
+
+
+def grid_graph(points: Array, corners: bool = True, plane: Array | None = None) -> Graph:
+    """Cells of a regular grid that share a side, or with `corners` a corner too: four neighbours, or eight.
+
+    Hexagons have six. They, and squares that are turned, need the same units on both axes. Where the points are
+    longitudes and latitudes, `plane` holds their projection, and a grid may go round the globe.
+    """
+    points = points if plane is None else unwrapped(points)
+    if (lattice := grid_lattice(points)) is None:
+        for positions in [points] if plane is None else [plane, points]:
+            if (graph := _tiling_graph(positions, corners)) is not None:
+                return graph
         raise InputError(_NOT_A_GRID)
-    return graph
+    period, span = lattice.max(axis=0) + 3, np.ptp(points[:, 0])
+    if plane is not None and (360 - span) * lattice[:, 0].max() < 1.5 * span:
+        period[0] -= 2
+    pairs = KDTree(lattice, boxsize=period).query_pairs(1.25, p=np.inf if corners else 1, output_type="ndarray")
+    return Graph.of_pairs(len(points), pairs)
 
 
-def grid_steps(values: Array) -> Array:
+def grid_lattice(points: Array) -> Array | None:
+    """Each point's column and row; None unless they are rectangular cells along the axes."""
+    steps = [_grid_steps(axis) for axis in points.T]
+    if any(axis is None for axis in steps):
+        return None
+    lattice = np.column_stack(steps)  # type: ignore[arg-type]
+    distinct = np.unique(lattice, axis=0)
+    nearest = KDTree(distinct).query(distinct, 2)[0][:, 1]
+    # Whole metres are a grid, but not the one meant. Hexagons' centres take every other cell of one.
+    return lattice if len(distinct) == 1 or (nearest.min() < 1.25 and np.mean(nearest < 1.5) >= 0.5) else None
+
+
+def _grid_steps(values: Array) -> Array | None:
     """Each value's column on an evenly spaced axis. Columns may be absent, and values may have been rounded."""
     distinct, position = np.unique(values, return_inverse=True)
     gaps = np.diff(distinct)
-    real = gaps[gaps > 10 * _NEGLIGIBLE * np.ptp(values)]
-    if not len(real):
+    real = gaps > 10 * _NEGLIGIBLE * np.ptp(values)
+    if not real.any():
         return np.zeros(len(values))
-    steps = gaps / real[real < 1.5 * real.min()].mean()
+    least = gaps[real].min()
+    digit = next((unit for unit in 10.0 ** -np.arange(9) if np.allclose((distinct / unit + 0.5) % 1, 0.5, 0, 1e-4)), 0)
+    # Rounding makes some steps one digit longer. Where that doubles them, they must be too many for absent columns.
+    longer = np.isclose(gaps, least + digit, rtol=1e-4, atol=0)
+    if digit and longer.any() and (least > 1.5 * digit or (digit < 1 and longer.sum() >= max(3, len(gaps) / 8))):
+        single = real & (gaps < least + 1.5 * digit)
+        columns = np.append(0, np.cumsum(np.where(single, 1, np.round(gaps / gaps[single].mean()))))
+        if np.abs(distinct - np.polynomial.Polynomial.fit(columns, distinct, 1)(columns)).max() < 0.75 * digit:
+            return columns[position]
+    steps = gaps / gaps[real & (gaps < 1.5 * least)].mean()
     if np.any(np.abs(steps - np.round(steps)) > 0.1 + 0.01 * steps):
-        raise InputError(_NOT_A_GRID)
-    return np.concatenate([[0], np.cumsum(np.round(steps))])[position]
+        return None
+    return np.append(0, np.cumsum(np.round(steps)))[position]
+
+
+def _tiling_graph(points: Array, corners: bool) -> Graph | None:
+    """Centres of equal squares or hexagons at any angle, whose neighbours are 1 or the root of 2 spacings apart."""
+    tree = KDTree(points)
+    nearest = tree.query(points, 2)[0][:, 1]
+    if nearest.min() < 0.7 * np.median(nearest):
+        return None
+    pairs = tree.query_pairs(1.8 * np.median(nearest), output_type="ndarray")
+    lengths = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
+    lengths /= lengths[lengths < 1.2 * np.median(nearest)].mean()
+    near = lengths[lengths < 1.57]
+    if np.mean(np.minimum(np.abs(near - 1), np.abs(near - np.sqrt(2))) < 0.12) < 0.95:
+        return None
+    return Graph.of_pairs(len(points), pairs[lengths < (1.57 if corners else 1.2)])
 
 
 def distance_graph(points: Array, distance: float) -> Graph:
-    """Points that are no farther apart than `distance`."""
+    """Points that are no farther apart than `distance`. If that is a rounded grid's spacing, all of its pairs count."""
     if not 0 < distance < np.inf:
         raise InputError(f"The distance between neighbours must be above zero, not {distance!r}.")
     tree, reach = KDTree(points), distance * (1 + 1e-9)
-    count = tree.count_neighbors(tree, reach)
+    counts = tree.count_neighbors(tree, reach * np.array([0.9, 0.98, 1, 1.02, 1.1]))
+    (below, within, beyond, above), count = np.diff(counts), counts[3]
+    if within and within + beyond >= len(points) and not below and not above:
+        reach *= 1.02
     require_memory(6.0 * count, f"{count // 2:,} pairs of neighbours", "Choose a shorter distance.")
     return Graph.of_pairs(len(points), tree.query_pairs(reach, output_type="ndarray"))
 
@@ -97,19 +160,30 @@ def edge_list_graph(edges: pd.DataFrame, labels: pd.Index) -> Graph:
     return Graph.of_pairs(len(labels), pairs)
 
 
-def polygon_graph(polygons: Any, corners: bool = True) -> Graph:
-    """Shapely polygons that share a stretch of boundary, or with `corners` a point. Rounding slivers are bridged."""
+def polygon_graph(polygons: Any, corners: bool = True, degrees: bool = False) -> Graph:
+    """Shapely polygons that share a stretch of boundary, or with `corners` a point. Rounding slivers are bridged.
+
+    Equal tiles may have been drawn about rounded centres, so their slivers may be wider. `degrees` meet at the seam.
+    """
     import shapely
 
     shapes = np.asarray(polygons, dtype=object)
-    sliver = 10 * _NEGLIGIBLE * np.sqrt(np.median(shapely.area(shapes)))
-    pairs = shapely.STRtree(shapes).query(shapes, predicate="dwithin", distance=sliver).T
-    graph = Graph.of_pairs(len(shapes), pairs)
-    if corners:
-        return graph
-    first, second = graph.edges.T
-    shared = shapely.intersection(shapely.boundary(shapes)[first], shapely.buffer(shapes, sliver, quad_segs=1)[second])
-    return Graph(graph.size, graph.edges[shapely.length(shared) > 100 * sliver])
+    count, areas = len(shapes), shapely.area(shapes)
+    sliver = 10 * _NEGLIGIBLE * np.sqrt(np.median(areas))
+    side = 100 * sliver
+    if np.ptp(areas) < 1e-3 * areas.min() and np.ptp(shapely.length(shapes)) < 1e-3 * shapely.length(shapes[0]):
+        width = 4 * areas[0] / shapely.length(shapes[0])
+        sliver, side = 0.2 * width, 0.7 * width
+    tree = shapely.STRtree(shapes)
+    if degrees and np.ptp(shapely.total_bounds(shapes)[::2]) > 180:
+        shapes = np.concatenate([shapes, shapely.transform(shapes, lambda points: points + np.array([360, 0]))])
+    first, second = tree.query(shapes, predicate="dwithin", distance=sliver)
+    first, second = first[first > second], second[first > second]
+    if not corners:
+        reach = shapely.buffer(shapes, sliver, quad_segs=1)[second]
+        shared = shapely.length(shapely.intersection(shapely.boundary(shapes)[first], reach)) > side
+        first, second = first[shared], second[shared]
+    return Graph.of_pairs(count, np.column_stack([first % count, second]))
 
 
 def voronoi_graph(points: Array) -> Graph:

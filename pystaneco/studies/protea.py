@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
+from scipy.stats import norm
 
 from pystaneco import datasets
 from pystaneco.arrays import Array
 from pystaneco.geometry.graphs import grid_graph
 from pystaneco.inputs.checks import choice
-from pystaneco.models.ordinal_abundance.classes import draw_classes, probabilities
 from pystaneco.models.ordinal_abundance.field import Lattice
-from pystaneco.models.ordinal_abundance.fit import OrdinalAbundanceFit
-from pystaneco.models.ordinal_abundance.model import OrdinalAbundance
+from pystaneco.models.ordinal_abundance.model import OrdinalAbundance, OrdinalAbundanceFit
 from pystaneco.studies.base import Study, beside, published
 
 STAND_INS = {
@@ -85,8 +84,10 @@ def simulate_atlas(species: str = "PRPUNC", share: float = 1, seed: int | None =
     weights = rng.lognormal(0, 1.1, len(sampled))
     extra = rng.multinomial(round((_SITES_PER_CELL - 1) * len(sampled)), weights / weights.sum())
     visited = cells.iloc[np.repeat(sampled, 1 + extra)]
-    codes = draw_classes(visited["mu"].to_numpy()[None], _cuts(truth), visited["untransformed"].to_numpy(), rng)[0]
-    sites = pd.DataFrame({"cell": visited["cell"].to_numpy(), "abundance": np.array(LEVELS)[codes.astype(int)]})
+    potential = rng.normal(visited["mu"])
+    present = (potential > 0) & (rng.random(len(visited)) < visited["untransformed"].to_numpy())
+    codes = present * np.digitize(rng.normal(potential), _cuts(truth))
+    sites = pd.DataFrame({"cell": visited["cell"].to_numpy(), "abundance": np.array(LEVELS)[codes]})
     return Atlas(sites, cells, truth)
 
 
@@ -114,14 +115,24 @@ def run(species: str = "PRPUNC", share: float = 1, method: str = "nuts", **optio
 def map_recovery(fit: OrdinalAbundanceFit, atlas: Atlas) -> pd.DataFrame:
     """For each map: its correlation with the truth, its error, and the share of 95% intervals that cover it."""
     cells = atlas.cells
-    state = cells["mu"].to_numpy()[None], _cuts(atlas.truth), cells["untransformed"].to_numpy()
+    chances = _true_chances(atlas)
     maps = {"spatial effect": (fit.spatial_effect(), cells["field"]), "latent abundance": (fit.latent(), cells["mu"])}
-    for kind in ("potential", "transformed", "observed"):
-        maps[f"{kind} class probabilities"] = fit.abundance_intervals(kind), probabilities(kind, *state).ravel()
-    true_mean = MIDPOINTS @ probabilities("potential", *state)[:, 0]
+    for kind, truth in chances.items():
+        maps[f"{kind} class probabilities"] = fit.abundance_intervals(kind), truth.ravel()
+    true_mean = MIDPOINTS @ chances["potential"]
     maps["potential mean abundance"] = fit.mean_abundance(MIDPOINTS), true_mean
-    maps["abundance lost"] = fit.mean_abundance(MIDPOINTS, "lost"), true_mean * (1 - state[2])
+    maps["abundance lost"] = fit.mean_abundance(MIDPOINTS, "lost"), true_mean * (1 - cells["untransformed"])
     return pd.DataFrame({name: _agreement(table, np.asarray(truth)) for name, (table, truth) in maps.items()}).T
+
+
+def _true_chances(atlas: Atlas) -> dict[str, Array]:
+    """Each kind's chances (class, cell), from the chance of passing each cut, and apart from the Stan program."""
+    mu, share, cuts = atlas.cells["mu"].to_numpy(), atlas.cells["untransformed"].to_numpy(), _cuts(atlas.truth)[:, None]
+    nodes, weights = np.polynomial.legendre.leggauss(80)
+    z = 10 * (1 + nodes)
+    potential, recorded = ndtr(mu - cuts), ndtr(z - cuts) * 10 * weights @ norm.pdf(z[:, None] - mu)
+    passing = {"potential": potential, "transformed": share * potential, "observed": share * recorded}
+    return {kind: -np.diff(above, axis=0, prepend=1, append=0) for kind, above in passing.items()}
 
 
 def _agreement(table: pd.DataFrame, truth: Array) -> dict[str, float]:
@@ -138,4 +149,4 @@ def _table_1(species: str) -> pd.DataFrame:
 
 
 def _cuts(truth: pd.Series) -> Array:
-    return np.array([[0, truth["cut(1)"], truth["cut(2)"]]])
+    return np.array([0, truth["cut(1)"], truth["cut(2)"]])

@@ -1,36 +1,123 @@
 // On untransformed land, potential abundance is z_P ~ normal(mu, 1). Where z_P > 0, the record is
-// z_O ~ normal(z_P, 1); elsewhere it is an absence. These functions integrate both out.
+// z_O ~ normal(z_P, error_sd); elsewhere it is an absence. These functions integrate both out.
+
+/** Cut points that start at zero, from the logs of `count` gaps that x holds from position `from`. */
+vector rising_from_zero(vector x, data int from, data int count) {
+  vector[count + 1] cuts = rep_vector(0, count + 1);
+  if (count > 0) {
+    cuts[2 : ] = cumulative_sum(exp(segment(x, from, count)));
+  }
+  return cuts;
+}
+
+/** The standard normal's mass within `reach` of `centre`. It is reflected into the lower tail, where nothing cancels. */
+vector normal_mass(vector centre, vector reach) {
+  vector[rows(centre)] reflected = -abs(centre);
+  return Phi(reflected + reach) - Phi(reflected - reach);
+}
+
+/** The chance of each class of z_P, as (row, class). */
+matrix potential_classes(vector mu, vector cuts) {
+  int last = rows(cuts);
+  matrix[rows(mu), last + 1] chance;
+  chance[ : , 1] = Phi(cuts[1] - mu);
+  for (k in 2 : last) {
+    chance[ : , k] = normal_mass(mu - (cuts[k - 1] + cuts[k]) / 2, rep_vector((cuts[k] - cuts[k - 1]) / 2, rows(mu)));
+  }
+  chance[ : , last + 1] = Phi(mu - cuts[last]);
+  return chance;
+}
+
+/** The chances of the classes where only the share u of the land can hold the species. */
+matrix transformed_classes(matrix potential, vector u) {
+  matrix[rows(u), cols(potential)] chance = rep_matrix(u, cols(potential)) .* potential;
+  chance[ : , 1] = 1 - u + col(chance, 1);
+  return chance;
+}
 
 /**
  * P(z_P > 0, z_O > cut) less what it would be if the two were independent.
  *
- * This is Plackett's integral over the angle asin(correlation), from 0 to pi/4, by ten Gauss-Legendre nodes.
+ * This is Plackett's integral over the angle asin(correlation), by ten Gauss-Legendre nodes. They are too few for
+ * rare classes where error_sd is under about 0.3.
  */
-vector dependence_term(vector mu, vector cut) {
+vector noisy_dependence(vector mu, vector cut, real error_sd) {
   row_vector[5] node = [0.14887433898163122, 0.4333953941292472, 0.6794095682990244, 0.8650633666889845,
                         0.9739065285171717];
   vector[5] weight = [0.2955242247147528, 0.2692667193099965, 0.219086362515982, 0.1494513491505804,
                       0.06667134430868814]';
-  row_vector[10] angle = (1 + append_col(-node, node)) * pi() / 8;
+  real widest = atan(1 / error_sd);
+  row_vector[10] angle = (1 + append_col(-node, node)) * (widest / 2);
   matrix[2, 10] slope = append_row(-0.5 ./ square(cos(angle)), sin(angle) ./ square(cos(angle)));
-  vector[rows(mu)] k = (mu - cut) / sqrt2();
-  return exp(append_col(square(mu) + square(k), mu .* k) * slope) * (append_row(weight, weight) / 16);
+  vector[rows(mu)] k = (mu - cut) / sqrt(1 + square(error_sd));
+  return exp(append_col(square(mu) + square(k), mu .* k) * slope)
+         * (append_row(weight, weight) * (widest / (4 * pi())));
+}
+
+/** 1 - P(z_P > 0, z_O > 0): the chance of an absence. */
+vector noisy_absent(vector mu, real error_sd) {
+  vector[rows(mu)] unsuitable = Phi(-mu);
+  vector[rows(mu)] zero = rep_vector(0, rows(mu));
+  return unsuitable + (1 - unsuitable) .* Phi(-mu / sqrt(1 + square(error_sd))) - noisy_dependence(mu, zero, error_sd);
+}
+
+/** P(z_P > 0, low < z_O <= high). */
+vector noisy_between(vector mu, vector low, vector high, real error_sd) {
+  real spread = sqrt(1 + square(error_sd));
+  vector[rows(mu)] centre = (mu - (low + high) / 2) / spread;
+  return Phi(mu) .* normal_mass(centre, (high - low) / (2 * spread)) + noisy_dependence(mu, low, error_sd)
+         - noisy_dependence(mu, high, error_sd);
 }
 
 /** P(z_P > 0, z_O > cut): the chance of the highest class. */
-vector recorded_above(vector mu, vector cut) {
-  return Phi(mu) .* Phi((mu - cut) / sqrt2()) + dependence_term(mu, cut);
+vector noisy_above(vector mu, vector cut, real error_sd) {
+  return Phi(mu) .* Phi((mu - cut) / sqrt(1 + square(error_sd))) + noisy_dependence(mu, cut, error_sd);
 }
 
-/** P(z_P > 0, low < z_O <= high). The interval is reflected into the lower tail, where nothing cancels. */
-vector recorded_between(vector mu, vector low, vector high) {
-  vector[rows(mu)] centre = -abs(mu - (low + high) / 2) / sqrt2();
-  vector[rows(mu)] reach = (high - low) / sqrt(8);
-  return Phi(mu) .* (Phi(centre + reach) - Phi(centre - reach)) + dependence_term(mu, low) - dependence_term(mu, high);
+/**
+ * The chance of each record: the absences, then the classes between, then the highest.
+ *
+ * @param u The untransformed share of each row.
+ * @param absent, between, highest The row of each record.
+ * @param level The class of each record between, from 1.
+ */
+vector record_chances(vector mu, vector u, vector cuts, real error_sd, data array[] int absent,
+                      data array[] int between, data array[] int level, data array[] int highest) {
+  int A = size(absent);
+  int B = size(between);
+  int H = size(highest);
+  vector[A + B + H] chance;
+  if (A > 0) {
+    vector[A] at = mu[absent];
+    chance[1 : A] = 1 - u[absent] + u[absent] .* noisy_absent(at, error_sd);
+  }
+  if (B > 0) {
+    vector[B] at = mu[between];
+    chance[A + 1 : A + B] = u[between] .* noisy_between(at, cuts[level], tail(cuts, rows(cuts) - 1)[level], error_sd);
+  }
+  if (H > 0) {
+    vector[H] at = mu[highest];
+    chance[A + B + 1 : A + B + H] = u[highest] .* noisy_above(at, rep_vector(cuts[rows(cuts)], H), error_sd);
+  }
+  return chance;
 }
 
-/** 1 - P(z_P > 0, z_O > 0), from the closed form P(z_P > 0, z_O > 0) = (Phi(mu) + Phi(mu / sqrt(2))^2) / 2. */
+/** noisy_dependence with the source's error_sd of 1. */
+vector dependence_term(vector mu, vector cut) {
+  return noisy_dependence(mu, cut, 1.0);
+}
+
+/** noisy_absent with the source's error_sd of 1. */
 vector recorded_absent(vector mu) {
-  vector[rows(mu)] below = Phi(-mu / sqrt2());
-  return (Phi(-mu) + below .* (2 - below)) / 2;
+  return noisy_absent(mu, 1.0);
+}
+
+/** noisy_between with the source's error_sd of 1. */
+vector recorded_between(vector mu, vector low, vector high) {
+  return noisy_between(mu, low, high, 1.0);
+}
+
+/** noisy_above with the source's error_sd of 1. */
+vector recorded_above(vector mu, vector cut) {
+  return noisy_above(mu, cut, 1.0);
 }

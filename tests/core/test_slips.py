@@ -101,7 +101,7 @@ def test_abundance_comes_from_files_and_a_misspelt_scenario_gets_a_warning(tmp_p
     direct.neighbours().to_csv(tmp_path / "edges.csv", index=False)
     graph = str(tmp_path / "edges.csv")
     model = pse.OrdinalAbundance("cover ~ rain", tmp_path / "sites.csv", cells, levels=levels, graph=graph)
-    assert (model._counts == direct._counts).all() and model.neighbours().equals(direct.neighbours())
+    assert (model._survey.codes == direct._survey.codes).all() and model.neighbours().equals(direct.neighbours())
     with quiet():
         fit = model.fit("laplace", draws=50, seed=1, engine="embedded")
     with pytest.warns(pse.InputWarning, match="'Rain' but no 'rain'"):

@@ -26,20 +26,21 @@ def car_covariance(laplacian):
     return np.linalg.pinv(laplacian + np.diag(np.diag(laplacian) == 0), hermitian=True, rtol=1e-10)
 
 
-def stages(mu, available, rng):
+def stages(mu, available, rng, error_sd=1):
     """Potential, transformed and observed latent abundance, as in the source's equation 3.3."""
     potential = rng.normal(mu)
     degraded = potential - np.exp(norm.logpdf(potential) - norm.logsf(potential))
     transformed = np.where(rng.random(len(mu)) < available, potential, degraded)
-    return potential, transformed, np.where(transformed > 0, rng.normal(transformed), transformed)
+    return potential, transformed, np.where(transformed > 0, rng.normal(transformed, error_sd), transformed)
 
 
-def observed_by_quadrature(mu, cuts, available):
+def observed_by_quadrature(mu, cuts, available, error_sd=1):
     """The chance of each recorded class, integrating over potential abundance z where it is above zero."""
 
     def chance(low, high):
         def integrand(z):
-            inside = ndtr(high - z) - ndtr(low - z) if z > low else ndtr(z - low) - ndtr(z - high)
+            below, above = (low - z) / error_sd, (high - z) / error_sd
+            inside = ndtr(above) - ndtr(below) if z > low else ndtr(-below) - ndtr(-above)
             return np.exp(-((z - mu) ** 2) / 2) / np.sqrt(2 * np.pi) * inside
 
         return quad(integrand, 0, max(mu, 0) + 15, epsabs=0, epsrel=1e-9)[0]

@@ -1,4 +1,4 @@
-"""Class probabilities, in Stan and in Python, against quadrature and against simulation of the latent stages."""
+"""Class probabilities, against quadrature and against simulation of the latent stages."""
 
 from itertools import pairwise
 
@@ -8,8 +8,8 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 from scipy.stats import multivariate_normal, norm
 
-from pystaneco.models.ordinal_abundance import classes
-from tests.ordinal_abundance.atlas import observed_by_quadrature, stages
+from pystaneco.models.ordinal_abundance import results
+from tests.ordinal_abundance.atlas import CELLS, build, observed_by_quadrature, stages
 from tests.support import stan_function
 
 MU = np.array([-12, -9, -6, -3, -1, -0.2, 0, 0.7, 2, 4, 7, 12, 20.0])
@@ -26,9 +26,24 @@ def observed_by_stan(mu, cuts):
 def test_observed_classes_match_quadrature_far_into_the_tails(cuts):
     in_stan = observed_by_stan(MU, cuts)
     np.testing.assert_allclose(in_stan.T, [observed_by_quadrature(mu, cuts, 1) for mu in MU], rtol=1e-4)
-    in_python = classes.probabilities("observed", MU[None], np.array([cuts], dtype=float), np.ones(len(MU)))[:, 0]
-    np.testing.assert_allclose(in_python, in_stan, rtol=1e-4)
-    np.testing.assert_allclose(in_python, in_stan, atol=1e-12)
+
+
+@pytest.mark.parametrize("error_sd", [0.3, 0.6, 3.0])
+def test_records_match_quadrature_with_other_measurement_errors(error_sd):
+    mu, rows, cuts = MU[2:-2], list(range(1, 10)), np.array([0, 1, 2.0])
+    chances = stan_function("record_chances", "abundance")(
+        mu=mu, u=np.full(9, 0.9), cuts=cuts, error_sd=error_sd,
+        absent=rows, between=rows * 2, level=[1] * 9 + [2] * 9, highest=rows,
+    )
+    expected = [observed_by_quadrature(each, cuts, 0.9, error_sd) for each in mu]
+    np.testing.assert_allclose(np.reshape(chances, (4, 9)).T, expected, rtol=1e-4)
+
+
+def surfaces(mu, cuts, available):
+    """The program's outputs where every cell has this latent mean and untransformed share."""
+    model = build()
+    values = {"beta": [mu, 0, 0], "cut": cuts[1:], "spatial_variance": 1, "local": np.zeros(len(CELLS))}
+    return model._surfaces(model._simulator(values, {}, None), CELLS[:1].assign(intact=available), scenario=True)
 
 
 def test_the_dependence_term_is_a_bivariate_normal_less_its_margins():
@@ -39,10 +54,11 @@ def test_the_dependence_term_is_a_bivariate_normal_less_its_margins():
 
 
 @pytest.mark.parametrize(("mu", "available"), [(-1.0, 1.0), (0.4, 0.7), (2.5, 0.3), (1.0, 0.0)])
+@pytest.mark.stochastic
 def test_everything_matches_simulation_of_the_three_stages(mu, available):
-    count, cuts, rng = 400_000, np.array([0, 0.8, 2.1]), np.random.default_rng(1)
+    count, cuts, rng = 1_000_000, np.array([0, 0.8, 2.1]), np.random.default_rng(1)
     latents = stages(np.full(count, mu), available, rng)
-    state = np.array([[mu]]), cuts[None], np.array([available])
+    ((_, _, state),) = surfaces(mu, cuts, available).parts(*results.KINDS)
 
     def assert_frequencies(codes, chances):
         frequencies = np.bincount(codes, minlength=len(chances)) / len(codes)
@@ -50,27 +66,25 @@ def test_everything_matches_simulation_of_the_three_stages(mu, available):
             np.abs(frequencies - chances) <= 4 * np.sqrt(np.abs(chances * (1 - chances)) / len(codes)) + 1e-12
         )
 
-    for kind, latent in zip(classes.KINDS, latents, strict=True):
-        assert_frequencies(np.digitize(latent, cuts), classes.probabilities(kind, *state).ravel())
-    drawn = classes.draw_classes(np.full((1, count), mu), *state[1:], rng)[0]
-    assert_frequencies(drawn.astype(int), observed_by_quadrature(mu, cuts, available))
+    for chances, latent in zip(state, latents, strict=True):
+        assert_frequencies(np.digitize(latent, cuts), chances.ravel())
     potential, transformed, observed = latents
     cause = np.select([transformed > 0, potential < 0], [0, 1], 2)
-    assert_frequencies(cause[observed < 0], classes.zero_causes(state[0], state[2]).ravel())
-    mean = classes.transformed_latent(state[0], state[2]).item()
+    assert_frequencies(cause[observed < 0], results.zero_causes(*state).ravel())
+    mean = results.transformed_latent(np.array(mu), available).item()
     assert [transformed.mean(), observed.mean()] == pytest.approx([mean, mean], abs=0.008)
 
 
 def test_the_transformed_latent_mean_matches_quadrature():
     for mu in (-20, -2.3, 0.1, 3.7, 15):
         loss = quad(lambda z, mu=mu: np.exp(norm.logpdf(z + mu) - norm.logsf(z + mu)) * norm.pdf(z), -9, 9)[0]
-        assert classes.transformed_latent(np.array(mu), 0.25) == pytest.approx(mu - 0.75 * loss, abs=1e-5)
+        assert results.transformed_latent(np.array(mu), 0.25) == pytest.approx(mu - 0.75 * loss, abs=1e-5)
 
 
-def test_extreme_means_still_give_probabilities():
-    mu, cuts = np.array([[-200, -40, 40, 200.0]]), np.array([[0, 1, 2.0]])
-    for available in (np.ones(4), np.full(4, 0.5)):
-        tables = [classes.probabilities(kind, mu, cuts, available) for kind in classes.KINDS]
-        for chances in [*tables, classes.zero_causes(mu, available)]:
+@pytest.mark.parametrize("mu", [-200, -40, 40, 200])
+def test_extreme_means_still_give_probabilities(mu):
+    for available in (1, 0.5):
+        ((_, _, state),) = surfaces(mu, [0, 1, 2], available).parts(*results.KINDS)
+        for chances in [*state, results.zero_causes(*state)]:
             assert (chances >= 0).all()
-            np.testing.assert_allclose(chances.sum(axis=0), 1)
+            np.testing.assert_allclose(chances.sum(axis=-1), 1)

@@ -1,8 +1,9 @@
 from tests.contract import Contract
+from tests.edit_contract import EditContract
 from tests.ordinal_abundance.atlas import SITES, build
 
 
-class TestOrdinalAbundance(Contract):
+class TestOrdinalAbundance(Contract, EditContract):
     name = "ordinal_abundance"
 
     def table(self):
@@ -13,4 +14,4 @@ class TestOrdinalAbundance(Contract):
 
     def variants(self):
         presence = {"formula": "found ~ rain", "levels": None, "spatial_variance": 0.1, "graph": "voronoi"}
-        return [{}, presence]
+        return [{}, presence, {"spatial_variance": 0}]

@@ -69,7 +69,7 @@ def test_the_density_is_the_models_in_any_coordinates(whitened):
         points = 0.5 * np.random.default_rng(1).standard_normal((4, stan.size))
         densities, values = stan.gradients(points)[0], stan.constrain(points)
     excess = values["excess"] * (model.stan_data | changes)["excess_weight"]
-    fields = values["unit_field"][:, model._region.node]
+    fields = values["unit_field"][:, model._survey.region.node]
     slow = list(map(slow_log_density, values["beta"], values["cut_from_zero"], values["spatial_variance"], fields))
     assert np.ptp(densities) > 1
     assert np.ptp(densities + np.sum(excess**2, axis=1) / 2 - slow) < 1e-5
@@ -80,20 +80,24 @@ def assert_covariance(draws, expected):
     assert np.abs((draws.T @ draws / len(draws) - expected) / errors).max() < 4.5
 
 
+@pytest.mark.stochastic
 def test_stan_and_simulate_have_the_same_prior():
     model, rng = build(), np.random.default_rng(1)
     with quiet():
         fit = model.fit(prior_only=True, draws=2000, chains=1, seed=1, engine="embedded", progress=False)
     unit_fields = fit._draws("spatial_effect") / np.sqrt(fit._draws("spatial_variance"))[:, None]
-    assert_covariance(unit_fields[::4, model._region.node], COVARIANCE)
-    assert_covariance(np.array([model._lattice.draw_prior(rng) for _ in range(500)])[:, model._region.node], COVARIANCE)
+    assert_covariance(unit_fields[::4, model._survey.region.node], COVARIANCE)
+    assert_covariance(
+        np.array([model._survey.lattice.draw_prior(rng) for _ in range(500)])[:, model._survey.region.node], COVARIANCE
+    )
     simulated = [model._draw_prior(rng) for _ in range(500)]
     for label, draws in fit._parameters().items():
         assert stats.ks_2samp(draws.ravel()[::4], [values[label] for values in simulated]).pvalue > 1e-3, label
 
 
+@pytest.mark.stochastic
 def test_a_sparse_field_is_the_dense_one_given_zero_sums():
-    lattice, rng = build()._lattice, np.random.default_rng(1)
+    lattice, rng = build()._survey.lattice, np.random.default_rng(1)
     basis = null_space(np.array([lattice.component == c for c in np.flatnonzero(lattice.sizes > 1)], dtype=float))
     constants = []
     for extra in rng.uniform(0.1, 3, (2, lattice.size)):
@@ -108,6 +112,7 @@ def test_a_sparse_field_is_the_dense_one_given_zero_sums():
         Field(lattice, np.full(lattice.size, -0.1))
 
 
+@pytest.mark.stochastic
 def test_the_sparse_laplace_matches_a_dense_one():
     """The dense one is of the constrained program, whose extra coordinates are independent of the model."""
     model = build(cells=CELLS.assign(intact=1.0))
@@ -131,6 +136,7 @@ def test_the_sparse_laplace_matches_a_dense_one():
 
 
 @pytest.mark.parametrize("information", [1e-7, 0.1, 30.0])
+@pytest.mark.stochastic
 def test_whitening_leaves_a_small_condition_number(information):
     lattice, rng = Lattice(grid_graph(np.indices((24, 20)).reshape(2, -1).T)), np.random.default_rng(1)
     field = Field(lattice, information * (rng.random(lattice.size) < 0.3))

@@ -32,6 +32,7 @@ def draws_in(fit, cell):
     return mu.to_numpy(), np.pad(posterior["cut"].to_numpy(), [(0, 0), (1, 0)]), row["intact"]
 
 
+@pytest.mark.stochastic
 def test_nuts_recovers_the_truth_and_laplace_is_near_it():
     sites, cells = atlas(18, 14, 2500)
     model = build(sites, cells)
@@ -97,6 +98,7 @@ def test_zero_causes_and_pointwise_likelihoods(fit):
     np.testing.assert_allclose(fit._pointwise()[:, site], np.log(absent), rtol=1e-6)
 
 
+@pytest.mark.stochastic
 def test_replicates_follow_the_observed_probabilities(fit):
     frequencies = np.bincount(fit.replicate(600).astype(int).ravel()) / (600 * len(SITES))
     np.testing.assert_allclose(frequencies, fit.abundance("observed").loc[SITES["cell"]].mean(), atol=0.008)
@@ -127,6 +129,7 @@ def test_order_units_and_labels_change_nothing(fit):
     np.testing.assert_allclose(other.abundance("observed"), fit.abundance("observed").loc[CELLS["cell"][cells.index]])
 
 
+@pytest.mark.stochastic
 def test_a_fixed_variance_scales_the_field():
     none, small = (first_look(build(spatial_variance=value), 200) for value in (0, 1e-4))
     assert "spatial_variance" not in none.summary().index
@@ -134,6 +137,7 @@ def test_a_fixed_variance_scales_the_field():
     assert small.spatial_effect()["sd"].iloc[-1] == pytest.approx(0.01, rel=0.2)  # the lone cell
 
 
+@pytest.mark.stochastic
 def test_simulate_follows_given_values():
     model = build(*atlas(count=20_000))
     values = {"Intercept": -1, "rain": 0.1, "frost": 0.5, "cut(1)": 1, "cut(2)": 1.5, "spatial_variance": 0}
@@ -152,6 +156,7 @@ def test_the_protea_download(mirror, monkeypatch, tmp_path):
     check_download("protea", mirror, monkeypatch, tmp_path)
 
 
+@pytest.mark.stochastic
 def test_the_study_on_a_corner_of_the_grid():
     dataset("protea")
     with quiet():

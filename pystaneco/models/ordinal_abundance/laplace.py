@@ -127,6 +127,21 @@ class SparseLaplace(Approximation):
             points[part] = self.centre + offsets
         return points, density
 
+    def pull(self, points: Array, gradients: Array) -> Array:
+        """The variance's spread is not judged: it comes from its marginal, in which the field's own spread follows
+        it. In these draws it does not, so their gradients would always call the variance too wide."""
+        nodes, others, variance = self.layout.nodes, self.layout.others, self.layout.variance
+        offsets, along = (
+            points - self.centre,
+            (gradients[:, others] + gradients[:, nodes] @ self.peak.slope) @ self.root,
+        )
+        if variance is not None:
+            score = offsets[:, others[variance]] / self.root[variance, variance]
+            along[:, variance] -= (1 + np.cov(along[:, variance], score)[0, 1] / score.var(ddof=1)) * score
+        offsets += self.peak.move(along @ self.root.T)
+        offsets[:, nodes] += self.peak.field.solve(gradients[:, nodes].T).T
+        return offsets
+
     def _offsets(self, root: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         field, noise = self.peak.field, rng.standard_normal((count, len(root)))
         residual = field.centred(field.draw_free(count, rng))

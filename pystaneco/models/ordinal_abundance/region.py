@@ -11,9 +11,10 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.codec import storable
 from pystaneco.errors import InputError, warn
-from pystaneco.geometry.graphs import Graph, distance_graph, edge_list_graph, grid_graph, polygon_graph, voronoi_graph
-from pystaneco.inputs.checks import choice, listing, numbers, reject_rows, require_columns
-from pystaneco.inputs.coordinates import Coordinates, has_geometry
+from pystaneco.geometry import graphs
+from pystaneco.geometry.graphs import Graph, unwrapped
+from pystaneco.inputs.checks import choice, listing, reject_rows, require_columns
+from pystaneco.inputs.coordinates import Coordinates, Coords, has_geometry
 from pystaneco.inputs.tables import as_table
 
 Neighbours: TypeAlias = str | float | pd.DataFrame
@@ -63,13 +64,16 @@ def find_cells(table: pd.DataFrame, labels: pd.Index) -> Array:
     return found
 
 
-def untransformed_shares(cells: pd.DataFrame, column: str | None) -> Array:
-    if column is None:
-        return np.ones(len(cells))
-    shares = numbers(cells, column)
-    problem = f"The untransformed share {column!r} is outside 0 to 1"
-    reject_rows(cells, (shares < 0) | (shares > 1), problem, "Divide percentages by 100.")
-    return shares
+def read_coordinates(cells: pd.DataFrame, coords: Coords, lonlat: bool | None, neighbours: Neighbours) -> Coordinates:
+    """A grid's neighbours are the same in any units, unless they are degrees that may cross the date line."""
+    planar = Coordinates.of(cells, coords, False)
+    harmless = by_contact(neighbours) and not lonlat and np.ptp(planar.raw(cells)[:, 0]) <= 180
+    return planar if harmless else Coordinates.of(cells, coords, lonlat)
+
+
+def positions(cells: pd.DataFrame, coordinates: Coordinates) -> Array:
+    """As the user gives them, but with longitudes that run on across any seam."""
+    return unwrapped(coordinates.raw(cells)) if coordinates.centre else coordinates.raw(cells)
 
 
 @storable
@@ -92,21 +96,21 @@ class Region:
             node = pd.factorize(labels, sort=True)[0]
             order = np.argsort(node)
             if isinstance(neighbours, pd.DataFrame):
-                graph = edge_list_graph(neighbours, labels[order])
+                graph = graphs.edge_list_graph(neighbours, labels[order])
             else:
-                graph = polygon_graph(cells.geometry.to_numpy()[order], neighbours == "queen")
+                shapes, degrees = cells.geometry.to_numpy()[order], bool(coordinates and coordinates.centre)
+                graph = graphs.polygon_graph(shapes, neighbours == "queen", degrees)
         else:
-            _, first, node = np.unique(coordinates.raw(cells), axis=0, return_index=True, return_inverse=True)
-            graph = _point_graph(cells.iloc[first], coordinates, neighbours)
+            given, plane = positions(cells, coordinates), coordinates.read(cells)
+            _, first, node = np.unique(given, axis=0, return_index=True, return_inverse=True)
+            given, plane = given[first], plane[first]
+            if by_contact(neighbours):
+                graph = graphs.grid_graph(given, neighbours == "queen", plane if coordinates.centre else None)
+            elif isinstance(neighbours, str):
+                graph = graphs.voronoi_graph(plane)
+            else:
+                graph = graphs.distance_graph(plane, neighbours)
         if not len(graph.edges):
             warn("No cell has a neighbour, so the spatial effects are independent. Check graph= and its units.")
         rank = np.argsort(np.argsort(graph.components(), kind="stable"))
         return cls(Graph.of_pairs(graph.size, rank[graph.edges]), rank[node.ravel()])
-
-
-def _point_graph(cells: pd.DataFrame, coordinates: Coordinates, neighbours: str | float) -> Graph:
-    if not isinstance(neighbours, str):
-        return distance_graph(coordinates.read(cells), neighbours)
-    if neighbours == "voronoi":
-        return voronoi_graph(coordinates.read(cells))
-    return grid_graph(coordinates.raw(cells), neighbours == "queen")

@@ -41,6 +41,18 @@ def plain_coordinates(lattice: Lattice, count: int, constrained: bool = True) ->
     }
 
 
+def sampler_defaults(nodes: int) -> dict[str, Any]:
+    """A small field is cheap, and often far from normal, so its sampler adapts the metric and takes shorter steps.
+
+    In a large one the sheer dimension keeps steps short, and a lower acceptance rate halves the trajectories.
+    """
+    if nodes <= 2000:
+        return {"draws": 1000, "warmup": 500, "target_accept": 0.9}
+    if nodes <= 10_000:
+        return {"draws": 1000, "warmup": 100}
+    return {"draws": 500, "warmup": 75, "target_accept": 0.7}
+
+
 class Whitened(Approximation):
     """The Laplace approximation as independent normals. `coordinates` is Stan's data for that change."""
 
