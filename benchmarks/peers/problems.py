@@ -78,8 +78,8 @@ def _condition(model: Any) -> Inputs:
         "prior_beta_mean": stan["prior_beta_mean"],
         "prior_beta_sd": stan["prior_beta_sd"],
         "distance": np.linalg.norm(points[:, None] - points, axis=2),
-        "classes": model._values[:, :-1].astype(int),
-        "continuous": model._values[:, -1],
+        "classes": model._survey.values[:, :-1].astype(int),
+        "continuous": model._survey.values[:, -1],
     }
 
 

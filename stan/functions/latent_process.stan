@@ -30,3 +30,10 @@ vector guided_block_lp(matrix R, vector known, vector z, vector guess, vector we
   target += -0.5 * sum(log1p(square(tail(diagonal(L), rows(z))) .* weight));
   return tail(L * e, rows(z));
 }
+
+/** The mean of each run of x, where the runs follow each other and end at these positions. */
+vector run_means(vector x, array[] int last) {
+  vector[size(last)] total = cumulative_sum(x)[last];
+  vector[size(last)] count = to_vector(last);
+  return (total - append_row(0, head(total, size(last) - 1))) ./ (count - append_row(0, head(count, size(last) - 1)));
+}

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import pystaneco as pse
@@ -47,3 +48,28 @@ def survey(sites=26, revisits=4, seed=1, gaps=True):
 def build(table, formula="cover + weeds + mean_c ~ elevation + kind", **options):
     ordinal = {name: levels for name, levels in ORDINAL.items() if name in formula}
     return pse.ConditionIndex(formula, table, **{"ordinal": ordinal, "coords": ("x", "y")} | options)
+
+
+def plain_trend(table, fitted, values):
+    """The linear part of condition, (..., row), for values that are numbers or (draw, 1)."""
+    x, centre = (
+        pd.DataFrame({"elevation": rows["elevation"], "kind[T.marsh]": rows["kind"] == "marsh"}).astype(float)
+        for rows in (table, fitted)
+    )
+    return sum(values.get(term, 0) * (x[term] - centre[term].mean()).to_numpy() for term in x)
+
+
+def metric_log_likelihood(table, values, condition):
+    """Each row's, at conditions (..., row)."""
+    total, cuts = 0, [-np.inf, 0, values["threshold(2)"], values["threshold(3)"], np.inf]
+    for name in ("cover", "weeds", "mean_c"):
+        mean = values[f"intercept({name})"] + values.get(f"loading({name})", 1) * condition
+        z = stats.norm(mean, np.sqrt(values.get(f"variance({name})", 1)))
+        if name == "mean_c":
+            total = total + np.nan_to_num(z.logpdf(table[name].to_numpy()))
+            continue
+        code = table[name].map(dict(zip(LEVELS, range(4), strict=True))).to_numpy(float)
+        low, high = (np.select([code == k for k in range(4)], cuts[end:][:4], cuts[4 * end]) for end in (0, 1))
+        mass = np.where(low > mean, z.sf(low) - z.sf(high), z.cdf(high) - z.cdf(low))
+        total = total + np.log(np.maximum(mass, 1e-300))
+    return total

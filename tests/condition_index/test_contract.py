@@ -1,8 +1,9 @@
 from tests.condition_index.survey import build, survey
 from tests.contract import Contract
+from tests.edit_contract import EditContract
 
 
-class TestConditionIndex(Contract):
+class TestConditionIndex(Contract, EditContract):
     name = "condition_index"
 
     def table(self):

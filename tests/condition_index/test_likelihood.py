@@ -58,9 +58,9 @@ def plain_likelihood(table, names, values, condition):
 
 
 def plain_field_density(model, field, effective_range):
-    points, total = model._process.points, 0
+    points, total = model._survey.process.points, 0
     matrix = np.exp(-3 * cdist(points, points) / effective_range)
-    for block in model._process.blocks:
+    for block in model._survey.process.blocks:
         for sign, sites in ((1, block.members), (-1, block.given)):
             if len(sites):
                 total += sign * stats.multivariate_normal.logpdf(field[sites], cov=matrix[np.ix_(sites, sites)])
@@ -70,13 +70,13 @@ def plain_field_density(model, field, effective_range):
 def plain_density(model, values, field):
     table, priors = model.data, model.priors
     x = pd.DataFrame({"elevation": table["elevation"], "kind[T.marsh]": table["kind"] == "marsh"}).astype(float)
-    site = cdist(table[["x", "y"]], model._process.points).argmin(axis=1)
+    site = cdist(table[["x", "y"]], model._survey.process.points).argmin(axis=1)
     condition = (x - x.mean()) @ [values.get(term, 0) for term in x] + np.sqrt(values["sill"]) * field[site]
     total = sum(log_prior(prior, values[label]) for label, prior in priors.items() if label in values)
-    for gaps in {tuple(np.diff(cuts(values, name))) for name in model._names if name != "mean_c"}:
+    for gaps in {tuple(np.diff(cuts(values, name))) for name in model._survey.names if name != "mean_c"}:
         total += log_prior(priors["threshold_gap"], gaps).sum()
     total += plain_field_density(model, field, values["effective_range"])
-    return total + plain_likelihood(table, model._names, values, condition.to_numpy())
+    return total + plain_likelihood(table, model._survey.names, values, condition.to_numpy())
 
 
 def log_jacobian(model, stan, point, step=1e-5):
@@ -95,7 +95,7 @@ def somewhere(model, stan, seed):
 @pytest.mark.parametrize("options", VARIANTS)
 def test_the_density_is_the_sources_after_a_change_of_variables(options):
     model, excess = build(survey(), **options), []
-    assert (len(model._process.blocks) > 1) == ("neighbours" in options)
+    assert (len(model._survey.process.blocks) > 1) == ("neighbours" in options)
     with model._open(Options()) as stan:
         for seed in range(3):
             point = somewhere(model, stan, seed)
@@ -114,7 +114,7 @@ def test_the_gradient_matches_differences():
 
 def test_with_all_neighbours_the_blocks_give_the_exact_density():
     model = build(survey(sites=40), neighbours=39)
-    assert len(model._process.blocks) == 4
+    assert len(model._survey.process.blocks) == 4
     one_block = {"B": 1, "block_start": [1, 41], "member": np.arange(1, 41), "given": [0]}
     with model._open(Options()) as blocks, model._open(Options(), **one_block) as exact:
         point = somewhere(model, blocks, 1)
@@ -168,17 +168,37 @@ def test_guided_innovations_follow_one_normal_update_at_a_time():
     np.testing.assert_allclose(root @ function(L=root, known=known[:2], z=z, guess=guess, weight=weight), values)
 
 
-def test_python_likelihood_equals_the_plain_one():
+def test_both_routes_of_the_results_give_the_plain_likelihood():
     model = build(survey())
     with model._open(Options()) as stan:
         point = somewhere(model, stan, 4)
         values, draws = natural(model, stan, point)[0], {k: v[None] for k, v in stan.constrain(point[None]).items()}
-    fit = model._make_fit(Run(draws, notes={"method": "laplace", "engine": "embedded", "seed": 1}))
-    condition, parts = fit._fitted_condition(np.arange(1)), fit._parts(np.arange(1))
-    found = sum(part.log_likelihood(condition, y).sum() for part, y in zip(parts, model._values.T, strict=True))
-    assert found == pytest.approx(plain_likelihood(model.data, model._names, values, condition[0]))
+    kept = {name: draws[name] for name in draws if name not in model._working}
+    fit = model._make_fit(Run(kept, notes={"method": "laplace", "engine": "embedded", "seed": 1, "prior_only": False}))
+    field, condition, parts = fit._at_the_data(np.arange(1))
+    expected = plain_likelihood(model.data, model._survey.names, values, condition.mean(field)[0])
+    by_stan = fit._equations(np.arange(1)).log_likelihood(model._fitted, field)
+    assert by_stan.sum() == pytest.approx(expected)
+    masses = [part.log_mass(field, y) for part, y in zip(parts, model._survey.values.T, strict=True)]
+    np.testing.assert_allclose(sum(masses), by_stan, atol=1e-9)
 
 
+@pytest.mark.parametrize("options", [*VARIANTS, {"formula": "cover ~ 1"}, {"formula": "mean_c ~ kind"}])
+def test_the_samplers_parameters_are_rebuilt_from_those_that_a_fit_keeps(options):
+    model = build(survey(), **options)
+    with model._open(Options()) as stan:
+        draws = stan.constrain(np.array([somewhere(model, stan, seed) for seed in range(2)]))
+    rebuilt = model._stan_parameters({name: draws[name] for name in draws if name not in model._working})
+    for name in set(model._program.declared("parameters")) & set(draws) - {"z"}:
+        np.testing.assert_allclose(rebuilt[name], draws[name], atol=1e-12, err_msg=name)
+
+
+def test_run_means():
+    found = stan_function("run_means", "latent_process")(x=np.array([1.0, 3, 7, 2, 4, 9]), last=[2, 3, 6])
+    np.testing.assert_allclose(found, [2, 7, 5])
+
+
+@pytest.mark.stochastic
 def test_prior_simulations_match_stans_prior():
     model = build(survey(sites=18, gaps=False), "cover + weeds ~ kind", neighbours=2)
     with quiet():
@@ -194,7 +214,7 @@ def test_prior_simulations_match_stans_prior():
 @pytest.mark.parametrize("neighbours", [None, 2])
 def test_simulated_fields_have_the_density_that_is_fitted(neighbours):
     model = build(survey(), neighbours=neighbours)
-    field = model._process.draw(40, np.random.default_rng(5))
+    field = model._survey.process.draw(lambda d: [np.exp(-3 * d[None] / 40)], 1, np.random.default_rng(5))[0]
     noise = np.random.default_rng(5).standard_normal(len(field))
     drop = plain_field_density(model, 0 * field, 40) - plain_field_density(model, field, 40)
     assert drop == pytest.approx(noise @ noise / 2)

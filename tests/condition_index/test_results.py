@@ -5,18 +5,20 @@ from itertools import combinations_with_replacement
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import optimize, stats
 from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
 
 import pystaneco as pse
 from pystaneco.inputs.ordinal import OrdinalScale
 from pystaneco.models.condition_index.calibration import best_cuts, calibrate
 from pystaneco.models.condition_index.measurement import Measurement
-from pystaneco.models.condition_index.prediction import given_other_visits
+from pystaneco.models.condition_index.outputs import Equations
 from pystaneco.models.condition_index.process import Process
-from pystaneco.models.condition_index.weights import correlations, squared_errors
+from pystaneco.models.condition_index.program import from_labels
+from pystaneco.models.condition_index.results import correlations
 from pystaneco.studies import national_wetlands, wetland
-from tests.condition_index.survey import LEVELS, TRUTH, build, survey
+from tests.condition_index.survey import LEVELS, TRUTH, build, metric_log_likelihood, plain_trend, survey
 from tests.support import assert_recovers, dataset, quiet
 
 TABLE = survey(sites=150, revisits=20, seed=3)
@@ -30,23 +32,26 @@ def fit():
         return model.fit(draws=150, chains=2, warmup=50, seed=1, progress=False, cores=1)
 
 
+@pytest.mark.stochastic
 def test_known_values_are_recovered(fit):
     assert_recovers(fit.summary(), TRUTH)
     assert list(fit.summary().index) == list(TRUTH)
     assert fit._problems() == []
 
 
+@pytest.mark.stochastic
 def test_ranks_are_those_of_the_draws_with_revisits_counted_once(fit):
     table, draws = fit.condition(share=0.1), fit._fitted_condition(np.arange(300))[:, :120]
     ranks = stats.rankdata(-draws, axis=1)
     expected = np.column_stack([draws.mean(0), ranks.mean(0), np.mean(ranks <= 12, 0), np.mean(ranks > 108, 0)])
     np.testing.assert_allclose(table[["estimate", "rank", "p_top", "p_bottom"]][:120], expected)
-    np.testing.assert_array_equal(table[120:], table[:20])
+    np.testing.assert_allclose(table[120:], table[:20], rtol=1e-10)
     true_rank = fit.model.data["condition"][:120].rank(ascending=False)
     assert true_rank.between(table["rank_lower"][:120], table["rank_upper"][:120]).mean() > 0.85
     assert true_rank.corr(table["rank"]) > 0.85
 
 
+@pytest.mark.stochastic
 def test_unvisited_sites_are_predicted(fit):
     found = fit.condition(UNVISITED)
     assert 0.5 < np.std((found["estimate"] - UNVISITED["condition"]) / found["sd"]) < 1.5
@@ -56,6 +61,7 @@ def test_unvisited_sites_are_predicted(fit):
     pd.testing.assert_frame_equal(fit.condition(fit.model.data[7:8]), fit.condition()[7:8])
 
 
+@pytest.mark.stochastic
 def test_class_probabilities_and_predictions_match_simulated_visits(fit):
     new = pd.concat([UNVISITED[:3], fit.model.data[:2]])
     draws = fit._held_out(new, np.tile(np.arange(300), 8), np.random.default_rng(0))[0]
@@ -70,6 +76,7 @@ def test_class_probabilities_and_predictions_match_simulated_visits(fit):
     assert (expected["sd"] < predicted["sd"]).all(axis=None)
 
 
+@pytest.mark.stochastic
 def test_weights_are_near_those_of_the_true_values(fit):
     signal = np.array([1, -1.2 / 2**0.5, 8 / 6]) * fit.model.data["condition"].std()
     weights, truth = fit.metric_weights(), signal / np.hypot(1, signal)
@@ -94,35 +101,35 @@ def measurement(draws, loading, sd, cuts=None):
     return Measurement(*(np.full((draws, 1), value) for value in (0.5, loading, sd)), edges)
 
 
+@pytest.mark.stochastic
 def test_the_loss_uses_the_median_of_equation_5():
     rng = np.random.default_rng(0)
-    errors = squared_errors(measurement(40000, 2, 1, [0, 3]), rng.normal(1, 0.5, (40000, 1)), np.zeros(1), rng)
+    errors = measurement(40000, 2, 1, [0, 3]).squared_errors(rng.normal(1, 0.5, (40000, 1)), np.zeros(1), rng)
     z = stats.norm(2.5, 2**0.5)
     median = optimize.brentq(lambda value: z.cdf(value) / z.cdf(0) - 0.5, -9, 0)
     assert errors.mean() == pytest.approx(2 + (2.5 - median) ** 2, rel=0.02)
 
 
+@pytest.mark.stochastic
 def test_the_loss_table(fit):
     loss = fit.loss()
     assert list(loss.index) == ["cover", "weeds", "mean_c", "overall"]
     assert loss.loc["mean_c", "scaled_loss"] == pytest.approx(2 * stats.chi2.median(1), rel=0.15)
 
 
-def test_a_visits_likelihood_integrates_out_its_site():
-    parts = [measurement(1, 1, 1, [0, 1]), measurement(1, -2, 0.7, [0, 1]), measurement(1, 3, 0.4)]
-    values, site = np.array([[0, 2, np.nan], [1, np.nan, 2.5], [2, 0, 4]]), np.array([1, 0, 1])
-    mean, variance = np.array([[0.3, -1, 0.5]]), np.array([[0.8, 2, 0.8]])
-
-    def mass(*rows):
-        def density(z):
-            at = mean + np.sqrt(variance) * z
-            logs = sum(part.log_likelihood(at, column)[0] for part, column in zip(parts, values.T, strict=True))
-            return np.exp(logs[list(rows)].sum() - z * z / 2) / np.sqrt(2 * np.pi)
-
-        return np.log(integrate.quad(density, -7, 7, points=[0, 1], epsabs=0, epsrel=1e-6)[0])
-
-    expected = [mass(0, 2) - mass(2), mass(1), mass(0, 2) - mass(0)]
-    np.testing.assert_allclose(given_other_visits(parts, (mean, values), variance, site)[0], expected, atol=1e-3)
+@pytest.mark.parametrize("noise", [36, 0.01])
+def test_a_visits_likelihood_integrates_out_its_site(noise):
+    table, values = survey(revisits=3), TRUTH | {"variance(mean_c)": noise, "variance(weeds)": 0.5}
+    model = build(pd.concat([table, table[:1]], ignore_index=True))
+    site, rng = model._survey.process.site, np.random.default_rng(0)
+    outputs = model._simulator(from_labels(model._survey, values), values, rng)
+    mean, variance = np.linspace(-2, 2, 26)[None], np.linspace(0.1, 1, 26)[None]
+    found = Equations(model._survey, model._fitted, outputs).given_other_visits(mean, variance)[0]
+    grid = np.linspace(-9, 9, 20001)[:, None]
+    logs = metric_log_likelihood(model.data, values, plain_trend(model.data, model.data, values) + 1.5**0.5 * grid)
+    for row, at in enumerate(site):
+        joint = stats.norm.logpdf(grid[:, 0], mean[0, at], variance[0, at] ** 0.5) + logs[:, site == at].sum(axis=1)
+        assert found[row] == pytest.approx(logsumexp(joint) - logsumexp(joint - logs[:, row]), abs=1e-3)
 
 
 @pytest.mark.parametrize("neighbours", [None, 40])
@@ -130,11 +137,15 @@ def test_kriging_and_conditionals_match_a_dense_normal(neighbours):
     rng = np.random.default_rng(1)
     process, new = Process(rng.uniform(0, 10, (36, 2)), neighbours), rng.uniform(0, 10, (4, 2))
     fields, ranges = rng.normal(size=(2, 36)), np.array([3.0, 9.0])
+
+    def correlation(d):
+        return (np.exp(-3 * d[None] / reach) for reach in ranges)
+
     inverse, cross = np.linalg.inv(np.exp(-cdist(*[process.points] * 2) / 3)), np.exp(-cdist(new, process.points) / 3)
-    mean, variance = process.krige(np.vstack([new, process.points[5]]), fields, ranges)
+    mean, variance = process.krige(correlation, np.vstack([new, process.points[5]]), fields)
     np.testing.assert_allclose(mean[1], [*cross @ inverse @ fields[1], fields[1, 5]])
     np.testing.assert_allclose(variance[1], [*1 - np.diag(cross @ inverse @ cross.T), 0])
-    mean, variance = process.conditionals(fields, ranges)
+    mean, variance = process.conditionals(correlation, fields)
     np.testing.assert_allclose(variance[1], 1 / np.diag(inverse))
     np.testing.assert_allclose(mean[1], fields[1] - inverse @ fields[1] / np.diag(inverse))
 
@@ -162,6 +173,7 @@ def test_thresholds_follow_each_groups_line():
     result.plot().draw()
 
 
+@pytest.mark.stochastic
 def test_calibrating_a_fitted_metric_warns(fit):
     with pytest.warns(pse.InputWarning, match="circular"):
         result = fit.calibrate_thresholds("mean_c", "cover", by="kind")

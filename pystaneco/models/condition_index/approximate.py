@@ -9,7 +9,7 @@ import numpy as np
 from pystaneco.arrays import Array
 from pystaneco.engine.approximation import Normal
 from pystaneco.engine.base import Engine
-from pystaneco.engine.curvature import curvature
+from pystaneco.engine.curvature import curvature, rough_curvature
 from pystaneco.engine.mode import Mode, usable_starts
 
 _PAIRS = 16
@@ -17,15 +17,14 @@ _STEPS = 4
 
 
 def centred_normal(engine: Engine, start: Array, rng: np.random.Generator) -> Normal:
-    rough = _normal_at(engine, engine.optimize(usable_starts(engine, [start])[0], 300))
-    normal = _normal_at(engine, _recentre(engine, rough, rng))
+    peak = engine.optimize(usable_starts(engine, [start])[0], 300)
+    density, gradient = engine.gradient(peak)
+    rough = rough_curvature(engine, peak, gradient)
+    centre = _recentre(engine, Normal.at(engine, Mode(peak, density, rough, True)), rng)
+    density, gradient = engine.gradient(centre)
+    normal = Normal.at(engine, Mode(centre, density, curvature(engine, centre, gradient, guess=rough), True))
     normal.centre = _recentre(engine, normal, rng)
     return normal
-
-
-def _normal_at(engine: Engine, point: Array) -> Normal:
-    density, gradient = engine.gradient(point)
-    return Normal.at(engine, Mode(point, density, curvature(engine, point, gradient), True))
 
 
 def _recentre(engine: Engine, normal: Normal, rng: np.random.Generator) -> Array:

@@ -37,7 +37,7 @@ class ThresholdCalibration:
         """Each group's regression, and where it meets the cuts."""
         from pystaneco.models.condition_index.plots import calibration
 
-        return calibration(self)
+        return calibration(self.rows, self.lines, self.thresholds, self.cuts, self.metric)
 
     def __repr__(self) -> str:
         return f"Thresholds of {self.metric}\n{self.thresholds.to_string(float_format='{:.4g}'.format)}"

@@ -1,80 +1,99 @@
-"""The distribution of a metric at a known condition, for many draws of the parameters at once."""
+"""A normal variable that is seen as it is, or only by its class."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from pystaneco.arrays import Array
 from pystaneco.core.normals import normal_log_density
-from pystaneco.models.condition_index.metrics import Metric
-from pystaneco.models.condition_index.probit import log_interval, truncated_moments, truncated_quantile
+from pystaneco.core.summaries import summarise_classes, summarise_draws, summarise_normals
+from pystaneco.models.condition_index.probit import log_interval, truncated_quantile
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """How one metric measures condition. Parameters are (draw, 1), and conditions are (draw, row)."""
+    """Condition or a metric's Z, as Stan gives it. Its mean is a line in the field; arrays are (draw, row)."""
 
-    intercept: Array
-    loading: Array
+    base: Array
+    gain: Array
     noise_sd: Array
     edges: Array | None
-    """The limits of the classes, (draw, class + 1), or None for a continuous metric."""
+    """The limits of the classes, (draw, class + 1), or None if the value itself is seen."""
 
-    def mean(self, condition: Array) -> Array:
-        """The mean of Z."""
-        return self.intercept + self.loading * condition
+    def mean(self, field: Array) -> Array:
+        return self.base + self.gain * field
 
-    def sd(self, variance: Array | float = 0.0) -> Array:
-        """The standard deviation of Z, where condition itself has this variance."""
-        return np.sqrt(self.noise_sd**2 + self.loading**2 * variance)
+    def class_probabilities(self, mean: Array, variance: Array) -> Array:
+        """The chance of each class, (row, class), where the field is normal with these moments."""
+        assert self.edges is not None
+        centre, spread = self.mean(mean), np.sqrt(self.noise_sd**2 + self.gain**2 * variance)
+        return np.diff([ndtr((edge[:, None] - centre) / spread).mean(axis=0) for edge in self.edges.T], axis=0).T
 
-    def draw(self, condition: Array, rng: np.random.Generator) -> Array:
-        """New values, or classes counting from 0."""
-        z = rng.normal(self.mean(condition), self.noise_sd)
-        return z if self.edges is None else np.sum(z[..., None] > self.edges[:, None, 1:-1], axis=-1).astype(float)
-
-    def log_likelihood(self, condition: Array, values: Array) -> Array:
-        """The log density or probability of each row's value; zero where it is missing."""
+    def summarise(self, mean: Array, variance: Array, target: str, level: float) -> pd.DataFrame:
+        """A new value, or its expectation. Classes count from 0."""
         if self.edges is None:
-            result = normal_log_density(values - self.mean(condition), self.noise_sd**2)
+            centre, spread = self.mean(mean), self.gain**2 * variance + (target == "observation") * self.noise_sd**2
+            table, mixed = summarise_draws(centre, level), np.any(spread > 0, axis=0)
+            if mixed.any():
+                table.loc[mixed] = summarise_normals(centre[:, mixed], spread[:, mixed], level).to_numpy()
+            return table
+        classes = summarise_classes(self.class_probabilities(mean, variance), level)
+        if target == "observation":
+            return classes
+        centre = self.mean(shared_draws(mean, variance))
+        expected = np.sum([ndtr((centre - edge[:, None]) / self.noise_sd) for edge in self.edges.T[1:-1]], axis=0)
+        return summarise_draws(expected, level).assign(estimate=classes["estimate"])
+
+    def log_mass(self, field: Array, values: Array) -> Array:
+        """The normal's log density at each value, or its log mass in the class; zero where the value is missing."""
+        if self.edges is None:
+            result = normal_log_density(values - self.mean(field), self.noise_sd**2)
         else:
-            result = log_interval(*(self.limits(values) - self.mean(condition)) / self.noise_sd)
+            result = log_interval(*(self._limits(values) - self.mean(field)) / self.noise_sd)
         return np.where(np.isnan(values), 0, result)
 
-    def derivatives(self, condition: Array, values: Array) -> Array:
-        """The log likelihood's slope in condition and its negative second derivative, (2, draw, row)."""
-        if self.edges is None:
-            residual, lost = (values - self.mean(condition)) / self.noise_sd, np.zeros(condition.shape)
-        else:
-            residual, lost = truncated_moments(*(self.limits(values) - self.mean(condition)) / self.noise_sd)
-        gain = self.loading / self.noise_sd
-        return np.where(np.isnan(values), 0, [gain * residual, gain**2 * (1 - lost)])
-
-    def averaged(self, condition: Array) -> "Measurement":
-        """One draw of posterior means, whose intercept is the whole of each row's mean."""
-        mean, sd = (values.mean(axis=0, keepdims=True) for values in (self.mean(condition), self.noise_sd))
+    def averaged(self, field: Array) -> "Measurement":
+        """One draw of posterior means, which no longer depends on the field."""
+        mean, sd = (values.mean(axis=0, keepdims=True) for values in (self.mean(field), self.noise_sd))
         return Measurement(mean, 0 * sd, sd, None if self.edges is None else self.edges.mean(axis=0, keepdims=True))
 
-    def latent(self, condition: Array, values: Array, rng: np.random.Generator) -> Array:
-        """A draw of Z given each row's value, which must not be missing."""
-        if self.edges is None:
-            return np.broadcast_to(values, condition.shape)
-        mean = self.mean(condition)
-        low, high = (self.limits(values) - mean) / self.noise_sd
-        return mean + self.noise_sd * truncated_quantile(low, high, rng.uniform(1e-12, 1 - 1e-12, mean.shape))
+    def latent(self, field: Array, values: Array, rng: np.random.Generator) -> Array:
+        """A draw of Z given each row's value, if it has one."""
+        mean, seen = self.mean(field), values
+        free = rng.normal(mean, self.noise_sd)
+        if self.edges is not None:
+            low, high = (self._limits(values) - mean) / self.noise_sd
+            seen = mean + self.noise_sd * truncated_quantile(low, high, rng.uniform(1e-12, 1 - 1e-12, mean.shape))
+        return np.where(np.isnan(values), free, seen)
 
-    def limits(self, values: Array) -> Array:
+    def squared_errors(self, field: Array, values: Array, rng: np.random.Generator) -> Array:
+        """The squared distance of each draw of a new Z from the row's own (the source's equation 5), where seen.
+
+        An ordinal value's own Z is the median, within its class, of the normal with the new Z's posterior moments.
+        """
+        seen = ~np.isnan(values)
+        mean, values = self.mean(field)[:, seen], values[seen]
+        if self.edges is not None:
+            centre, spread = mean.mean(axis=0), np.sqrt(mean.var(axis=0) + np.mean(self.noise_sd**2))
+            low, high = (self._limits(values).mean(axis=1) - centre) / spread
+            values = centre + spread * truncated_quantile(low, high, 0.5)
+        return (rng.normal(mean, self.noise_sd) - values) ** 2
+
+    def _limits(self, values: Array) -> Array:
         """The lower and upper limits of each row's class, (2, draw, row)."""
         assert self.edges is not None
         code = np.nan_to_num(values).astype(int)
         return np.array([self.edges[:, code], self.edges[:, code + 1]])
 
 
-def measurements(
-    metrics: list[Metric], intercept: Array, loading: Array, noise_sd: Array, threshold: Array
-) -> list[Measurement]:
-    """Each metric's measurement, from parameters (draw, metric) and thresholds (draw, threshold)."""
-    return [
-        Measurement(intercept[:, [j]], loading[:, [j]], noise_sd[:, [j]], m.edges(threshold) if m.scale else None)
-        for j, m in enumerate(metrics)
-    ]
+def log_mass(parts: list[Measurement], field: Array, values: Array) -> Array:
+    """Of each row's metrics together."""
+    return np.sum([part.log_mass(field, column) for part, column in zip(parts, values.T, strict=True)], axis=0)
+
+
+def shared_draws(mean: Array, variance: Array) -> Array:
+    """One value for each draw. Every row uses the same normal scores, so that none depends on another."""
+    scores = ndtri((np.arange(len(mean)) + 0.5) / len(mean))
+    return mean + np.sqrt(variance) * np.random.default_rng(0).permutation(scores)[:, None]

@@ -122,6 +122,7 @@ def observations(metrics: list[Metric], values: Array) -> dict[str, Any]:
     data: dict[str, Any] = {}
     for size, kind, chosen in (("C", "value", continuous), ("E", "end", end), ("I", "inner", inner)):
         data |= {size: int(chosen.sum()), f"{kind}_visit": visit[chosen] + 1, f"{kind}_metric": metric[chosen] + 1}
+        data[f"{kind}_cell"] = (metric * len(values) + visit)[chosen] + 1
     return data | {
         "value": value[continuous],
         "end_threshold": (first + np.maximum(code, 1))[end],

@@ -1,42 +1,48 @@
-"""The condition index: its options, priors and Stan data."""
+"""The condition index and its fit."""
 
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pystaneco.arrays import Array
+from pystaneco.arrays import Array, chunks
+from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import Model
-from pystaneco.core.priors import Prior, Priors, normal
-from pystaneco.core.run import Run
+from pystaneco.core.outputs import Outputs
+from pystaneco.core.priors import Prior, Priors
+from pystaneco.core.run import Run, evenly_spaced
+from pystaneco.core.summaries import by_response, summarise_draws, tails
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
+from pystaneco.engine.choose import open_quickest
 from pystaneco.errors import InputError, warn
-from pystaneco.inputs.checks import choice, complete_rows, listing, names, whole_number
-from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns
-from pystaneco.inputs.formulas import Design, formula_columns, split_formula
-from pystaneco.inputs.ordinal import labelled_columns
+from pystaneco.inputs.checks import checks_keywords, choice, complete_rows, fraction, names, whole_number
+from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, with_geometry
+from pystaneco.inputs.formulas import formula_columns, split_formula
+from pystaneco.inputs.ordinal import OrdinalScale, labelled_columns
 from pystaneco.inputs.tables import TableLike, as_table
+from pystaneco.models.condition_index import program, results
 from pystaneco.models.condition_index.approximate import centred_normal
-from pystaneco.models.condition_index.fit import ConditionIndexFit
-from pystaneco.models.condition_index.measurement import measurements
-from pystaneco.models.condition_index.metrics import (
-    Ordinal,
-    declare_scales,
-    gaps_below,
-    lay_out,
-    observations,
-    threshold_labels,
-)
+from pystaneco.models.condition_index.calibration import ThresholdCalibration, calibrate
+from pystaneco.models.condition_index.data import Rows, Survey
+from pystaneco.models.condition_index.measurement import Measurement, log_mass, shared_draws
+from pystaneco.models.condition_index.metrics import Ordinal, declare_scales, lay_out
+from pystaneco.models.condition_index.outputs import Equations
 from pystaneco.models.condition_index.process import Process
-from pystaneco.models.condition_index.sketch import Sketch, site_totals
 from pystaneco.resources import PathLike
 
+if TYPE_CHECKING:
+    from plotnine import ggplot
+
+USED_DRAWS = 1000
+INTEGRATED_DRAWS = 500
 MAX_DENSE_SITES = 2500
 """Beyond this a dense metric costs more than it saves, and NUTS adapts a diagonal one."""
 
 
-class ConditionIndex(Model[ConditionIndexFit]):
+class ConditionIndex(Model["ConditionIndexFit"]):
     """One latent condition for each site, measured by several ordinal and continuous metrics.
 
     Args:
@@ -51,7 +57,18 @@ class ConditionIndex(Model[ConditionIndexFit]):
     """
 
     _programs = ("condition_index",)
-    _working = ("unit_beta", "unit_sill", "middle", "size", "level", "slope", "free_variance", "gap", "z")
+    _working = (
+        "unit_beta",
+        "unit_sill",
+        "middle",
+        "size",
+        "level",
+        "slope",
+        "free_variance",
+        "gap",
+        "z",
+        "total_log_lik",
+    )
 
     def __init__(
         self,
@@ -73,16 +90,11 @@ class ConditionIndex(Model[ConditionIndexFit]):
         self.data = complete_rows(table, [*formula_columns(terms), *coordinate_columns(table, coords)], missing)
         shared = choice(thresholds, ("shared", "separate"), "kind of thresholds") == "shared"
         scales = declare_scales(responses, self.data, ordinal)
-        self._metrics = lay_out(responses, scales, shared)
-        self._threshold_labels = threshold_labels(self._metrics, shared)
-        self._gaps_below = gaps_below(self._metrics)
-        self._read_metrics()
-        self._design = Design(f"{terms} + 1", self.data)  # the metrics' intercepts stand in for this one
-        self._terms = self._design.names[1:]
         self._coordinates = self._freeze("coordinates", lambda: Coordinates.of(self.data, coords, lonlat))
         neighbours = None if neighbours is None else whole_number(neighbours, "neighbours")
-        self._process = Process(self._row_positions(), neighbours)
-        self._warm = len(self._process.points) <= MAX_DENSE_SITES
+        process = Process(self._row_positions(), neighbours)
+        self._survey = Survey(self.data, lay_out(responses, scales, shared), shared, terms, process)
+        self._warm = len(process.points) <= MAX_DENSE_SITES
         self._nuts_defaults = {"draws": 750, "warmup": 80 if self._warm else None}
         self._arguments = {
             "formula": formula,
@@ -93,108 +105,35 @@ class ConditionIndex(Model[ConditionIndexFit]):
             "neighbours": neighbours,
             "lonlat": lonlat,
         }
-        self._check_identified()
         super().__init__(priors, stan_file, extra_data)
-
-    def _read_metrics(self) -> None:
-        self._names = [metric.name for metric in self._metrics]
-        self._values = np.column_stack([metric.observed(self.data) for metric in self._metrics])
-        self._ordinal = np.array([metric.scale is not None for metric in self._metrics])
-        self._varying = np.flatnonzero([metric.free_variance for metric in self._metrics])
-        self._centre = np.where(self._ordinal, 0, np.nanmean(self._values, axis=0))
-        self._unit = np.where(self._ordinal, 1, np.nanstd(self._values, axis=0))
-        self._sketch = Sketch(self._metrics, self._values)
-
-    def _check_identified(self) -> None:
-        self._design.refuse_names({"sill", "effective_range", "threshold_gap", "field"})
-        if both := {c for metric in self._metrics for c in metric.response.columns} & set(self._design.columns):
-            raise InputError(f"Column {listing(sorted(both))} is both a metric and a covariate.")
-        if better := self._sketch.better_first_metric():
-            warn(
-                f"The first metric, {self._names[0]!r}, agrees too little with the others to fix the index's sign "
-                f"and scale. Put {better!r} first in the formula."
-            )
-
-    def _labels(self, kind: str) -> dict[str, int]:
-        """The labels of the free intercepts, loadings or variances, each with its metric's position."""
-        every = range(len(self._names))
-        free = {"intercept": every, "loading": every[1:], "variance": self._varying}[kind]
-        return {f"{kind}({self._names[j]})": int(j) for j in free}
-
-    @property
-    def _free_thresholds(self) -> dict[str, int]:
-        return {label: t for t, label in enumerate(self._threshold_labels) if self._gaps_below[t].any()}
 
     def _positions(self, table: pd.DataFrame) -> Array:
         points = self._coordinates.read(table)
         return np.pad(points, [(0, 0), (0, 2 - points.shape[1])])
 
-    def _centred(self, table: pd.DataFrame) -> Array:
-        """The terms less their fitted means. Condition averages zero at those means."""
-        return (self._design.matrix(table) - self._design.centre)[:, 1:]
+    def _rows(self, table: pd.DataFrame, values: Array | None = None) -> Rows:
+        x = (self._survey.design.matrix(table) - self._survey.design.centre)[:, 1:]
+        values = np.full((len(table), len(self._survey.names)), np.nan) if values is None else values
+        return Rows(x, self._positions(table), values, self._extra.read(table))
+
+    @cached_property
+    def _fitted(self) -> Rows:
+        return self._rows(self.data, self._survey.values)
 
     def _default_priors(self) -> dict[str, Prior]:
-        unit, first = self._unit, self._unit[0]
-        scales = self._design.scale[1:]
-        priors = {term: normal(0, 2.5 * first / scale) for term, scale in zip(self._terms, scales, strict=True)}
-        priors["sill"] = Prior("lognormal", (np.log(first**2), 1.5))
-        priors["effective_range"] = Prior("lognormal", (np.log(self._process.extent / 5), 1.25))
-        for label, j in self._labels("intercept").items():
-            middle = max(len(self._metrics[j].thresholds) - 1, 0) / 2
-            priors[label] = normal(self._centre[j] + middle, 5 * unit[j])
-        priors |= {label: normal(0, 3 * unit[j] / first) for label, j in self._labels("loading").items()}
-        for label, j in self._labels("variance").items():
-            ordinal = self._ordinal[j]
-            priors[label] = Prior("lognormal", (0, 1.5)) if ordinal else Prior("gamma", (2, 3 / unit[j] ** 2))
-        return priors | ({"threshold_gap": Prior("lognormal", (0, 1))} if self._free_thresholds else {})
+        return program.default_priors(self._survey)
 
     def _published_priors(self) -> dict[str, Prior]:
-        """The source's, for coordinates in km. It does not give the prior of its thresholds."""
-        scales = self._design.scale[1:]
-        priors = {term: normal(0, 10 / scale) for term, scale in zip(self._terms, scales, strict=True)}
-        priors |= dict.fromkeys([*self._labels("intercept"), *self._labels("loading")], normal(0, 10))
-        priors |= dict.fromkeys(["sill", *self._labels("variance")], Prior("inv_gamma", (1, 1)))
-        return priors | {"effective_range": Prior("inv_gamma", (2, 60))}
+        return program.published_priors(self._survey)
 
     def _stan_data(self) -> dict[str, Any]:
-        x = self._centred(self.data)
-        sizes = {
-            "N": len(x),
-            "J": len(self._metrics),
-            "P": x.shape[1],
-            "V": len(self._varying),
-            "T": self._gaps_below.shape[0],
-            "G": self._gaps_below.shape[1],
-        }
-        metrics = {
-            "last_threshold": [metric.thresholds.stop for metric in self._metrics],
-            "centre": self._centre,
-            "unit": self._unit,
-            "varying": self._varying + 1,
-            "gaps_below": self._gaps_below,
-        }
-        values = observations(self._metrics, self._values)
-        site = self._process.site
-        guide = self._sketch.guide(site) | {"guide_X": site_totals(site, x) / np.bincount(site)[:, None]}
-        terms = {"X": x, "X_sd": self._design.scale[1:]}
-        return sizes | terms | self._process.stan_data() | metrics | values | guide | self._stan_priors()
-
-    def _stan_priors(self) -> dict[str, Any]:
-        priors = self.priors
-        beta = np.array([priors[term].arguments for term in self._terms]).reshape(-1, 2).T
-        kinds = ("intercept", "loading", "variance")
-        return {f"prior_{kind}": [priors[label]._stan() for label in self._labels(kind)] for kind in kinds} | {
-            "prior_beta_mean": beta[0],
-            "prior_beta_sd": beta[1],
-            "prior_sill": priors["sill"]._stan(),
-            "prior_effective_range": priors["effective_range"]._stan(),
-            "prior_gap": priors["threshold_gap"]._stan() if "threshold_gap" in priors else [0.0] * 3,
-        }
+        return program.stan_data(self._survey, self._fitted, self.priors)
 
     def _initial_values(self) -> list[Values]:
-        count = len(self._process.points)
-        field = {"effective_range": self._process.extent / np.sqrt(count), "z": np.zeros(count)}
-        return [self._sketch.starting_values() | field | {"unit_beta": np.zeros(len(self._terms))}]
+        return [program.initial_values(self._survey)]
+
+    def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
+        return draws if "level" in draws else program.sampler_units(self._survey, draws) | draws
 
     def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
         if self._warm:
@@ -203,54 +142,261 @@ class ConditionIndex(Model[ConditionIndexFit]):
             raise InputError(f'method="laplace" takes at most {MAX_DENSE_SITES:,} sites. Use method="nuts".')
         return None
 
-    def _make_fit(self, run: Run) -> ConditionIndexFit:
+    def _make_fit(self, run: Run) -> "ConditionIndexFit":
         return ConditionIndexFit(self, run)
 
+    def _stan_log_likelihood(self, draws: Mapping[str, Array]) -> Array:
+        """With the field's density, less its peak. The guide is off, since `prior_only` would change it."""
+        densities, data = [], self.stan_data | {"guide_count": 0 * self.stan_data["guide_count"]}
+        for prior_only, z in enumerate((draws["z"], 0 * draws["z"])):
+            with open_quickest(self._program, data | {"prior_only": prior_only}) as engine:
+                densities.append(engine.gradients(engine.locate({**draws, "z": z}))[0])
+        with np.errstate(invalid="ignore"):
+            return densities[0] - densities[1]
+
+    def _implied_log_likelihood(self, outputs: Outputs) -> Array:
+        fields = outputs(["field"], outputs=0, guide_count=0 * outputs.data["guide_count"])["field"]
+        return Equations(self._survey, self._fitted, outputs).log_density(fields)
+
     def _draw_prior(self, rng: np.random.Generator) -> dict[str, Any]:
-        priors = self.priors
-        gap = priors.pop("threshold_gap", None)
-        values = {label: float(prior._draw(rng)) for label, prior in priors.items()}
-        if gap is not None:
-            threshold = self._gaps_below @ gap._draw(rng, self._gaps_below.shape[1])
-            values |= {label: float(threshold[t]) for label, t in self._free_thresholds.items()}
-        return values
-
-    def _draw_metrics(self, parameters: dict[str, Any], rng: np.random.Generator) -> tuple[Array, Array]:
-        """Each row's condition, and its metrics as (row, metric)."""
-
-        def gather(labels: dict[str, int], count: int, fixed: float) -> Array:
-            values = np.full((1, count), fixed)
-            values[0, list(labels.values())] = [parameters[label] for label in labels]
-            return values
-
-        for label in ("sill", "effective_range", *self._labels("variance")):
-            if not parameters[label] > 0:
-                raise InputError(f"{label} must be above zero, not {parameters[label]!r}.")
-        intercept, loading, variance = (
-            gather(self._labels(kind), len(self._names), 1.0) for kind in ("intercept", "loading", "variance")
-        )
-        threshold = gather(self._free_thresholds, len(self._threshold_labels), 0.0)
-        if any((np.diff(metric.edges(threshold)) <= 0).any() for metric in self._metrics):
-            raise InputError("Thresholds must rise from the first, which is 0. Give all of a set, or none.")
-        field = self._process.draw(parameters["effective_range"], rng)[self._process.site]
-        trend = self._centred(self.data) @ np.array([parameters[term] for term in self._terms])
-        condition = trend + np.sqrt(parameters["sill"]) * field
-        parts = measurements(self._metrics, intercept, loading, np.sqrt(variance), threshold)
-        return condition, np.column_stack([part.draw(condition[None], rng)[0] for part in parts])
+        return program.draw_from_priors(self._survey, self.priors, rng)
 
     def _simulate(self, parameters: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
-        condition, values = self._draw_metrics(parameters, rng)
-        table = self.data
-        for metric, column in zip(self._metrics, values.T, strict=True):
+        outputs = self._simulator(program.from_labels(self._survey, parameters), parameters, rng)
+        equations, table = Equations(self._survey, self._fitted, outputs), self.data
+        field = equations.prior_field(rng)
+        for metric, column in zip(self._survey.metrics, equations.draw(self._fitted, field, rng)[0].T, strict=True):
             table = metric.write(table, column)
-        table.attrs["condition"] = condition.tolist()
+        table.attrs["condition"] = equations.condition(self._fitted, field)[0].tolist()
         return table
 
     def _prior_replicates(self, count: int, rng: np.random.Generator) -> Array:
-        return np.array([self._draw_metrics(self._draw_prior(rng), rng)[1] for _ in range(count)])
+        if self._added:
+            return super()._prior_replicates(count, rng)
+        drawn = [program.from_labels(self._survey, self._draw_prior(rng)) for _ in range(count)]
+        outputs = self._outputs({name: np.array([each[name] for each in drawn]) for name in drawn[0]})
+        equations = Equations(self._survey, self._fitted, outputs)
+        return equations.draw(self._fitted, equations.prior_field(rng), rng)
 
     def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({metric.name: metric.read(table) for metric in self._metrics}, index=table.index)
+        return pd.DataFrame({metric.name: metric.read(table) for metric in self._survey.metrics}, index=table.index)
 
     def _row_positions(self) -> Array:
         return self._positions(self.data)
+
+
+class ConditionIndexFit(Fit[ConditionIndex]):
+    """Condition and its ranks, the weight of each metric, and predictions.
+
+    Predictions and replicates give an ordinal metric as its class, counting from 0.
+    """
+
+    _last: tuple[Array, Equations] | None = None
+
+    @checks_keywords
+    def condition(self, new: TableLike | None = None, level: float = 0.95, share: float = 0.25) -> pd.DataFrame:
+        """The condition of each row of `new`, or of the fitted data, and its rank among the fitted sites.
+
+        Rank 1 is the highest condition. `rank` is the posterior mean, between `rank_lower` and `rank_upper`.
+        `p_top` and `p_bottom` are the chances of being in the best and the worst `share` of the sites. An
+        unvisited site is ranked as if it alone had joined them.
+        """
+        tails(level)
+        share, table, index = fraction(share, "share"), self._table(new), self._thinned(USED_DRAWS)
+        reference = self._fitted_condition(index)[:, self._ranked_rows]
+        tables = []
+        for (part, *_), mean, variance in self._moments(table, index):
+            ranks = results.ranks(part.mean(shared_draws(mean, variance)), reference, level, share)
+            tables.append(part.summarise(mean, variance, "mean", level).join(ranks))
+        return with_geometry(pd.concat(tables).set_axis(table.index), table)
+
+    def class_probabilities(self, new: TableLike | None = None) -> pd.DataFrame:
+        """The chance of each class on a further visit. `result["cover"]` is rows by that metric's levels."""
+        table, scales = self._table(new), [metric.scale for metric in self._survey.metrics if metric.scale]
+        if not scales:
+            raise InputError("This model has no ordinal metric.")
+        chances = [
+            np.hstack([part.class_probabilities(mean, variance) for part in parts if part.edges is not None])
+            for parts, mean, variance in self._moments(table, self._thinned(USED_DRAWS))
+        ]
+        labels = [(scale.column, level) for scale in scales for level in scale.levels]
+        columns = pd.MultiIndex.from_tuples(labels, names=["metric", "level"])
+        return with_geometry(pd.DataFrame(np.vstack(chances), index=table.index, columns=columns), table)
+
+    def metric_weights(self, level: float = 0.95) -> pd.DataFrame:
+        """Each metric's `correlation` with condition and its `contribution`, with `_lower` and `_upper` limits.
+
+        A contribution is the metric's share of the absolute correlations, so they add up to one.
+        """
+        return results.weights(self._correlations[0], self._survey.names, level)
+
+    def r_squared(self, level: float = 0.95) -> pd.Series:
+        """The share of the variation in condition that all the metrics' latent values explain together."""
+        return summarise_draws(self._correlations[1][:, None], level).iloc[0].rename("r_squared")
+
+    def loss(self) -> pd.DataFrame:
+        """The median squared error on the latent scale, for each metric and `overall`.
+
+        `loss` is in the metric's own latent units, and `scaled_loss` is in units of its noise variance.
+        """
+        (field, _, parts), rng, errors = self._at_the_data(self._affordable), self._rng("loss"), {}
+        for name, part, values in zip(self._survey.names, parts, self._survey.values.T, strict=True):
+            squares = part.squared_errors(field, values, rng)
+            errors[name] = np.array([squares.ravel(), (squares / part.noise_sd**2).ravel()])
+        medians = [np.median(values, axis=1) for values in [*errors.values(), np.hstack(list(errors.values()))]]
+        return pd.DataFrame(medians, pd.Index([*errors, "overall"], name="metric"), ["loss", "scaled_loss"])
+
+    @checks_keywords
+    def calibrate_thresholds(
+        self,
+        metric: str,
+        classes: str,
+        by: str | None = None,
+        reference: Sequence[Any] | str | None = None,
+        levels: Sequence[Any] | None = None,
+    ) -> ThresholdCalibration:
+        """Thresholds for a continuous column, in each group, that stand for the same condition.
+
+        Args:
+            metric: The continuous column. It should have been left out of the fit.
+            classes: The column that has its present classes.
+            by: The column of groups, such as ecosystems.
+            reference: The groups whose present classes are trusted; by default, all.
+            levels: The classes from worst to best condition, unless the column shows its own order.
+        """
+        model = self.model
+        declared = model._arguments["ordinal"].get(classes) if levels is None else levels
+        scale = OrdinalScale.declare(model.data, classes, declared)
+        if {metric, classes} & {column for fitted in self._survey.metrics for column in fitted.response.columns}:
+            warn(f"Condition was fitted to {metric!r} or its classes, which makes this circular. Refit without them.")
+        condition = self._fitted_condition(self._thinned(USED_DRAWS)).mean(axis=0)
+        return calibrate(model.data, condition, metric, scale, by, reference)
+
+    @property
+    def _survey(self) -> Survey:
+        return self.model._survey
+
+    def _parameters(self) -> dict[str, Array]:
+        return program.to_labels(self._survey, self._run.draws)
+
+    def _dimensions(self) -> Dimensions:
+        return {name: {"metric": self._survey.names} for name in ("intercept", "loading", "noise_sd")} | {
+            "beta": {"term": self._survey.terms},
+            "threshold": {"boundary": self._survey.boundaries},
+            "field": {"site": None},
+        }
+
+    def _deviance(self) -> tuple[float, float, str]:
+        """Of the metrics given condition, against the posterior means of their means, noise and thresholds."""
+        field, _, parts = self._at_the_data(self._affordable)
+        deviance = -2 * self._equations(self._affordable).log_likelihood(self.model._fitted, field).sum(axis=1).mean()
+        central = -2 * log_mass([part.averaged(field) for part in parts], field[:1], self._survey.values).sum()
+        return deviance, deviance - central, "given condition"
+
+    def _problems(self) -> list[str]:
+        if self._run.notes["prior_only"] or self._run.notes["edited"] or len(self._survey.names) < 2:
+            return []
+        field, _, parts = self._at_the_data(self._thinned(100))
+        return results.weak_first_metric(parts, field, self._survey.values, self._survey.names)
+
+    @property
+    def _affordable(self) -> Array:
+        """Draws for results that hold a number for every draw, row and metric."""
+        return self._thinned(int(np.clip(4e6 / self._survey.values.size, 100, USED_DRAWS)))
+
+    @property
+    def _identities(self) -> Array:
+        """What tells rows apart. Visits to one place count apart only if their covariates differ."""
+        return np.column_stack([*self.model._fitted.extra.values(), self.model._fitted.x, self._survey.process.site])
+
+    @cached_property
+    def _ranked_rows(self) -> Array:
+        return np.unique(self._identities, axis=0, return_index=True)[1]
+
+    @cached_property
+    def _correlations(self) -> tuple[Array, Array]:
+        order = np.lexsort([*self._survey.values.T, *self._identities.T])  # not the user's order
+        (field, condition, parts), rng = self._at_the_data(self._affordable, order), self._rng("latent")
+        values = (self.model._fitted.unobserved() if self._run.notes["prior_only"] else self.model._fitted).values
+        latent = [part.latent(field, column, rng) for part, column in zip(parts, values[order].T, strict=True)]
+        return results.correlations(np.stack(latent, axis=-1), condition.mean(field))
+
+    def _equations(self, index: Array) -> Equations:
+        """The last are kept, since bringing draws to Stan's scale takes longer than most results."""
+        if (last := self._last) is None or not np.array_equal(last[0], index):
+            last = self._last = index, Equations(self._survey, self.model._fitted, self._outputs(index))
+        return last[1]
+
+    def _fitted_field(self, index: Array) -> Array:
+        return self._draws("field", index)[:, self._survey.process.site]
+
+    def _fitted_condition(self, index: Array) -> Array:
+        return self._equations(index).condition(self.model._fitted, self._fitted_field(index))
+
+    def _at_the_data(self, index: Array, rows: Any = slice(None)) -> tuple[Array, Measurement, list[Measurement]]:
+        """For the fitted rows: the field, condition, and each metric."""
+        condition, *parts = self._equations(index).measurements(self.model._fitted[rows])
+        return self._fitted_field(index)[:, rows], condition, parts
+
+    def _moments(self, table: pd.DataFrame, index: Array) -> Iterator[tuple[list[Measurement], Array, Array]]:
+        """For chunks of rows: condition and the metrics, and the field's mean and variance given each draw."""
+        equations, rows, fields = self._equations(index), self.model._rows(table), self._draws("field", index)
+        for part in chunks(len(rows), len(index)):
+            mean, variance = self._survey.process.krige(equations.correlation, rows.positions[part], fields)
+            for few in chunks(mean.shape[1], len(index) * len(self._survey.names)):
+                yield equations.measurements(rows[part][few]), mean[:, few], variance[:, few]
+
+    def _predict(self, new: pd.DataFrame, target: str, level: float) -> pd.DataFrame:
+        tables = []
+        for (_, *parts), mean, variance in self._moments(new, self._thinned(USED_DRAWS)):
+            summaries = [part.summarise(mean, variance, target, level) for part in parts]
+            tables.append(by_response(dict(zip(self._survey.names, summaries, strict=True))))
+        return pd.concat(tables).set_axis(new.index)
+
+    def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
+        return self._equations(index).draw(self.model._fitted, self._fitted_field(index), rng)
+
+    def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        equations, rows = self._equations(index), self.model._rows(new, self.model._responses(new).to_numpy())
+        mean, variance = self._survey.process.krige(equations.correlation, rows.positions, self._draws("field", index))
+        density = equations.integrated(rows, list(np.arange(len(rows))[:, None]), mean, variance)
+        return equations.draw(rows, rng.normal(mean, np.sqrt(variance)), rng), density
+
+    def _log_likelihood(self, index: Array) -> Array:
+        """Each visit's likelihood, with its site's field integrated out given the other sites and visits.
+
+        Given its own field, a visit is too influential for importance sampling to leave it out.
+        """
+        index = index[evenly_spaced(len(index), min(len(index), INTEGRATED_DRAWS))]
+        equations = self._equations(index)
+        moments = self._survey.process.conditionals(equations.correlation, self._draws("field", index))
+        return equations.given_other_visits(*moments)[:, ~np.isnan(self._survey.values).all(axis=1)]
+
+    def _plotters(self) -> Plotters:
+        from pystaneco.models.condition_index import plots
+
+        def condition_map(
+            _: Any, new: TableLike | None = None, value: str = "estimate", share: float = 0.25
+        ) -> "ggplot":
+            """A column of `fit.condition`, at the fitted sites or the rows of `new`."""
+            table, value = self._table(new), choice(value, plots.MAPPED, "value")
+            values, labels = self.condition(table, share=share)[value].to_numpy(), self.model._coordinates.axis_labels
+            return plots.condition_map(self.model._positions(table), values, labels, value, share)
+
+        def ranks(_: Any, level: float = 0.95, share: float = 0.25) -> "ggplot":
+            """Each site's mean rank and its interval, coloured by whether it is likely to be at either end."""
+            return plots.ranks(pd.DataFrame(self.condition(None, level, share)).iloc[self._ranked_rows], level, share)
+
+        def weights(_: Any, level: float = 0.95) -> "ggplot":
+            """Each metric's correlation with condition and its contribution to the index."""
+            return plots.weights(self.metric_weights(level), level)
+
+        def thresholds(_: Any, level: float = 0.95) -> "ggplot":
+            """The condition at which each ordinal metric is as likely to be above a boundary as below it."""
+            table = results.boundaries(
+                self._survey.metrics, *self._at_the_data(self._thinned(self._draw_count), [0])[1:], level
+            )
+            return plots.thresholds(table, self._fitted_condition(self._thinned(200)).mean(axis=0), level)
+
+        kinds: Plotters = {"map": condition_map, "ranks": ranks, "weights": weights}
+        return kinds | ({"thresholds": thresholds} if self._survey.boundaries else {})

@@ -1,23 +1,13 @@
 """Plots of a condition index."""
 
-from itertools import pairwise
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import plotnine as p9
 
-from pystaneco.core.fit import Plotters
+from pystaneco.arrays import Array
 from pystaneco.core.plots import BLUE, COLOURS, ORANGE, in_order, palette, theme
-from pystaneco.core.summaries import summarise_draws
-from pystaneco.inputs.checks import choice
-from pystaneco.inputs.tables import TableLike
 
-if TYPE_CHECKING:
-    from pystaneco.models.condition_index.calibration import ThresholdCalibration
-    from pystaneco.models.condition_index.fit import ConditionIndexFit
-
-_MAPPED = {
+MAPPED = {
     "estimate": "Condition",
     "sd": "Standard deviation\nof condition",
     "rank": "Mean rank\n(1 is highest)",
@@ -26,19 +16,9 @@ _MAPPED = {
 }
 
 
-def plotters(fit: "ConditionIndexFit") -> Plotters:
-    kinds: Plotters = {"map": condition_map, "ranks": ranks, "weights": weights}
-    return kinds | ({"thresholds": thresholds} if fit.model._threshold_labels else {})
-
-
-def condition_map(
-    fit: "ConditionIndexFit", new: TableLike | None = None, value: str = "estimate", share: float = 0.25
-) -> p9.ggplot:
-    """A column of `fit.condition`, at the fitted sites or the rows of `new`."""
-    title = _MAPPED[choice(value, _MAPPED, "value")].format(share)
-    table, labels = fit._table(new), fit.model._coordinates.axis_labels
-    east, north = fit.model._positions(table).T
-    rows = pd.DataFrame({"east": east, "north": north, "value": fit.condition(table, share=share)[value].to_numpy()})
+def condition_map(positions: Array, values: Array, labels: tuple[str, ...], value: str, share: float) -> p9.ggplot:
+    title, (east, north) = MAPPED[value].format(share), positions.T
+    rows = pd.DataFrame({"east": east, "north": north, "value": values})
     if len(labels) == 1:
         line = p9.ggplot(rows, p9.aes("east", "value")) + p9.geom_point(color=BLUE)
         return line + p9.labs(x=labels[0], y=title) + theme()
@@ -54,9 +34,8 @@ def condition_map(
     )
 
 
-def ranks(fit: "ConditionIndexFit", level: float = 0.95, share: float = 0.25) -> p9.ggplot:
-    """Each site's mean rank and its interval, in order, coloured by whether it is likely to be at either end."""
-    table = pd.DataFrame(fit.condition(level=level, share=share)).iloc[fit._ranked_rows].sort_values("rank")
+def ranks(table: pd.DataFrame, level: float, share: float) -> p9.ggplot:
+    table = table.sort_values("rank")
     groups = [f"Top {share:.0%}", "Neither", f"Bottom {share:.0%}"]
     group = np.select([table["p_top"] > 0.5, table["p_bottom"] > 0.5], groups[::2], groups[1])
     table = table.assign(order=np.arange(1, len(table) + 1), group=pd.Categorical(group, groups))
@@ -71,9 +50,8 @@ def ranks(fit: "ConditionIndexFit", level: float = 0.95, share: float = 0.25) ->
     )
 
 
-def weights(fit: "ConditionIndexFit", level: float = 0.95) -> p9.ggplot:
-    """Each metric's correlation with condition and its contribution to the index."""
-    table, panels = fit.metric_weights(level).sort_values("contribution"), []
+def weights(table: pd.DataFrame, level: float) -> p9.ggplot:
+    table, panels = table.sort_values("contribution"), []
     for name, title, unit in (("correlation", "Correlation with condition", 1), ("contribution", "Share (%)", 100)):
         values = unit * table[[name, f"{name}_lower", f"{name}_upper"]].set_axis(["mean", "lower", "upper"], axis=1)
         panels.append(values.reset_index().assign(panel=title))
@@ -89,18 +67,8 @@ def weights(fit: "ConditionIndexFit", level: float = 0.95) -> p9.ggplot:
     )
 
 
-def thresholds(fit: "ConditionIndexFit", level: float = 0.95) -> p9.ggplot:
-    """The condition at which each ordinal metric is as likely to be above a boundary as below it."""
-    index, tables = fit._thinned(fit._draw_count), []
-    scales = {metric.scale.levels for metric in fit.model._metrics if metric.scale}  # several share a legend by number
-    for metric, part in zip(fit.model._metrics, fit._parts(index), strict=True):
-        if part.edges is not None and metric.scale:
-            places = (part.edges[:, 1:-1] - part.intercept) / part.loading
-            table = summarise_draws(places, level).assign(estimate=np.median(places, axis=0))
-            levels = metric.scale.levels if len(scales) == 1 else range(len(metric.scale.levels))
-            tables.append(table.assign(metric=metric.name, boundary=[f"{a} | {b}" for a, b in pairwise(levels)]))
-    rows = pd.concat(tables).assign(metric=lambda t: in_order(t["metric"]), boundary=lambda t: in_order(t["boundary"]))
-    sites = fit._fitted_condition(fit._thinned(200)).mean(axis=0)
+def thresholds(rows: pd.DataFrame, sites: Array, level: float) -> p9.ggplot:
+    rows = rows.assign(metric=in_order(rows["metric"]), boundary=in_order(rows["boundary"]))
     reach = np.ptp(sites)  # a weak metric's boundaries lie far from every site
     limits = max(rows["lower"].min(), sites.min() - reach), min(rows["upper"].max(), sites.max() + reach)
     return (
@@ -110,25 +78,27 @@ def thresholds(fit: "ConditionIndexFit", level: float = 0.95) -> p9.ggplot:
         + p9.scale_color_manual(palette(rows["boundary"].nunique()), name="Between\nclasses")
         + p9.coord_flip(ylim=(min(limits[0], sites.min()), max(limits[1], sites.max())))
         + p9.labs(x="Metric", y=f"Condition (median and {level:.0%} interval). Dashed: the lowest and highest sites.")
-        + theme(7, 1.6 + 0.45 * len(tables))
+        + theme(7, 1.6 + 0.45 * rows["metric"].nunique())
     )
 
 
-def calibration(result: "ThresholdCalibration") -> p9.ggplot:
+def calibration(
+    rows: pd.DataFrame, lines: pd.DataFrame, found: pd.DataFrame, cuts: pd.Series, metric: str
+) -> p9.ggplot:
     """Condition against the metric in each group, with its regression line, the cuts and the thresholds."""
-    lines = result.lines.dropna().rename_axis("group").reset_index()
-    rows = result.rows[result.rows["group"].isin(lines["group"])].dropna(subset="value")
-    found = result.thresholds.loc[lines["group"]]
+    lines = lines.dropna().rename_axis("group").reset_index()
+    rows = rows[rows["group"].isin(lines["group"])].dropna(subset="value")
+    found = found.loc[lines["group"]]
     marks = pd.DataFrame({"group": found.index.repeat(found.shape[1]), "value": found.to_numpy().ravel()})
-    marks = marks.assign(condition=np.tile(result.cuts, len(found)))[np.isfinite(marks["value"])]
+    marks = marks.assign(condition=np.tile(cuts, len(found)))[np.isfinite(marks["value"])]
     rows, lines, marks = (table.astype({"group": str}) for table in (rows, lines, marks))
     return (
         p9.ggplot(rows, p9.aes("value", "condition"))
-        + p9.geom_hline(yintercept=list(result.cuts[np.isfinite(result.cuts)]), color="grey", linetype="dashed")
+        + p9.geom_hline(yintercept=list(cuts[np.isfinite(cuts)]), color="grey", linetype="dashed")
         + p9.geom_point(color=COLOURS[5], size=1)
         + p9.geom_abline(p9.aes(intercept="intercept", slope="slope"), data=lines, color=BLUE)
         + p9.geom_point(data=marks, color=COLOURS[3], shape="D", size=2.5)
         + p9.facet_wrap("group", ncol=3)
-        + p9.labs(x=result.metric, y="Condition", subtitle="Dashed: the cuts in condition. Diamonds: the thresholds.")
+        + p9.labs(x=metric, y="Condition", subtitle="Dashed: the cuts in condition. Diamonds: the thresholds.")
         + theme(7, 1.2 + 2.2 * -(-len(lines) // 3))
     )

@@ -7,7 +7,7 @@ from pystaneco.arrays import Array
 
 
 def log_interval(low: Array, high: Array) -> Array:
-    """log P(low < Z < high). `stan/functions/ordinal.stan` has the same function."""
+    """log P(low < Z < high)."""
     near, far = log_ndtr(np.minimum(high, -low)), log_ndtr(np.minimum(low, -high))
     with np.errstate(divide="ignore"):
         return near + np.log(-np.expm1(far - near))

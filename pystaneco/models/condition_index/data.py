@@ -1,0 +1,74 @@
+"""The checked survey, and rows as the Stan program reads them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.arrays import Array
+from pystaneco.errors import InputError, warn
+from pystaneco.inputs.checks import listing
+from pystaneco.inputs.formulas import Design
+from pystaneco.models.condition_index.metrics import Metric, gaps_below, threshold_labels
+from pystaneco.models.condition_index.process import Process
+from pystaneco.models.condition_index.sketch import Sketch
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Visits, fitted or new."""
+
+    x: Array
+    """The terms less their fitted means. Condition averages zero at those means."""
+    positions: Array
+    values: Array
+    """The metrics (row, metric), with classes counting from 0; NaN if missing or not needed."""
+    extra: dict[str, Array]
+    """The columns that an edited program reads."""
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, index: Array | slice) -> "Rows":
+        extra = {name: column[index] for name, column in self.extra.items()}
+        return Rows(self.x[index], self.positions[index], self.values[index], extra)
+
+    def unobserved(self) -> "Rows":
+        return replace(self, values=np.full(self.values.shape, np.nan))
+
+
+class Survey:
+    """The metrics, terms and sites, and which parameters they leave free."""
+
+    def __init__(self, table: pd.DataFrame, metrics: list[Metric], shared: bool, terms: str, process: Process) -> None:
+        self.metrics, self.process = metrics, process
+        self.names = [metric.name for metric in metrics]
+        self.values = np.column_stack([metric.observed(table) for metric in metrics])
+        self.ordinal = np.array([metric.scale is not None for metric in metrics])
+        self.varying = np.flatnonzero([metric.free_variance for metric in metrics])
+        self.centre = np.where(self.ordinal, 0, np.nanmean(self.values, axis=0))
+        self.unit = np.where(self.ordinal, 1, np.nanstd(self.values, axis=0))
+        self.last_threshold = np.array([metric.thresholds.stop for metric in metrics])
+        self.boundaries, self.gaps_below = threshold_labels(metrics, shared), gaps_below(metrics)
+        self.design = Design(f"{terms} + 1", table)  # the metrics' intercepts stand in for this one
+        self.terms, self.term_sd = self.design.names[1:], self.design.scale[1:]
+        self.sketch = Sketch(metrics, self.values)
+        self._check_identified()
+
+    def labels(self, kind: str) -> dict[str, int]:
+        """The labels of the free intercepts, loadings, variances or thresholds, each with its position in Stan."""
+        if kind == "threshold":
+            return {label: t for t, label in enumerate(self.boundaries) if self.gaps_below[t].any()}
+        every = range(len(self.names))
+        free = {"intercept": every, "loading": every[1:], "variance": self.varying}[kind]
+        return {f"{kind}({self.names[j]})": int(j) for j in free}
+
+    def _check_identified(self) -> None:
+        self.design.refuse_names({"sill", "effective_range", "threshold_gap", "field"})
+        if both := {c for metric in self.metrics for c in metric.response.columns} & set(self.design.columns):
+            raise InputError(f"Column {listing(sorted(both))} is both a metric and a covariate.")
+        if better := self.sketch.better_first_metric():
+            warn(
+                f"The first metric, {self.names[0]!r}, agrees too little with the others to fix the index's sign "
+                f"and scale. Put {better!r} first in the formula."
+            )
