@@ -2,6 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_SILENCED = ContextVar[tuple[type[Warning], ...]]("silenced", default=())
 
 
 class InputError(ValueError):
@@ -20,8 +25,20 @@ class FitWarning(UserWarning):
     """A fit finished, but its results need care."""
 
 
+@contextmanager
+def silenced(category: type[Warning]) -> Iterator[None]:
+    """Hold back the package's warnings of one kind in this thread. Python's own filters belong to the process."""
+    token = _SILENCED.set((*_SILENCED.get(), category))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str, category: type[Warning] = InputWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
+    if category in _SILENCED.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith(("pystaneco.", "functools")):
         level, frame = level + 1, frame.f_back

@@ -11,6 +11,7 @@ from pystaneco.arrays import Array
 from pystaneco.engine.program import Program
 from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import choice, complete_rows, listing, numbers, reject_rows, suggestion
+from pystaneco.inputs.labels import label_codes
 
 Tables = dict[str, pd.DataFrame]
 """A model's tables by the names of their arguments, with the modelled one first."""
@@ -48,7 +49,7 @@ class ExtraData:
             raise InputError(f"The edited program reads the column {column!r}, which these rows lack.")
         complete_rows(table, [column])
         if name in self.levels:
-            codes = pd.Index(self.levels[name], dtype=object).get_indexer(table[column].astype(object)) + 1
+            codes = label_codes(table[column], self.levels[name]) + 1
             problem = (
                 f"Column {column!r} has a label that was not fitted ({listing(table[column][codes == 0].unique())})"
             )

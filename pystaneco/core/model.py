@@ -2,7 +2,6 @@
 
 import secrets
 import time
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -25,7 +24,8 @@ from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import open_engine, open_quickest, resolve_engine
 from pystaneco.engine.mode import NEEDS_NUTS, find_mode
 from pystaneco.engine.program import Program, export
-from pystaneco.errors import EngineError, FitWarning, InputError, InputWarning, warn
+from pystaneco.errors import EngineError, FitWarning, InputError, InputWarning, silenced, warn
+from pystaneco.inputs import rules
 from pystaneco.inputs.checks import checks_keywords, choice, fraction, whole_number
 from pystaneco.limits import available_cores
 from pystaneco.resources import PathLike
@@ -415,15 +415,14 @@ class Model(ABC, Generic[F]):
 
     def _rebuild(self, **changes: Any) -> Self:
         """A new model with some arguments changed. Warnings that the user has already had are not repeated."""
-        kept = {LEVELS: self._extra.levels} if self._extra.levels and "extra_data" not in changes else {}
+        kept = {name: self._frozen[name] for name in (LEVELS, rules.KEY) if name in self._frozen}
         return self._restore(self._all_arguments() | changes, kept)
 
     @classmethod
     def _restore(cls, arguments: dict[str, Any], frozen: dict[str, Any]) -> Self:
         model = cls.__new__(cls)
         model._frozen = dict(frozen)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InputWarning)
+        with silenced(InputWarning), rules.following(frozen.get(rules.KEY, rules.CURRENT)):
             model.__init__(**arguments)  # type: ignore[misc]
         return model
 

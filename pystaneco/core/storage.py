@@ -5,6 +5,7 @@ import io
 import json
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,14 +17,16 @@ from pystaneco.codec import decode, encode
 from pystaneco.core.run import Run
 from pystaneco.engine.program import Program
 from pystaneco.errors import InputError
+from pystaneco.inputs import rules
 from pystaneco.inputs.tables import no_files
+from pystaneco.inputs.time import Times, read_dates
 from pystaneco.resources import VERSION, PathLike, replacing
 
 if TYPE_CHECKING:
     from pystaneco.core.fit import Fit
     from pystaneco.core.model import Model
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_fit(fit: "Fit[Any]", path: PathLike) -> Path:
@@ -70,12 +73,15 @@ def read_fit(path: PathLike, find_model: Callable[[str], type["Model[Any]"]]) ->
         _refuse_outside_references(file)
         with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
             _check_version(tree.attrs)
+            version = tree.attrs["pystaneco_format"]
             model_class = find_model(tree.attrs["pystaneco_model"])
             stored, draws, stats = (_group(tree, name) for name in ("pystaneco", "posterior", "sample_stats"))
         text = stored.pop("record").tobytes()
         record = decode(json.loads(text), [stored[f"array_{i}"] for i in range(len(stored))])
         if not isinstance(record["arguments"]["stan_file"], Program | None):
             raise InputError("it names another file where it should hold a program.")
+        if version == 1:
+            _migrate_from_1(record["arguments"], record["frozen"])
         with no_files():
             model = model_class._restore(record["arguments"], record["frozen"])
         return model._make_fit(Run(draws, stats, record["problems"], record["notes"]))
@@ -83,6 +89,17 @@ def read_fit(path: PathLike, find_model: Callable[[str], type["Model[Any]"]]) ->
         raise InputError(f"Cannot open {file}: {error}") from None
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
         raise InputError(f"{file} is truncated, damaged or not a saved fit ({error}).") from error
+
+
+def _migrate_from_1(arguments: dict[str, Any], frozen: dict[str, Any]) -> None:
+    """Format 1 kept only the offset of the first time, and not its zone. The column of times has that."""
+    frozen[rules.KEY] = 1
+    times = frozen.get("times")
+    if isinstance(times, Times) and getattr(times.origin, "tz", None):
+        with rules.following(1):
+            origin = times.origin.tz_convert(read_dates(arguments["data"], times.name).tz)
+        if origin.utcoffset() == times.origin.utcoffset():
+            frozen["times"] = replace(times, origin=origin)
 
 
 def _group(tree: xr.DataTree, name: str) -> dict[str, Array]:

@@ -9,12 +9,14 @@ from pystaneco.arrays import Array
 from pystaneco.engine.base import ADAPTING
 from pystaneco.errors import EngineError, FitWarning, warn
 
-_STUCK, _WINDOW = 12, 15  # so many of so many transitions. The rule reads no clock, so a seed always gives one fit
+# So many of so many transitions: even a stuck chain turns back early about half of the time. The rule reads no
+# clock, so a seed always gives one fit.
+_STUCK, _WINDOW = 10, 25
 _SLOW, _SILENT_SECONDS, _TOLERABLE_SECONDS = 3, 30, 300
 
 
 class StuckError(EngineError):
-    """A chain was stopped because nearly every transition was at the maximum tree depth."""
+    """A chain was stopped because so many of its transitions were at the maximum tree depth."""
 
 
 class DepthWatch:
@@ -43,7 +45,7 @@ class DepthWatch:
                     'method="laplace" names the parameters. Simplify the model or tighten their priors, or pass '
                     "warmup=1000 to let the chains run on."
                 )
-            if deep[-_SLOW:].sum() == _SLOW and elapsed > _SILENT_SECONDS and not self._reported:
+            if deep[-2 * _SLOW - 1 :].sum() >= _SLOW and elapsed > _SILENT_SECONDS and not self._reported:
                 self._reported = True
                 warn(
                     f"Chain {number} is at the maximum tree depth, {2**self._depth - 1:,} gradients a transition. At "

@@ -10,7 +10,9 @@ from pystaneco.arrays import Array
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import checks_keywords, complete_rows, listing, names, numbers, positive
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns
+from pystaneco.inputs.labels import label_codes
 from pystaneco.inputs.tables import TableLike, as_table
+from pystaneco.inputs.time import read_dates
 from pystaneco.limits import require_memory
 
 
@@ -44,7 +46,8 @@ def count_events(
         weights: A column to add up in place of counting, such as group sizes.
         bounds: The grid's (west, south, east, north) in planar coordinates. By default it covers the events.
         periods: The periods to report, by their labels or starts. By default, the first event's to the last's.
-        every: A period's length: a number (1 by default), or for dates a pandas period ("Y" by default).
+        every: A period's length: a number (1 by default), or for dates a pandas period ("Y" by default, and
+            their own for periods, or for dates as text or `datetime.date`).
         lonlat: Whether `coords` are longitude and latitude.
         missing: "drop" drops events that lack a place, time, kind or weight; by default they are an error.
     """
@@ -108,13 +111,17 @@ def _boxes(points: Array, size: Any, bounds: Sequence[float] | None) -> tuple[Ar
 
 def _periods(table: pd.DataFrame, time: str, every: Any, wanted: Sequence[Any] | None) -> tuple[Array, pd.Index]:
     """Each event's period, or -1 outside those wanted; and the periods' labels or starts."""
-    if table[time].dtype.kind == "M":
-        return _dated_periods(table[time].dt.tz_localize(None), every or "Y", wanted)
+    if isinstance(dtype := table[time].dtype, pd.PeriodDtype):
+        period, starts = _dated_periods(table[time].dt.start_time, every or dtype.freq, wanted)
+        return period, starts.to_period(every or dtype.freq)
+    if _are_dates(table[time]):
+        dates = pd.Series(read_dates(table, time).tz_localize(None))
+        return _dated_periods(dates, every or ("Y" if dtype.kind == "M" else _own_period(dates)), wanted)
     if not pd.api.types.is_numeric_dtype(table[time]):
         if every is not None:
             raise InputError(f"every= needs numbers or dates, and column {time!r} holds labels.")
         labels = _labels(table[time])[1] if wanted is None else pd.Index(wanted).unique()
-        return labels.get_indexer(table[time].astype(object)), labels
+        return label_codes(table[time], labels), labels
     every, values = 1 if every is None else every, numbers(table, time)
     positive(every, "every")  # a whole number stays one, and so do the periods' labels
     if wanted is None:
@@ -125,6 +132,17 @@ def _periods(table: pd.DataFrame, time: str, every: Any, wanted: Sequence[Any] |
         starts = np.unique(wanted)
     period = np.searchsorted(starts, values + 1e-9 * every, side="right") - 1
     return np.where(values < starts[period] + every * (1 - 1e-9), period, -1), pd.Index(starts)
+
+
+def _are_dates(column: pd.Series) -> bool:
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column.dtype.kind == "M"
+    return bool(pd.Series(column.unique()).astype(str).str.fullmatch(r"\d{4}-\d\d-\d\d([T ].+)?").all())
+
+
+def _own_period(dates: pd.Series) -> str:
+    """Dates as objects or text name their periods: years or months if they all start one, and otherwise days."""
+    return "Y" if dates.dt.is_year_start.all() else "M" if dates.dt.is_month_start.all() else "D"
 
 
 def _dated_periods(dates: pd.Series, every: Any, wanted: Sequence[Any] | None) -> tuple[Array, pd.Index]:

@@ -11,6 +11,7 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import listing, reject_rows, require_columns
+from pystaneco.inputs.rules import first_rules
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,25 @@ class OrdinalScale:
     levels: tuple[Any, ...]
 
     @classmethod
-    def declare(cls, table: pd.DataFrame, column: str, levels: Iterable[Any] | None = None) -> "OrdinalScale":
-        """The scale with these levels. Without any, the column must show its own order."""
+    def declare(
+        cls,
+        table: pd.DataFrame,
+        column: str,
+        levels: Iterable[Any] | None = None,
+        *,
+        lowest: int | None = None,
+        among: Iterable[str] = (),
+    ) -> "OrdinalScale":
+        """The scale with these levels. Without any, the column must show its own order.
+
+        Whole numbers then run from `lowest`, if that is given, over all that this column and those `among` take.
+        """
         require_columns(table, [column])
         if levels is None:
             levels = _evident_levels(table[column])
+            if _are_whole(table[column]) and not first_rules():
+                others = [table[name].dropna() for name in among if _are_whole(table[name])]
+                levels = _whole_scale(column, {*levels, *(int(value) for other in others for value in other)}, lowest)
         if isinstance(levels, str | Set | Mapping) or not isinstance(levels, Iterable):
             raise InputError(f"The levels of {column!r} must be a list, from lowest to highest, not {levels!r}.")
         plain = tuple(level.item() if isinstance(level, np.generic) else level for level in levels)
@@ -82,6 +97,24 @@ def _key(value: Any) -> Any:
     return number if np.isfinite(number) else " ".join(str(value).split()).casefold()
 
 
+def _are_whole(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        return False
+    values = column.dropna().astype(object).infer_objects()
+    return values.dtype.kind in "biuf" and bool((values.astype(float) % 1 == 0).all())
+
+
+def _whole_scale(column: str, seen: set[int], lowest: int | None) -> list[int]:
+    """Every step from the lowest class to the highest, so that a class that was not seen keeps its place."""
+    values = sorted(seen | ({lowest} if lowest is not None and lowest < min(seen) else set()))
+    step = int(np.gcd.reduce(np.diff(values)))
+    step = step if step % 5 == 0 else 1  # such as cover in tens
+    if (values[-1] - values[0]) // step < max(10, 2 * len(values)):
+        return list(range(values[0], values[-1] + 1, step))
+    warn(f"The classes of {column!r} are taken to be {listing(values)}. If there are others, list its levels.")
+    return values
+
+
 def _evident_levels(column: pd.Series) -> list[Any]:
     """The categories of an ordered categorical, or the sorted values of a column of whole numbers."""
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
@@ -89,7 +122,7 @@ def _evident_levels(column: pd.Series) -> list[Any]:
     values = column.dropna().unique()
     if len(values) < 2:
         raise InputError(f"Column {column.name!r} has fewer than two observed classes, so it cannot tell sites apart.")
-    if column.dtype.kind in "biuf" and (np.asarray(values, dtype=float) % 1 == 0).all():
+    if _are_whole(column):
         return sorted(int(value) for value in values)
     raise InputError(
         f"The order of the classes in column {column.name!r} ({listing(values)}) is not known. "

@@ -1,7 +1,9 @@
 """Run independent jobs on any executor, or on local processes that share the cores."""
 
 import contextlib
+import multiprocessing
 import tempfile
+import threading
 import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -10,7 +12,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from pystaneco.errors import FitWarning
+from pystaneco.errors import FitWarning, silenced
 from pystaneco.limits import available_cores
 
 Job = Callable[[int], Any]
@@ -24,8 +26,15 @@ def job_seed(seed: int, name: Any) -> int:
 
 def run_jobs(jobs: Mapping[Any, Job], executor: Executor | None, progress: bool) -> Iterator[tuple[Any, Any]]:
     """Yield each job's name with its result, or with its exception, as it finishes."""
-    results = _on_executor(jobs, executor, 1) if executor is not None else _locally(jobs)
+    if executor is not None:
+        results = _on_executor(jobs, executor, 1)
+    else:  # a pool's worker may start no pool of its own
+        results = (_in_this_process if multiprocessing.current_process().daemon else _locally)(jobs)
     with (
+        # Libraries change the process's filters and put them back, which goes wrong when threads overlap.
+        warnings.catch_warnings()
+        if threading.current_thread() is threading.main_thread()
+        else contextlib.nullcontext(),
         contextlib.closing(results),
         tqdm(total=len(jobs), desc="Fits", disable=not progress, leave=False) as bar,
     ):
@@ -34,13 +43,45 @@ def run_jobs(jobs: Mapping[Any, Job], executor: Executor | None, progress: bool)
             bar.update()
 
 
-def _work(job: Job, cores: int) -> Any:
-    from threadpoolctl import threadpool_limits
+class _OneThread:
+    """One thread of linear algebra, which keeps results the same on every worker.
 
-    # One thread of linear algebra keeps results the same on every worker. The caller reports problems.
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    The limit belongs to the process, so where jobs are threads the first to start sets it and the last lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._jobs = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._jobs:
+                self._limit = threadpool_limits(1)
+            self._jobs += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._jobs -= 1
+            if not self._jobs:
+                self._limit.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
+
+
+def _work(job: Job, cores: int) -> Any:
+    with _ONE_THREAD, silenced(FitWarning):  # the caller reports problems
         return job(cores)
+
+
+def _in_this_process(jobs: Mapping[Any, Job]) -> Any:
+    for name, job in jobs.items():
+        try:
+            result = _work(job, 1)
+        except Exception as error:
+            result = error
+        yield name, result
 
 
 def _on_executor(jobs: Mapping[Any, Job], executor: Executor, cores: int) -> Any:

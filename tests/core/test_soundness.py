@@ -93,8 +93,8 @@ def test_a_stuck_chain_starts_again_with_an_adapted_metric(engine):
         with pytest.warns(pse.FitWarning, match="stuck at the maximum tree depth. Starting again"):
             run = run_nuts(stan, wrong, np.zeros(2), Options(chains=2))
         assert not run.notes["warm_start"] and run.draws["wide"].std() == pytest.approx(100, rel=0.25)
-        left = run_nuts(stan, wrong, np.zeros(2), Options(chains=1, draws=30, warmup=20, patient=True))
-        assert left.notes["warm_start"] and np.mean(left.stats["tree_depth"] == 10) > 0.5
+        left = run_nuts(stan, wrong, np.zeros(2), Options(chains=1, draws=100, warmup=20, patient=True))
+        assert left.notes["warm_start"] and np.mean(left.stats["tree_depth"] == 10) > 0.1
 
 
 def test_a_chain_that_stays_stuck_is_reported_and_then_stopped(monkeypatch):
@@ -106,8 +106,9 @@ def test_a_chain_that_stays_stuck_is_reported_and_then_stopped(monkeypatch):
     now[0] = 40
     with pytest.warns(pse.FitWarning, match="Chain 2 is at the maximum tree depth"):
         look([np.full(40, 4), np.full(20, 10)])
+    now[0] = 60
     look([np.full(1400, 10)])  # it is nearly done
-    with pytest.raises(pse.EngineError, match="even with an adapted metric.* 5 more minutes"):
-        look([np.full(170, 10)])
+    with pytest.raises(pse.EngineError, match="even with an adapted metric.* 7 more minutes"):
+        look([np.full(180, 10)])
     with pytest.warns(pse.FitWarning):
-        patient([np.full(170, 10)])
+        patient([np.full(180, 10)])

@@ -1,0 +1,25 @@
+"""A saved fit is rebuilt by the rules for reading input under which it was made."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+CURRENT = 2
+KEY = "input_rules"
+"""Among a model's frozen values, if its rules are not the current ones."""
+
+_RULES = ContextVar("input_rules", default=CURRENT)
+
+
+def first_rules() -> bool:
+    """Whether a fit of format 1 is being rebuilt. What it read must be read again, even where that was a misreading."""
+    return _RULES.get() == 1
+
+
+@contextmanager
+def following(rules: int) -> Iterator[None]:
+    token = _RULES.set(rules)
+    try:
+        yield
+    finally:
+        _RULES.reset(token)
