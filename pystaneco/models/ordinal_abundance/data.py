@@ -74,6 +74,15 @@ class Survey:
     def cut_labels(self) -> list[str]:
         return [f"cut({number})" for number in range(1, len(self.scale.levels) - 1)]
 
+    def separating_terms(self) -> list[str]:
+        """Those whose values at the presences and at the absences do not overlap, or only meet."""
+        x = self.design.x[np.argsort(self.order)[self.site_cell]]
+        absent, present = x[self.codes == 0], x[self.codes > 0]
+        if not len(absent):
+            return []
+        apart = (absent.max(axis=0) <= present.min(axis=0)) | (present.max(axis=0) <= absent.min(axis=0))
+        return [name for name, split in zip(self.design.names, apart, strict=True) if split and name != "Intercept"]
+
     def rows(self, table: pd.DataFrame, extra: ExtraData, scenario: bool) -> tuple[Rows, Array]:
         """The table's distinct rows in Stan's order, and which of them each of its own is.
 

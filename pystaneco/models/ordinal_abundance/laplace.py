@@ -4,9 +4,11 @@ The data add only a diagonal to the field's precision, so one difference of grad
 each of the few other parameters completes the Hessian.
 """
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from pystaneco.arrays import Array, chunks
 from pystaneco.engine.approximation import Approximation
@@ -106,48 +108,69 @@ class Quadratic:
 
 
 class SparseLaplace(Approximation):
-    """A normal distribution for everything. `engine` must hold the program with the field left unconstrained.
+    """A distribution for everything. `engine` must hold the program with the field left unconstrained.
 
-    The log variance takes its mode and spread from its Laplace-integrated marginal. The rest take their
-    curvature from the mode given that variance, and their centre from where the mean gradient vanishes.
+    The log variance is drawn from its Laplace-integrated marginal. The rest are normal, and follow it. They take
+    their curvature from the mode at its peak, and their centre from where the mean gradient vanishes.
     """
 
     def __init__(self, engine: Engine, lattice: Lattice, layout: Layout, start: Array, rng: np.random.Generator):
         self._engine, self._lattice, self.layout = engine, lattice, layout
-        self.peak, variance_sd = self._climb(start), 0.0
+        self.peak, self._variance_sd = self._climb(start), 0.0
         if layout.variance is not None:
-            self.peak, variance_sd = self._search_variance(self.peak)
-        self.root = self.peak.root(variance_sd)
+            self.peak, self._variance_sd = self._search_variance(self.peak)
+        self.root = self.peak.root(self._variance_sd)
         self.centre = self._recentre(rng)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        points, density = np.empty((count, len(self.centre))), np.empty(count)
+        noise, points = rng.standard_normal((count, len(self.root))), np.empty((count, len(self.centre)))
+        density = -np.sum(noise**2, axis=1) / 2
+        if (variance := self.layout.variance) is not None:
+            scores, falls = self._profile()
+            chances = np.cumsum(np.exp(-falls))
+            drawn = np.interp(rng.uniform(chances[0], chances[-1], count), chances, scores)
+            density += noise[:, variance] ** 2 / 2 - np.interp(drawn, scores, falls)
+            noise[:, variance] = drawn
         for part in chunks(count, len(self.centre)):
-            offsets, density[part] = self._offsets(self.root, part.stop - part.start, rng)
-            points[part] = self.centre + offsets
+            offsets, of_field = self._offsets(noise[part] @ self.root.T, rng)
+            points[part], density[part] = self.centre + offsets, density[part] + of_field
         return points, density
 
     def pull(self, points: Array, gradients: Array) -> Array:
-        """The variance's spread is not judged: it comes from its marginal, in which the field's own spread follows
-        it. In these draws it does not, so their gradients would always call the variance too wide."""
+        """It is taken with the variance put back at its centre, so of the variance it judges the centre alone.
+
+        In these draws the field's spread does not follow the variance, as it does in the variance's marginal. Far
+        from the centre their gradients are therefore wild, however good that marginal is.
+        """
         nodes, others, variance = self.layout.nodes, self.layout.others, self.layout.variance
-        offsets, along = (
-            points - self.centre,
-            (gradients[:, others] + gradients[:, nodes] @ self.peak.slope) @ self.root,
-        )
+        offsets = points - self.centre
         if variance is not None:
-            score = offsets[:, others[variance]] / self.root[variance, variance]
-            along[:, variance] -= (1 + np.cov(along[:, variance], score)[0, 1] / score.var(ddof=1)) * score
-        offsets += self.peak.move(along @ self.root.T)
+            offsets -= self.peak.move(np.outer(offsets[:, others[variance]], self.peak.along_variance()))
+            gradients = self._engine.gradients(self.centre + offsets)[1]
+        offsets += self.peak.move((gradients[:, others] + gradients[:, nodes] @ self.peak.slope) @ self.root @ self.root.T)
         offsets[:, nodes] += self.peak.field.solve(gradients[:, nodes].T).T
         return offsets
 
-    def _offsets(self, root: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        field, noise = self.peak.field, rng.standard_normal((count, len(root)))
-        residual = field.centred(field.draw_free(count, rng))
-        offsets = self.peak.move(noise @ root.T)
+    def _profile(self) -> tuple[Array, Array]:
+        """Log variances, in standard deviations from the peak, and how far their marginal has fallen.
+
+        The root of the fall is interpolated. A variance that may be near zero has a long tail below.
+        """
+        knots, problems = [-6, -2, 0, 2] if self._variance_sd > 0.3 else [-2, 0, 2], self.problems
+        roots = np.array(knots, dtype=float)
+        for at in np.flatnonzero(knots):
+            with contextlib.suppress(EngineError):
+                fall = self.peak.log_marginal - self._shifted(self.peak, knots[at] * self._variance_sd).log_marginal
+                roots[at] = np.sign(knots[at]) * np.sqrt(2 * max(fall, abs(knots[at]) / 4))
+        self.problems, scores = problems, np.linspace(-10, 6, 2001)
+        return scores, make_interp_spline(knots, roots, k=1)(scores) ** 2 / 2
+
+    def _offsets(self, changes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draws given these changes to the other parameters, and the log density of their fields."""
+        field, offsets = self.peak.field, self.peak.move(changes)
+        residual = field.centred(field.draw_free(len(changes), rng))
         offsets[:, self.layout.nodes] += residual.T
-        return offsets, -(np.sum(noise**2, axis=1) + np.sum(residual * (field.precision @ residual), axis=0)) / 2
+        return offsets, -np.sum(residual * (field.precision @ residual), axis=0) / 2
 
     def _climb(self, point: Array) -> Quadratic:
         """The mode with the variance held."""
@@ -196,7 +219,7 @@ class SparseLaplace(Approximation):
 
     def _recentre(self, rng: np.random.Generator, pairs: int = 12) -> Array:
         """The mode of a skewed density is not its mean: it has too smooth a field, and too small coefficients."""
-        half, _ = self._offsets(self.peak.root(0), pairs, rng)
+        half, _ = self._offsets(rng.standard_normal((pairs, len(self.root))) @ self.peak.root(0).T, rng)
         offsets, centre = np.concatenate([half, -half]), self.peak.point
         for _ in range(4):
             densities, gradients = self._engine.gradients(centre + offsets)

@@ -297,7 +297,8 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
         """For each recorded absence, the chance that the species was `missed`, or the site `unsuitable` for it,
         or suitable but `transformed`."""
         absences = self.model.data[self._survey.codes == 0]
-        causes = self._at(absences).summarise(results.zero_causes, *KINDS) if len(absences) else None
+        zeros = np.zeros(len(absences))
+        causes = self._at(absences).summarise(results.zero_causes, *KINDS, codes=zeros) if len(zeros) else None
         return with_geometry(pd.DataFrame(causes, absences.index, list(ZERO_CAUSES), dtype=float), absences)
 
     def _at(self, table: pd.DataFrame, index: Array | None = None, scenario: bool = False) -> Surfaces:
@@ -320,6 +321,22 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
         cuts = labelled(survey.cut_labels, draws["cut"]) if survey.cut_labels else {}
         variance = {"spatial_variance": draws["spatial_variance"]} if self.model._variance is None else {}
         return labelled(survey.design.names, draws["beta"]) | cuts | variance
+
+    def _problems(self) -> list[str]:
+        if self._run.notes["prior_only"] or not (terms := self._survey.separating_terms()):
+            return []
+        return [
+            f"The presences are separated from the absences by {listing(terms)}, so the size of that effect rests on "
+            "its prior. Choose the prior with care, or merge levels that have no presence with others."
+        ]
+
+    def _remarks(self) -> list[str]:
+        if self.model._variance is not None or np.mean(self._survey.sampled[self._survey.sampled > 0] == 1) < 0.9:
+            return []
+        return [
+            "With one site a cell, a rough field is hard to tell from noise, and 'spatial_variance' scales the other "
+            "parameters. Hold it at a few values and compare, or give it a tighter prior."
+        ]
 
     def _dimensions(self) -> Dimensions:
         return {

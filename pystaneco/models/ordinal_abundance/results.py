@@ -53,24 +53,30 @@ class Surfaces:
     scenario: bool
     edited: bool
 
-    def parts(self, *kinds: str) -> Iterator[tuple[Array, Array, list[Array]]]:
-        """Positions in the table, the row of the surfaces that each has, and the surfaces."""
+    def parts(self, *kinds: str, codes: Array | None = None) -> Iterator[tuple[Array, Array, list[Array]]]:
+        """Positions in the table, the row of the surfaces that each has, and the surfaces.
+
+        With a class for each row of the table in `codes`, only those classes are "observed".
+        """
         rows, position = self.survey.rows(self.table, self.extra, self.scenario)
-        for part in chunks(len(rows["node"]), self.outputs.count * len(self.survey.scale.levels) // 2):
+        wanted = np.full((len(rows["node"]), len(self.survey.scale.levels)), codes is None)
+        if codes is not None:
+            wanted[position, codes.astype(int)] = True
+        for part in chunks(len(wanted), self.outputs.count * wanted.shape[1] // 2):
             within = np.flatnonzero((part.start <= position) & (position < part.stop))
             some = {name: values[part] for name, values in rows.items()}
-            yield within, position[within] - part.start, self._compute(some, kinds)
+            yield within, position[within] - part.start, self._compute(some, kinds, wanted[part])
 
-    def summarise(self, summary: Callable[..., Any], *kinds: str) -> Array:
+    def summarise(self, summary: Callable[..., Any], *kinds: str, codes: Array | None = None) -> Array:
         """A summary (row, ...) of the surfaces, for each row of the table."""
-        parts = [(within, np.asarray(summary(*surfaces))[at]) for within, at, surfaces in self.parts(*kinds)]
+        parts = [(within, np.asarray(summary(*each))[at]) for within, at, each in self.parts(*kinds, codes=codes)]
         within, values = (np.concatenate(each) for each in zip(*parts, strict=True))
         return values[np.argsort(within)]
 
     def records(self, rng: np.random.Generator | None, codes: Array | None = None) -> tuple[Array, Array]:
         """Recorded classes (draw, row) drawn with `rng`, and the log chances of `codes`. Either may be left out."""
         drawn, log_chances = np.zeros((2, self.outputs.count, len(self.table)))
-        for within, at, (chances,) in self.parts("observed"):
+        for within, at, (chances,) in self.parts("observed", codes=None if rng else codes):
             if rng is not None:
                 uniform, below = rng.random((len(chances), len(at))), chances.cumsum(axis=2)
                 drawn[:, within] = sum(uniform > below[:, at, level] for level in range(below.shape[2] - 1))
@@ -78,8 +84,8 @@ class Surfaces:
                 log_chances[:, within] = np.log(np.maximum(chances[:, at, codes[within].astype(int)], _TINY))
         return drawn, log_chances
 
-    def _compute(self, rows: Rows, kinds: tuple[str, ...]) -> list[Array]:
-        outputs, data, shape = self.outputs, dict(rows), (len(rows["node"]), len(self.survey.scale.levels))
+    def _compute(self, rows: Rows, kinds: tuple[str, ...], wanted: Array) -> list[Array]:
+        outputs, data = self.outputs, rows | count_data(1.0 * wanted * ("observed" in kinds))
         if not self.edited:  # nothing then depends on other nodes, so Stan is spared them
             nodes, node = np.unique(rows["node"] - 1, return_inverse=True)
             data |= field_data(Lattice(Graph.of_pairs(len(nodes), [])), outputs.data["G"]) | {"node": node + 1}
@@ -88,11 +94,12 @@ class Surfaces:
         found = {}
         if others := [kind for kind in kinds if kind != "observed"]:
             code = max(map(list(_OUTPUTS).index, others)) + 1
-            found = outputs([_OUTPUTS[kind] for kind in others], outputs=code, **data, **count_data(np.zeros(shape)))
+            found = outputs([_OUTPUTS[kind] for kind in others], outputs=code, **data)
         if "observed" in kinds:
-            every = outputs(["record_chance"], **data, **count_data(np.ones(shape)))["record_chance"]
-            absent, between, highest = np.split(np.maximum(every, 0), [shape[0], -shape[0]], axis=1)
-            found["record_chance"] = np.dstack([absent, between.reshape(*absent.shape, shape[1] - 2), highest])
+            row = np.concatenate([data[f"{name}_cell"] for name in ("absent", "between", "highest")]) - 1
+            level = np.concatenate([np.full(data["A"], 0), data["between_class"], np.full(data["H"], data["K"] - 1)])
+            found["record_chance"] = np.zeros((outputs.count, *wanted.shape))
+            found["record_chance"][:, row, level] = np.maximum(outputs(["record_chance"], **data)["record_chance"], 0)
         return [found[_OUTPUTS[kind]] for kind in kinds]
 
 
