@@ -16,6 +16,7 @@ from pystaneco.arrays import Array
 from pystaneco.codec import storable
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import listing, reject_rows
+from pystaneco.inputs.labels import label_codes
 from pystaneco.limits import require_memory
 
 _NEGLIGIBLE = 1e-7  # of the points' extent
@@ -154,7 +155,7 @@ def edge_list_graph(edges: pd.DataFrame, labels: pd.Index) -> Graph:
     """The graph of a table whose two columns hold the `labels` of neighbours."""
     if edges.shape[1] != 2:
         raise InputError(f"An edge list has two columns, one for each neighbour, not {listing(edges.columns)}.")
-    pairs = np.column_stack([labels.get_indexer(column) for _, column in edges.items()])
+    pairs = np.column_stack([label_codes(column, labels) for _, column in edges.items()])
     unknown = listing(pd.unique(edges.to_numpy(object)[pairs < 0]))
     reject_rows(edges, (pairs < 0).any(axis=1), f"The edge list has an unknown label ({unknown})")
     return Graph.of_pairs(len(labels), pairs)

@@ -32,8 +32,14 @@ def test_observed_classes_match_quadrature_far_into_the_tails(cuts):
 def test_records_match_quadrature_with_other_measurement_errors(error_sd):
     mu, rows, cuts = MU[2:-2], list(range(1, 10)), np.array([0, 1, 2.0])
     chances = stan_function("record_chances", "abundance")(
-        mu=mu, u=np.full(9, 0.9), cuts=cuts, error_sd=error_sd,
-        absent=rows, between=rows * 2, level=[1] * 9 + [2] * 9, highest=rows,
+        mu=mu,
+        u=np.full(9, 0.9),
+        cuts=cuts,
+        error_sd=error_sd,
+        absent=rows,
+        between=rows * 2,
+        level=[1] * 9 + [2] * 9,
+        highest=rows,
     )
     expected = [observed_by_quadrature(each, cuts, 0.9, error_sd) for each in mu]
     np.testing.assert_allclose(np.reshape(chances, (4, 9)).T, expected, rtol=1e-4)

@@ -119,7 +119,9 @@ def test_the_sparse_laplace_matches_a_dense_one():
     with model._open_unconstrained(Options()) as stan:
         laplace = model._approximate(stan, Options())
         modes = [laplace._shifted(laplace.peak, by) for by in (-0.4, 0, 0.4)]
-        points, density = laplace.draw(4000, np.random.default_rng(1))
+        points, density = laplace.draw(8000, np.random.default_rng(1))
+        shifts = np.linspace(-8, 3, 45)
+        marginal = np.array([laplace._shifted(laplace.peak, by).log_marginal for by in shifts])
     assert modes[1].log_marginal > max(modes[0].log_marginal, modes[2].log_marginal)
     free = np.arange(len(laplace.centre)) != laplace.layout.variance
     constants = []
@@ -131,6 +133,11 @@ def test_the_sparse_laplace_matches_a_dense_one():
             constants.append(densities[0] - np.linalg.slogdet(precision)[1] / 2 - mode.log_marginal)
     assert np.ptp(constants) < 1e-3
     offsets = points - laplace.centre
+    drawn, chances = offsets[:, laplace.layout.variance], np.exp(marginal - marginal.max())
+    quantiles = np.interp([0.1, 0.5, 0.9], (chances.cumsum() - chances / 2) / chances.sum(), shifts)
+    np.testing.assert_allclose(np.quantile(drawn, [0.1, 0.5, 0.9]), quantiles, atol=0.15 * drawn.std())
+    offsets -= laplace.peak.move(np.outer(drawn, laplace.peak.along_variance()))
+    density -= np.interp(drawn, shifts, marginal)
     distances = np.sum(offsets @ np.linalg.pinv(np.cov(offsets.T), rtol=1e-10) * offsets, axis=1)
     assert np.corrcoef(distances, -density)[0, 1] > 0.99
 

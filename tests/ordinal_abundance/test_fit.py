@@ -1,12 +1,16 @@
 """Recovery from the independent simulator, and the fit's results against draw-by-draw calculations."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import ndtr
 
 import pystaneco as pse
+from pystaneco.models.ordinal_abundance.laplace import SparseLaplace
 from pystaneco.studies import protea
+from stress.cases.ordinal_abundance import cases
 from tests.ordinal_abundance.atlas import CELLS, LEVELS, SITES, TRUTH, atlas, build, observed_by_quadrature
 from tests.support import assert_recovers, check_download, dataset, quiet
 
@@ -48,6 +52,34 @@ def test_nuts_recovers_the_truth_and_laplace_is_near_it():
     quick = first_look(model, 1000).summary()
     assert np.abs((quick["estimate"] - summary["estimate"]) / summary["sd"]).max() < 0.4
     assert (quick["sd"] / summary["sd"]).between(0.75, 1.25).all()
+
+
+@pytest.mark.stochastic
+def test_laplace_is_silent_on_a_large_well_sampled_grid_and_names_a_parameter_that_is_moved(monkeypatch):
+    model = build(*atlas(24, 20, 20_000))
+    assert first_look(model, 400).diagnose().ok
+    recentre = SparseLaplace._recentre
+
+    def moved(laplace, rng):
+        return recentre(laplace, rng) + laplace.peak.move(laplace.root[:, 2])
+
+    monkeypatch.setattr(SparseLaplace, "_recentre", moved)
+    assert re.search(r"poor for 'frost'.* off by about (0\.[89]|1\.[012]) ", str(first_look(model, 400).diagnose()))
+
+
+@pytest.mark.stochastic
+@pytest.mark.parametrize("name", ["separated", "huge-counts", "tiny-units", "labels-as-text", "rounded-across-180"])
+def test_awkward_surveys(name):
+    case = next(case for case in cases() if case.name == name)
+    if case.cause:
+        assert re.search(case.cause, str(first_look(case.build()).diagnose()))
+    else:
+        assert_recovers(first_look(case.build(), 400).summary(), case.truth)
+
+
+def test_one_site_a_cell_gets_a_remark(fit):
+    assert "one site a cell" in first_look(build(SITES.drop_duplicates("cell"))).diagnose().remarks[0]
+    assert not fit.diagnose().remarks
 
 
 def test_maps_are_summaries_of_each_draws_values(fit):

@@ -16,7 +16,8 @@ def edges(graph):
 
 
 def within(points, reach):
-    return {(i, j) for i, j in combinations(range(len(points)), 2) if np.linalg.norm(points[i] - points[j]) < reach}
+    near = np.linalg.norm(points[:, None] - points, axis=2) < reach
+    return set(map(tuple, np.argwhere(np.triu(near, 1)).tolist()))
 
 
 def test_pairs_lose_repeats_and_loops():

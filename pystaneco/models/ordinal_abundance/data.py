@@ -14,6 +14,7 @@ from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import complete_rows, listing, names, numbers, reject_rows, warn_of_misspelling
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Design, check_rank, formula_columns, split_formula
+from pystaneco.inputs.labels import label_codes
 from pystaneco.inputs.ordinal import OrdinalScale, labelled_columns
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.ordinal_abundance.field import Lattice
@@ -74,15 +75,6 @@ class Survey:
     def cut_labels(self) -> list[str]:
         return [f"cut({number})" for number in range(1, len(self.scale.levels) - 1)]
 
-    def separating_terms(self) -> list[str]:
-        """Those whose values at the presences and at the absences do not overlap, or only meet."""
-        x = self.design.x[np.argsort(self.order)[self.site_cell]]
-        absent, present = x[self.codes == 0], x[self.codes > 0]
-        if not len(absent):
-            return []
-        apart = (absent.max(axis=0) <= present.min(axis=0)) | (present.max(axis=0) <= absent.min(axis=0))
-        return [name for name, split in zip(self.design.names, apart, strict=True) if split and name != "Intercept"]
-
     def rows(self, table: pd.DataFrame, extra: ExtraData, scenario: bool) -> tuple[Rows, Array]:
         """The table's distinct rows in Stan's order, and which of them each of its own is.
 
@@ -132,7 +124,8 @@ def read_survey(
         warn(f"Dropped {lost.sum():,} of {len(lost):,} sites, which lie in dropped cells.")
         sites = sites[~lost]
     if isinstance(neighbours, pd.DataFrame):
-        neighbours = neighbours[~neighbours.isin(list(every_label[dropped])).any(axis=1)]
+        gone = np.append(dropped, False)  # an unknown label stays, to be named
+        neighbours = neighbours[~np.any([gone[label_codes(end, every_label)] for _, end in neighbours.items()], axis=0)]
     scale = _read_scale(sites, responses[0].name, levels)
     coordinates = freeze(
         "coordinates", lambda: read_coordinates(cells, coords, lonlat, neighbours) if located else None
@@ -144,7 +137,7 @@ def read_survey(
 
 
 def _read_scale(sites: pd.DataFrame, column: str, levels: Sequence[Any] | None) -> OrdinalScale:
-    scale = OrdinalScale.declare(sites, column, levels)
+    scale = OrdinalScale.declare(sites, column, levels, lowest=0)
     if levels is None and sites[column].dtype.kind in "iuf" and len(scale.levels) > _MOST_CLASSES:
         warn(
             f"Column {column!r} has {len(scale.levels)} classes, which look like binomial counts: presences out of a "

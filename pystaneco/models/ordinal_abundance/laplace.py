@@ -147,7 +147,9 @@ class SparseLaplace(Approximation):
         if variance is not None:
             offsets -= self.peak.move(np.outer(offsets[:, others[variance]], self.peak.along_variance()))
             gradients = self._engine.gradients(self.centre + offsets)[1]
-        offsets += self.peak.move((gradients[:, others] + gradients[:, nodes] @ self.peak.slope) @ self.root @ self.root.T)
+        offsets += self.peak.move(
+            (gradients[:, others] + gradients[:, nodes] @ self.peak.slope) @ self.root @ self.root.T
+        )
         offsets[:, nodes] += self.peak.field.solve(gradients[:, nodes].T).T
         return offsets
 

@@ -323,12 +323,12 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
         return labelled(survey.design.names, draws["beta"]) | cuts | variance
 
     def _problems(self) -> list[str]:
-        if self._run.notes["prior_only"] or not (terms := self._survey.separating_terms()):
-            return []
-        return [
-            f"The presences are separated from the absences by {listing(terms)}, so the size of that effect rests on "
-            "its prior. Choose the prior with care, or merge levels that have no presence with others."
-        ]
+        terms = program.separating_terms(self._survey, self.model.priors, self._draws("beta").mean(axis=0))
+        problem = (
+            f"The presences are separated from the absences by {listing(terms)}, or nearly, so the size of that effect "
+            "rests on its prior. Choose the prior with care, or merge a level that has no presence with another."
+        )
+        return [problem] if terms and not self._run.notes["prior_only"] else []
 
     def _remarks(self) -> list[str]:
         if self.model._variance is not None or np.mean(self._survey.sampled[self._survey.sampled > 0] == 1) < 0.9:

@@ -29,6 +29,18 @@ def default_priors(survey: Survey, variance: float | None) -> dict[str, Prior]:
     return priors
 
 
+def separating_terms(survey: Survey, priors: Mapping[str, Prior], beta: Array) -> list[str]:
+    """Those whose values at presences and absences do not overlap, or whose steep effect strains its prior."""
+    design, (mean, sd) = survey.design, standardised_priors(priors, survey.design)
+    x = design.x[np.argsort(survey.order)[survey.site_cell]]
+    absent, present = x[survey.codes == 0], x[survey.codes > 0]
+    if not len(absent):
+        return []
+    apart = (absent.max(axis=0) <= present.min(axis=0)) | (present.max(axis=0) <= absent.min(axis=0))
+    apart |= np.abs(beta * design.scale - mean) > np.maximum(2 * sd, 5)
+    return [name for name, split in zip(design.names, apart, strict=True) if split and name != "Intercept"]
+
+
 def stan_data(survey: Survey, variance: float | None, priors: Mapping[str, Prior], extra: ExtraData) -> dict[str, Any]:
     """The likelihood needs only the number of sites by row and class."""
     seen, codes = ~np.isnan(survey.codes), {name: stan_prior(prior) for name, prior in priors.items()}

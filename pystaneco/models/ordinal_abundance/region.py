@@ -15,6 +15,7 @@ from pystaneco.geometry import graphs
 from pystaneco.geometry.graphs import Graph, unwrapped
 from pystaneco.inputs.checks import choice, listing, reject_rows, require_columns
 from pystaneco.inputs.coordinates import Coordinates, Coords, has_geometry
+from pystaneco.inputs.labels import label_codes
 from pystaneco.inputs.tables import as_table
 
 Neighbours: TypeAlias = str | float | pd.DataFrame
@@ -58,7 +59,7 @@ def find_cells(table: pd.DataFrame, labels: pd.Index) -> Array:
     """The position of each row's cell."""
     require_columns(table, [labels.name])
     given = table[labels.name]
-    found = labels.get_indexer(given.to_numpy())
+    found = label_codes(given, labels)
     problem = f"Column {labels.name!r} names an unknown cell ({listing(given[found < 0].unique(), 4)})"
     reject_rows(table, found < 0, problem, f"The cells are {listing(labels[:3])} and so on.")
     return found
