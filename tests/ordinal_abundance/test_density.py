@@ -133,7 +133,7 @@ def test_the_sparse_laplace_matches_a_dense_one():
             constants.append(densities[0] - np.linalg.slogdet(precision)[1] / 2 - mode.log_marginal)
     assert np.ptp(constants) < 1e-3
     offsets = points - laplace.centre
-    drawn, chances = offsets[:, laplace.layout.variance], np.exp(marginal - marginal.max())
+    drawn, chances = offsets[:, laplace.layout.variance].copy(), np.exp(marginal - marginal.max())
     quantiles = np.interp([0.1, 0.5, 0.9], (chances.cumsum() - chances / 2) / chances.sum(), shifts)
     np.testing.assert_allclose(np.quantile(drawn, [0.1, 0.5, 0.9]), quantiles, atol=0.15 * drawn.std())
     offsets -= laplace.peak.move(np.outer(drawn, laplace.peak.along_variance()))
