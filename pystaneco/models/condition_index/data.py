@@ -13,6 +13,9 @@ from pystaneco.models.condition_index.metrics import Metric, gaps_below, thresho
 from pystaneco.models.condition_index.process import Process
 from pystaneco.models.condition_index.sketch import Sketch
 
+_IMPROPER = 4
+"""So many exact repeats outweigh the default prior of a variance, which falls linearly to zero."""
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -62,6 +65,23 @@ class Survey:
         every = range(len(self.names))
         free = {"intercept": every, "loading": every[1:], "variance": self.varying}[kind]
         return {f"{kind}({self.names[j]})": int(j) for j in free}
+
+    def require_noise(self) -> None:
+        """Where values agree exactly, the likelihood grows without limit as their variance falls."""
+        continuous = pd.DataFrame(self.values, columns=self.names).loc[:, ~self.ordinal]
+        alike = np.unique(np.column_stack([self.process.site, self.design.x]), axis=0, return_inverse=True)[1]
+        groups, advice = continuous.groupby(alike.ravel()), "or give the variance an inv_gamma prior."
+        copied = (groups.nunique().max() == 1) & ((groups.count() - groups.nunique()).sum() >= _IMPROPER)
+        if copied.any():
+            raise InputError(
+                f"All revisits repeat an earlier row's value of {listing(copied.index[copied])}, so the noise has no "
+                f"estimate but zero. Drop rows that were entered twice, make copied values missing, {advice}"
+            )
+        if len(exact := np.argwhere(np.triu(continuous.corr(min_periods=10).abs() > 1 - 1e-12, 1))):
+            raise InputError(
+                f"The metrics {listing(continuous.columns[exact[0]])} are one measurement, since each is a linear "
+                f"function of the other. Their noise has no estimate but zero. Leave one out, {advice}"
+            )
 
     def _check_identified(self) -> None:
         self.design.refuse_names({"sill", "effective_range", "threshold_gap", "field"})

@@ -136,6 +136,9 @@ class ConditionIndex(Model["ConditionIndexFit"]):
         return draws if "level" in draws else program.sampler_units(self._survey, draws) | draws
 
     def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
+        defaults, variances = self._default_priors(), self._survey.labels("variance")
+        if not (options.prior_only or self._edited) and all(self.priors[v] == defaults[v] for v in variances):
+            self._survey.require_noise()
         if self._warm:
             return centred_normal(engine, engine.unconstrain(self._initial_values()[0]), options.rng(2))
         if options.method == "laplace":
@@ -297,7 +300,7 @@ class ConditionIndexFit(Fit[ConditionIndex]):
         if self._run.notes["prior_only"] or self._run.notes["edited"] or len(self._survey.names) < 2:
             return []
         field, _, parts = self._at_the_data(self._thinned(100))
-        return results.weak_first_metric(parts, field, self._survey.values, self._survey.names)
+        return results.weak_metrics(parts, field, self._survey.values, self._survey.names)
 
     @property
     def _affordable(self) -> Array:

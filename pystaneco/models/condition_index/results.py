@@ -53,11 +53,16 @@ def boundaries(metrics: list[Metric], condition: Measurement, parts: list[Measur
     return pd.concat(tables)
 
 
-def weak_first_metric(parts: list[Measurement], field: Array, values: Array, names: list[str]) -> list[str]:
+def weak_metrics(parts: list[Measurement], field: Array, values: Array, names: list[str]) -> list[str]:
     signal = np.array([part.mean(field).std(axis=1) / part.noise_sd[:, 0] for part in parts])
     strength = np.median(signal / np.hypot(1, signal), axis=1)
-    best = int(np.argmax(strength))
-    if strength[0] * np.sqrt(np.sum(~np.isnan(values[:, 0]))) >= 3 or strength[best] < 2 * strength[0]:
+    best, evidence = int(np.argmax(strength)), strength * np.sqrt(np.sum(~np.isnan(values), axis=0))
+    if np.sum(evidence >= 2) < 2:
+        return [
+            "No two metrics clearly vary together: they share no condition that these data can show, so the ranks "
+            "and weights mean little. Add sites, or metrics that measure the same thing."
+        ]
+    if evidence[0] >= 3 or strength[best] < 2 * strength[0]:
         return []
     return [
         f"The first metric, {names[0]!r}, is too weak to fix the sign and scale of condition (its "
