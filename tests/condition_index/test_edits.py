@@ -13,7 +13,7 @@ import pystaneco as pse
 from pystaneco.workflow.workers import job_seed
 from tests.condition_index.survey import LEVELS, build, metric_log_likelihood, plain_trend, survey
 from tests.edit_contract import UNFOLLOWED, followed
-from tests.support import FIXTURES, Inline, edit, quiet
+from tests.support import FIXTURES, Inline, edit
 
 CORRELATION = "R = spatial_correlation(d, effective_range / 3, 1);"
 TREND = "vector[N] trend = P > 0 ? X * beta : rep_vector(0, N);"
@@ -91,7 +91,13 @@ def case(request, engine, tmp_path_factory):
             seed=1, **options
         )
         assert UNFOLLOWED not in str(fit.diagnose())
-        yield fit, Dense(fit), options
+    return fit, Dense(fit), options
+
+
+@pytest.fixture(autouse=True)
+def the_guard_is_silent():
+    with followed():
+        yield
 
 
 def test_predictions_follow(case):
@@ -153,8 +159,7 @@ def test_simulations_follow(tmp_path):
     table = simulated("road")
     path = edit(build(table, FORMULA).export_stan(tmp_path), *ROAD)
     model = build(table, FORMULA, stan_file=path, extra_data={"road": "road"})
-    with followed():
-        drawn = model.simulate({"harm": 2, "reach": 3, "elevation": 0, "sill": 1e-14}, seed=1)
+    drawn = model.simulate({"harm": 2, "reach": 3, "elevation": 0, "sill": 1e-14}, seed=1)
     np.testing.assert_allclose(drawn.attrs["condition"], -2 * np.exp(-table["road"] / 3), atol=1e-5)
 
 
@@ -162,14 +167,13 @@ def test_an_observers_bias_in_one_metric_is_followed(tmp_path):
     table = survey().assign(observer=np.resize(["Ann", "Bo", "Cy"], 30))
     changes = (
         ("  int<lower=0, upper=1> prior_only;", "  array[N] int observer;\n  int<lower=0, upper=1> prior_only;"),
-        (MEANS, f"{MEANS}\n    Z_mean[ : , 3] += [0, 5, -2]'[observer];"),
+        (MEANS, f"{MEANS}\n    Z_mean[ : , 3] += ([0, 5, -2]')[observer];"),
     )
     model = build(
         table, stan_file=edit(build(table).export_stan(tmp_path), *changes), extra_data={"observer": "observer"}
     )
-    with followed():
-        fit = model.fit("laplace", draws=40, seed=1, progress=False)
-        found = fit.predict(table.iloc[[0, 0, 0]].assign(observer=["Ann", "Bo", "Cy"]))["estimate"]["mean_c"]
+    fit = model.fit("laplace", draws=40, seed=1, progress=False)
+    found = fit.predict(table.iloc[[0, 0, 0]].assign(observer=["Ann", "Bo", "Cy"]))["estimate"]["mean_c"]
     np.testing.assert_allclose(found - found.iloc[0], [0, 5, -2], atol=1e-8)
 
 
@@ -177,18 +181,18 @@ def test_an_observers_bias_in_one_metric_is_followed(tmp_path):
     "change",
     [
         ("guided_block_lp(R, field", "guided_block_lp(add_diag(R, 0.3), field"),
-        (TREND, f"{TREND}\n    trend -= mean(trend[1 : 2]);"),
+        (TREND, f"{TREND}\n    trend -= mean(trend);"),
         (MEANS, f"{MEANS}\n    Z_mean[ : , 3] += square(H);"),
         ("-0.5 * square(error)", "-2.5 * log1p(square(error) / 4)"),
     ],
 )
 def test_the_guard_finds_what_cannot_be_followed(change, tmp_path):
-    model = build(survey(), stan_file=edit(build(survey()).export_stan(tmp_path), change))
+    table = survey().sort_values("elevation")
+    model = build(table, stan_file=edit(build(table).export_stan(tmp_path), change))
     assert "move apart" in model._unfollowed()
 
 
 def test_the_guard_finds_another_correlation_in_a_program_without_outputs(tmp_path):
     shutil.copytree(FIXTURES / "programs-1", tmp_path, dirs_exist_ok=True)
     path = edit(tmp_path / "condition_index.stan", ("effective_range / 3, 1)", "effective_range / 3, 4)"))
-    with quiet():
-        assert "move apart" in build(survey(), stan_file=path)._unfollowed()
+    assert "move apart" in build(survey(), stan_file=path)._unfollowed()

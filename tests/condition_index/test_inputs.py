@@ -100,6 +100,32 @@ def test_a_level_that_was_never_observed_stays():
     assert "threshold(weeds,4)" in fit.summary().index and "variance(weeds)" not in fit.summary().index
 
 
+def test_a_fold_keeps_a_class_that_it_does_not_see():
+    table = TABLE.assign(cover=TABLE["cover"].map(dict(zip(LEVELS, range(1, 5), strict=True))))
+    model = build(table, "mean_c + cover ~ 1", ordinal=["cover"])
+    for unseen in (1, 2, 4):
+        fold = model._train_on((table["cover"] != unseen).to_numpy())
+        np.testing.assert_array_equal(fold._responses(table)["cover"], table["cover"] - 1)
+        assert fold.stan_data["T"] == 3
+
+
+def test_values_that_agree_exactly_are_refused_unless_a_prior_bounds_their_noise():
+    twice = pd.concat([TABLE[:26], TABLE[10:16]], ignore_index=True)
+    with pytest.raises(pse.InputError, match="repeat an earlier row's value of 'mean_c'"):
+        laplace(build(twice))
+    with pytest.raises(pse.InputError, match="'mean_c', 'feet' are one measurement"):
+        laplace(build(TABLE.assign(feet=3.28 * TABLE["mean_c"]), "mean_c + feet + cover ~ 1"))
+    bounded = laplace(build(twice, priors={"variance(mean_c)": "inv_gamma(3, 60)"}))
+    assert bounded.summary().loc["variance(mean_c)", "lower"] > 1
+
+
+def test_unrelated_metrics_are_named(base):
+    angle = np.arange(30) * 2 * np.pi / 30
+    table = TABLE.assign(a=np.sin(3 * angle), b=np.cos(7 * angle), c=np.sin(11 * angle))
+    assert "share no condition" in str(laplace(build(table, "a + b + c ~ 1")).diagnose())
+    assert "share no condition" not in str(base.diagnose())
+
+
 def test_two_classes_fix_every_ordinal_variance():
     table = TABLE.assign(cover=TABLE["cover"].isin(LEVELS[2:]), weeds=TABLE["weeds"].isin(LEVELS[2:]))
     labels = laplace(build(table, "mean_c + cover + weeds ~ 1", ordinal=["cover", "weeds"])).summary().index
