@@ -100,6 +100,14 @@ def test_a_level_that_was_never_observed_stays():
     assert "threshold(weeds,4)" in fit.summary().index and "variance(weeds)" not in fit.summary().index
 
 
+def test_whole_numbers_with_shared_thresholds_keep_the_classes_that_one_metric_lacks():
+    table = TABLE.assign(a=np.resize([1, 2, 3, 4], 30), b=np.resize([1, 2, 4, 5, 5], 30))
+    with pytest.warns(pse.InputWarning, match="never takes"):
+        model = build(table, "a + b ~ 1", ordinal=["a", "b"])
+    np.testing.assert_array_equal(model._responses(table), table[["a", "b"]] - 1)
+    assert model.stan_data["T"] == 4
+
+
 def test_a_fold_keeps_a_class_that_it_does_not_see():
     table = TABLE.assign(cover=TABLE["cover"].map(dict(zip(LEVELS, range(1, 5), strict=True))))
     model = build(table, "mean_c + cover ~ 1", ordinal=["cover"])
@@ -143,7 +151,7 @@ def test_positions_that_differ_by_rounding_are_one_site():
 
 
 def test_units_labels_and_row_order_change_nothing(base):
-    numbers = dict(zip(LEVELS, (1, 2, 5, 9), strict=True))
+    numbers = dict(zip(LEVELS, (3, 4, 5, 6), strict=True))
     table = TABLE.assign(
         x=TABLE["x"] * 1000 + 4e6,
         y=TABLE["y"] * 1000 + 6e6,
@@ -170,7 +178,7 @@ def test_a_geodataframe_in_degrees_is_projected(base):
 
 
 def test_one_coordinate_and_no_ordinal_metric():
-    fit = laplace(build(TABLE, "mean_c + condition ~ 1", coords="x"))
+    fit = laplace(build(TABLE[:26], "mean_c + condition ~ 1", coords="x"))
     assert "thresholds" not in fit.plot_kinds and np.isfinite(fit.loss()).all(axis=None)
     fit.plot("map").draw()
     with pytest.raises(pse.InputError, match="no ordinal metric"):

@@ -197,3 +197,4 @@ def test_the_national_survey_has_its_revisits():
     dataset("wetlands")
     model = national_wetlands.national_model(national_wetlands.visits())
     assert (model.stan_data["N"], model.stan_data["S"]) == (1234, 1138)
+    model._survey.require_noise()

@@ -54,8 +54,10 @@ class Metric:
         return np.concatenate([-ends, threshold[..., self.thresholds], ends], axis=-1)
 
 
-def declare_scales(responses: list[Response], table: pd.DataFrame, ordinal: Ordinal) -> dict[str, OrdinalScale]:
-    """The scale of each ordinal metric, by name."""
+def declare_scales(
+    responses: list[Response], table: pd.DataFrame, ordinal: Ordinal, shared: bool
+) -> dict[str, OrdinalScale]:
+    """The scale of each ordinal metric, by name. With shared thresholds, undeclared whole numbers share a scale."""
     declared = dict(ordinal) if isinstance(ordinal, Mapping) else dict.fromkeys(names(ordinal))
     for name in declared:
         choice(name, [response.name for response in responses], "metric in ordinal=:")
@@ -63,7 +65,9 @@ def declare_scales(responses: list[Response], table: pd.DataFrame, ordinal: Ordi
         require_columns(table, response.columns)
         if response.name in table and response.name not in declared:
             _refuse_labels(table[response.name])
-    return {r.name: OrdinalScale.declare(table, r.name, declared[r.name]) for r in responses if r.name in declared}
+    among = [name for name, levels in declared.items() if shared and levels is None]
+    ordered = [response.name for response in responses if response.name in declared]
+    return {name: OrdinalScale.declare(table, name, declared[name], among=among) for name in ordered}
 
 
 def _refuse_labels(column: pd.Series) -> None:

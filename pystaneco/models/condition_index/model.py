@@ -89,7 +89,7 @@ class ConditionIndex(Model["ConditionIndexFit"]):
         responses, terms = split_formula(formula)
         self.data = complete_rows(table, [*formula_columns(terms), *coordinate_columns(table, coords)], missing)
         shared = choice(thresholds, ("shared", "separate"), "kind of thresholds") == "shared"
-        scales = declare_scales(responses, self.data, ordinal)
+        scales = declare_scales(responses, self.data, ordinal, shared)
         self._coordinates = self._freeze("coordinates", lambda: Coordinates.of(self.data, coords, lonlat))
         neighbours = None if neighbours is None else whole_number(neighbours, "neighbours")
         process = Process(self._row_positions(), neighbours)
