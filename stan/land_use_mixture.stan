@@ -1,12 +1,17 @@
 // The land-use mixture of Ickowicz, Ford and Hayes. A site s whose water follows land use k has
 //
-//   y[s](t) = baseline[k] + b0[s] + (1 + b1[s]) trend[k](t) + (1 + b2[s]) season[k](t) + noise
+//   y[s](t) = level[s, k] + b0[s] + (1 + b1[s]) trend[k](t) + (1 + b2[s]) season[k](t) + noise
 //
-// The noise is a first-order autoregression. The site effects b are normal, and are integrated out. The land
-// use is summed out, with the catchment's shares as its prior. The coupling between neighbouring sites has no
-// tractable normaliser, so it is added afterwards, by reweighting the draws with class_log_likelihood.
+// The curves are coefficients of fixed bases, and the noise is a first-order autoregression. The site effects b are
+// normal, and are integrated out. The land use is summed out, with the catchment's shares as its prior.
 //
-// A site's series enters only through inner products of the terms: 1, the trend's basis, the season's, and y.
+// Places to edit, which every result follows:
+//   - "The classes", in transformed parameters: the level, the two curves and the noise variance.
+//   - The priors, in the model block.
+// A column in extra_data has one value for each of the S sites. A parameter's size must not depend on S.
+//
+// The coupling between neighbouring sites has no tractable normaliser, so it is added afterwards, by reweighting
+// the draws with class_log_likelihood.
 functions {
   #include functions/priors.stan
   #include functions/mixture.stan
@@ -21,11 +26,15 @@ data {
   array[K] int<lower=1, upper=V> noise_of;
   matrix<lower=0, upper=1>[S, K] share;
 
-  vector<lower=1>[S] count;
-  vector[S] site_mean; // already taken from y
+  // With outputs = 1, the program describes the classes at any S sites, and reads no series.
+  int<lower=0> outputs;
+
+  // A site's series enters only through inner products of the terms: 1, the trend's basis, the season's, and y.
+  vector<lower=1>[outputs ? 0 : S] count;
+  vector[outputs ? 0 : S] site_mean; // already taken from y
   vector<lower=1>[G] gap; // in steps of the time grid
-  matrix<lower=0>[S, G] gap_count;
-  matrix[S * (J + H + 2) * (J + H + 2), 2 * G + 1] moments; // see autoregression_weights; the site varies fastest
+  matrix<lower=0>[outputs ? 0 : S, G] gap_count;
+  matrix[outputs ? 0 : S * (J + H + 2) * (J + H + 2), 2 * G + 1] moments; // see series_log_likelihood
   real<lower=0> unit; // the scale of y, which only conditions the sampler
 
   int<lower=0, upper=1> prior_only;
@@ -34,11 +43,7 @@ data {
   array[3] vector[3] prior_effect_variance;
 }
 transformed data {
-  int P = J + H + 2;
-  array[1] int constant = {1}, response = {P};
-  array[J] int trend_terms = linspaced_int_array(J, 2, J + 1);
-  array[H] int season_terms = linspaced_int_array(H, J + 2, P - 1);
-  matrix[1, K] one = rep_matrix(1, 1, K);
+  int C = outputs ? K : 0; // the classes that are output
 }
 parameters {
   row_vector<multiplier=unit>[K] baseline;
@@ -51,32 +56,33 @@ parameters {
   real<lower=0, upper=1> autocorrelation;
 }
 transformed parameters {
-  matrix[S, K] class_log_likelihood = rep_matrix(0, S, K);
-  if (!prior_only) {
-    matrix[S, P * P] gram = to_matrix(moments * autoregression_weights(autocorrelation, gap), S, P * P);
+  matrix[S, K - C] class_log_likelihood = rep_matrix(0, S, K - C);
+  matrix[S, C] class_level, class_noise;
+  matrix[J, C] class_trend;
+  matrix[H, C] class_season;
+  row_vector[C] class_walk;
+  {
+    // The classes, one in each column.
+    matrix[S, K] level = rep_matrix(baseline, S);
+    matrix[J, K] trend_terms = trend;
+    real walk_variance = trend_variance; // of trend_terms, for a forecast to carry the walk on
+    matrix[H, K] season_terms = season;
     matrix[S, K] noise = rep_matrix(noise_variance[noise_of], S);
-    matrix[S, K] level = rep_matrix(baseline, S) - rep_matrix(site_mean, K);
 
-    // Inner products of 1, the trend, the season and y.
-    array[4, 4] matrix[S, K] products = rep_array(rep_matrix(0, S, K), 4, 4);
-    products[1, 1] = curve_products(gram, P, one, constant, one, constant);
-    products[1, 2] = curve_products(gram, P, one, constant, trend, trend_terms);
-    products[1, 3] = curve_products(gram, P, one, constant, season, season_terms);
-    products[1, 4] = curve_products(gram, P, one, constant, one, response);
-    products[2, 2] = curve_products(gram, P, trend, trend_terms, trend, trend_terms);
-    products[2, 3] = curve_products(gram, P, trend, trend_terms, season, season_terms);
-    products[2, 4] = curve_products(gram, P, trend, trend_terms, one, response);
-    products[3, 3] = curve_products(gram, P, season, season_terms, season, season_terms);
-    products[3, 4] = curve_products(gram, P, season, season_terms, one, response);
-    products[4, 4] = curve_products(gram, P, one, response, one, response);
-
-    matrix[S, K] squares = integrated_squares(residual_products(products, level, noise), effect_variance);
-    vector[S] log_det = autoregression_log_det(autocorrelation, gap, gap_count);
-    class_log_likelihood = -0.5 * (squares + count * log(2 * pi() * noise_variance[noise_of]) + rep_matrix(log_det, K));
+    if (outputs) {
+      class_level = level;
+      class_trend = trend_terms;
+      class_walk = rep_row_vector(walk_variance, K);
+      class_season = season_terms;
+      class_noise = noise;
+    } else if (!prior_only) {
+      class_log_likelihood = series_log_likelihood(level, trend_terms, season_terms, noise, effect_variance,
+                               autocorrelation, count, site_mean, gap, gap_count, moments);
+    }
   }
 }
 model {
-  if (!prior_only) {
+  if (!prior_only && !outputs) {
     target += mixture_log_likelihood(class_log_likelihood, share);
   }
   for (k in 1 : K) {

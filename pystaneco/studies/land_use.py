@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
-from pystaneco.models.land_use_mixture.fit import LandUseMixtureFit
-from pystaneco.models.land_use_mixture.model import LandUseMixture
+from pystaneco.models.land_use_mixture.model import LandUseMixture, LandUseMixtureFit
 from pystaneco.studies.base import Study, beside, published
 
 NOISE_SD, AUTOCORRELATION, LEVEL_SD, AMPLITUDE_SD = 0.3, 0.5, 0.1, 0.15

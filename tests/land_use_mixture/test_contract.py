@@ -1,10 +1,11 @@
 import pandas as pd
 
 from tests.contract import Contract
+from tests.edit_contract import EditContract
 from tests.land_use_mixture.rivers import mixture, samples, sites
 
 
-class TestLandUseMixture(Contract):
+class TestLandUseMixture(Contract, EditContract):
     name = "land_use_mixture"
 
     def table(self):

@@ -1,4 +1,4 @@
-"""Stan's functions and density, and Python's restatements of them, against dense normal distributions."""
+"""Stan's functions and density, and the algebra on their outputs, against dense normal distributions."""
 
 from functools import cache
 
@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
-from pystaneco.engine.base import Options
-from pystaneco.models.land_use_mixture.effects import conditional_effects, curve_products, draw_effects
+from pystaneco.models.land_use_mixture.classes import conditional_effects
 from tests.land_use_mixture.rivers import USES, mixture, samples, sites
 from tests.support import log_density, quiet, stan_function
 
@@ -76,7 +75,7 @@ def values_for(model):
         "trend_variance": 0.03,
         "season_variance": 0.06,
         "effect_variance": np.array([0.4, 0.2, 0.1]),
-        "noise_variance": np.array([0.3, 0.2, 0.5])[: len(model._noise_labels)],
+        "noise_variance": np.array([0.3, 0.2, 0.5])[: len(model._network.noise_labels)],
         "autocorrelation": 0.6,
     }
 
@@ -95,7 +94,7 @@ def dense(table, values, use):
 
 @cache
 def grid_origin():
-    origin = mixture()._grid.origin
+    origin = mixture()._network.grid.origin
     assert origin == pytest.approx(15 + 4 / 365.25, abs=1 / 365)
     return origin
 
@@ -139,26 +138,32 @@ def test_the_prior():
     assert found == pytest.approx(expected(first) - expected(second))
 
 
-def test_python_restates_the_class_likelihood():
-    model = mixture()
-    values, series = values_for(model), model._series
-    with model._open(Options()) as stan:
-        expected = stan.constrain(stan.unconstrain(values)[None])["class_log_likelihood"][0]
-    coefficients = np.vstack([values["baseline"], values["trend"], values["season"]]).T
-    products = curve_products(series, np.repeat(coefficients[:, None], 8, axis=1), np.full(3, 0.6)) / 0.3
-    squares = conditional_effects(products, values["effect_variance"])[2]
-    log_det = series.gap_counts @ np.log(1 - 0.36**series.gaps) + series.count * np.log(2 * np.pi * 0.3)
-    np.testing.assert_allclose(-0.5 * (squares + log_det).T, expected)
+def outputs_at(model, values, count=1):
+    return model._outputs({name: np.repeat(np.asarray(value)[None], count, axis=0) for name, value in values.items()})
 
 
+def test_the_outputs_imply_the_likelihood_and_stans_own_has_no_jacobian():
+    model, shares = mixture(noise="separate"), sites().set_index("site")[USES]
+    outputs = outputs_at(model, values := values_for(model))
+    expected = sum(
+        logsumexp([dense_log_likelihood(rows, values, use) for use in range(3)], b=shares.loc[site].to_numpy())
+        for site, rows in samples().groupby("site")
+    )
+    assert model._implied_log_likelihood(outputs) == pytest.approx([expected], rel=1e-9)
+    assert model._stan_log_likelihood(outputs.parameters) == pytest.approx([expected], rel=1e-9)
+
+
+@pytest.mark.stochastic
 def test_site_effects_follow_their_conditional_distribution():
     model = mixture(noise="separate")
-    values = values_for(model)
-    draws = {name: np.repeat(np.asarray(value)[None], 4000, axis=0) for name, value in values.items()}
-    effects = draw_effects(model._series, draws | {"land_use": np.full((4000, 8), 2)}, True, np.random.default_rng(0))
+    values, series = values_for(model), model._network.series
+    classes = model._inputs.classes_at(outputs_at(model, values, 8000), series.monitored)
+    effects = classes.draw_effects(series, np.full((8000, 8), 2), np.random.default_rng(0))
     residual, x, noise = dense(samples().query("site == 'e'"), values, 2)
     covariance = np.linalg.inv(x.T @ np.linalg.solve(noise, x) + np.diag(1 / values["effect_variance"]))
-    errors = effects[:, model._catchments.names.get_loc("e")] - covariance @ x.T @ np.linalg.solve(noise, residual)
+    errors = effects[:, model._network.catchments.names.get_loc("e")] - covariance @ x.T @ np.linalg.solve(
+        noise, residual
+    )
     white = np.linalg.solve(np.linalg.cholesky(covariance), errors.T)
     np.testing.assert_allclose(white.mean(axis=1), 0, atol=0.06)
     np.testing.assert_allclose(np.cov(white), np.eye(3), atol=0.08)

@@ -12,7 +12,7 @@ from tests.support import dataset
 def assert_same_input(first, second):
     for name, value in first.stan_data.items():
         np.testing.assert_allclose(second.stan_data[name], value, atol=1e-8, err_msg=name)
-    np.testing.assert_array_equal(first._graph.edges, second._graph.edges)
+    np.testing.assert_array_equal(first._network.graph.edges, second._network.graph.edges)
 
 
 def changed(table, row, **values):
@@ -52,6 +52,50 @@ def test_times_as_numbers():
     assert_same_input(mixture(months.assign(date=months["date"] / 12)), mixture(months, year_length=12))
     with pytest.raises(pse.InputError, match="give year_length="):
         mixture(months)
+
+
+def test_calendar_steps_are_even_and_local_days_survive_a_clock_change():
+    table = samples(kept=1)
+    starts = pd.date_range("2015-02-01", periods=31, freq="MS")
+    months = [
+        starts[:-1] + (starts[1:] - starts[:-1]) / 2,
+        starts[1:] - pd.Timedelta(days=1),
+        starts[1:].to_period("M"),
+    ]
+    for times in (*months, starts[:-1] + pd.Timedelta(days=27), starts[:-1] - starts[0]):
+        data = mixture(table.assign(date=times.take(np.tile(np.arange(30), 8)))).stan_data
+        assert (data["gap"].tolist(), set(data["count"])) == ([1], {30})
+    daily = samples(400, 1, kept=1)
+    assert_same_input(mixture(daily), mixture(daily.assign(date=daily["date"].dt.tz_localize("Europe/Paris"))))
+
+
+@pytest.mark.parametrize(("layout", "year_length"), [("%Y%m", None), ("%Y%m", 12), ("%Y%m%d", 365)])
+def test_a_code_is_not_taken_for_a_time(layout, year_length):
+    with pytest.raises(pse.InputError, match="holds codes like 201501"):
+        mixture(samples().assign(date=lambda d: d["date"].dt.strftime(layout).astype(int)), year_length=year_length)
+
+
+def test_seasons_are_not_taken_for_months():
+    table = samples(12, kept=1).assign(date=[f"{2000 + k}-{k + 1:02d}" for k in range(12)] * 8)
+    with pytest.raises(pse.InputError, match="neither a number nor a date"):
+        mixture(table)
+
+
+@pytest.mark.parametrize("place", [lambda x: (x + 355) % 360 - 180, lambda x: (x - 5) % 360])
+def test_sites_across_the_end_of_the_longitudes_keep_their_neighbours(place):
+    moved, home = (mixture(sites=sites().assign(x=x), lonlat=True) for x in (place(sites()["x"]), sites()["x"] + 20))
+    assert set(map(frozenset, moved.neighbours().to_numpy())) == set(map(frozenset, home.neighbours().to_numpy()))
+
+
+def test_sites_are_matched_however_their_names_are_stored():
+    def numbered(table, kind, columns=("site",)):
+        return table.assign(**{name: table[name].map(lambda site: kind(ord(site))) for name in columns})
+
+    graph = numbered(mixture().neighbours(), str, ("site", "neighbour"))
+    model = mixture(numbered(samples(), float), sites=numbered(sites(), int), graph=graph)
+    assert_same_input(mixture(), model)
+    fit, new = model.fit("em", seed=1), sites().assign(date="2016-01-01")
+    pd.testing.assert_frame_equal(fit.predict(numbered(new, str)), fit.predict(numbered(new, int)[["site", "date"]]))
 
 
 def test_irregular_dates_gaps_and_repeats_go_on_a_weekly_grid():
@@ -102,6 +146,12 @@ def test_a_constant_response_is_refused():
         mixture(samples().assign(nitrate=3.0)).fit("em")
 
 
+def test_a_response_without_noise_is_named():
+    table = samples(noise=(0, 0, 0))
+    with pytest.raises(pse.InputError, match="has no noise"):
+        mixture(table).fit()
+
+
 def test_sites_without_shares_can_be_dropped_with_their_edges():
     graph = mixture().neighbours()
     with pytest.warns(pse.InputWarning, match=r"Sites 'd' .* Dropped their \d+ of 218 samples"):
@@ -137,6 +187,6 @@ def test_thames():
         pse.LandUseMixture("log(nitrate)", thames.samples, thames.sites, **options)
     with pytest.warns(pse.InputWarning, match="Dropped their"):
         model = pse.LandUseMixture("log(nitrate)", thames.samples, thames.sites, **options, missing="drop")
-    assert model._grid.per_year == 52
+    assert model._network.grid.per_year == 52
     assert model.stan_data["count"].sum() == model.data["nitrate"].count() == 6355
     assert set(model.data["site"]) - set(model.decompose()["site"]) == {"TC26"}

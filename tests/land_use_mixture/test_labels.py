@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import logsumexp, softmax
 
-from pystaneco.core.priors import Prior
+from pystaneco.core.priors import Prior, log_prior
 from pystaneco.geometry.graphs import Graph, voronoi_graph
 from pystaneco.models.land_use_mixture.labels import Walkers, draw_labels
 from pystaneco.models.land_use_mixture.potts import Exchange, Potts, log_of
@@ -26,10 +26,10 @@ LOG_SHARES = log_of(SHARES)[np.arange(8), EVERY].sum(axis=1)
 COUPLINGS = np.arange(0.005, 6, 0.01)
 
 
-def exact_posterior(log_likelihood, log_prior):
+def exact_posterior(log_likelihood, of_coupling):
     """The probability of each labelling, and of each coupling on a fine grid."""
     potts = LOG_SHARES + np.outer(COUPLINGS, AGREEMENTS)
-    joint = softmax(potts - logsumexp(potts, axis=1, keepdims=True) + log_likelihood + log_prior[:, None])
+    joint = softmax(potts - logsumexp(potts, axis=1, keepdims=True) + log_likelihood + of_coupling[:, None])
     return joint.sum(axis=0), joint.sum(axis=1)
 
 
@@ -43,6 +43,7 @@ def distance_from(draws, chances):
 
 
 @pytest.mark.parametrize("move", ["swendsen_wang", "gibbs"])
+@pytest.mark.stochastic
 def test_each_move_keeps_the_potts_distribution(move):
     rng, potts, exact = np.random.default_rng(0), Potts(GRAPH, SHARES), softmax(LOG_SHARES + 0.8 * AGREEMENTS)
     labels, extra = rng.choice(EVERY, 8000, p=exact), [potts.log_shares] * (move == "gibbs")
@@ -54,6 +55,7 @@ def test_each_move_keeps_the_potts_distribution(move):
     assert potts.agreements(labels).mean() == pytest.approx(exact @ AGREEMENTS, abs=0.09)
 
 
+@pytest.mark.stochastic
 def test_prior_draws_follow_the_potts_distribution():
     labels = Potts(GRAPH, SHARES).draw(np.full(2000, 1.5), np.random.default_rng(0))
     np.testing.assert_allclose(marginals(labels), marginals(EVERY, softmax(LOG_SHARES + 1.5 * AGREEMENTS)), atol=0.04)
@@ -72,9 +74,10 @@ def test_prior_draws_follow_the_potts_distribution():
 )
 def test_priors_of_the_coupling(prior, same):
     values = np.array([0.1, 0.6, 2.0])
-    np.testing.assert_allclose(np.diff(prior._log_density(values)), np.diff(same.logpdf(values)))
+    np.testing.assert_allclose(np.diff(log_prior(prior, values)), np.diff(same.logpdf(values)))
 
 
+@pytest.mark.stochastic
 def test_the_walkers_match_enumeration_over_draws_names_labels_and_coupling():
     rng = np.random.default_rng(0)
     log_likelihood = rng.normal(0, 0.7, (5, 8, 3)) + 2 * np.eye(3)[[0, 0, 1, 1, 1, 1, 1, 0]]
@@ -99,6 +102,7 @@ def test_the_walkers_match_enumeration_over_draws_names_labels_and_coupling():
     assert drawn.carried == pytest.approx(800 / np.sum(sources**2), rel=0.1)
 
 
+@pytest.mark.stochastic
 def test_a_whole_fit_matches_enumeration(engine):
     """With the variances pinned by their priors, a labelling's likelihood is a product of dense normals.
 
@@ -115,7 +119,7 @@ def test_a_whole_fit_matches_enumeration(engine):
     priors |= {f"baseline({use})": (mean, 0.3) for use, mean in zip(USES, means, strict=True)}
     priors |= {"autocorrelation": (3e4, 7e4), "coupling": "gamma(2, 2)"}
     with quiet():
-        fit = mixture(table, priors=priors, harmonics=1).fit(seed=1, engine=engine, progress=False, cores=1)
+        fit = mixture(table, priors=priors, harmonics=1).fit(draws=3000, seed=1, engine=engine, progress=False, cores=1)
 
     lags, trend = month - month[:, None], np.sqrt(2) * np.cos(np.pi * (month + 0.5) / 12)
     of_class = 0.09 + 0.004 * (np.outer(trend, trend) + np.cos(2 * np.pi * lags / 12))
@@ -137,6 +141,7 @@ def test_a_whole_fit_matches_enumeration(engine):
     assert distance_from(fit._draws("coupling"), couplings) < 0.045
 
 
+@pytest.mark.stochastic
 def test_without_edges_the_coupling_keeps_its_prior():
     walkers = Walkers(Potts(Graph.of_pairs(8, []), SHARES), np.zeros((1, 1000, 8, 3)), None, np.random.default_rng(0))
     drawn = draw_labels(walkers, Prior("exponential", (2,)))
@@ -144,11 +149,12 @@ def test_without_edges_the_coupling_keeps_its_prior():
     np.testing.assert_allclose(marginals(drawn.labels), SHARES, atol=0.06)
 
 
+@pytest.mark.stochastic
 def test_a_strong_coupling_on_a_larger_graph_matches_path_sampling():
     """The derivative of log Z is the mean number of agreements, which long runs at fixed couplings give."""
     rng, (samples, listed) = np.random.default_rng(0), land_use.simulate_network(64, steps=60)
     model = land_use.network_model(samples, listed)
-    potts, truth = model._potts, listed.set_index("site")["influence"][model._catchments.names]
+    potts, truth = model._network.potts, listed.set_index("site")["influence"][model._network.catchments.names]
     labels, couplings = np.tile(land_use.baselines().index.get_indexer(truth), (64, 1)), np.linspace(0.2, 5, 64)
     state, agreements = potts.draw(couplings, rng), []
     for _ in range(150):

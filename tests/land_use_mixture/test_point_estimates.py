@@ -40,6 +40,7 @@ def test_em_needs_one_long_series():
         em(mixture(samples(18)))
 
 
+@pytest.mark.stochastic
 def test_em_recovers_labels_baselines_and_separate_noise():
     fit = em(mixture(samples(200, 7, noise=(0.1, 0.2, 0.4), correlation=0), noise="separate"))
     estimates = fit.summary()["estimate"]

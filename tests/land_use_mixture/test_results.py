@@ -9,8 +9,10 @@ from scipy import stats
 from scipy.special import softmax
 
 import pystaneco as pse
+from pystaneco.engine.mode import Mode
+from pystaneco.models.land_use_mixture.centres import Centre
 from pystaneco.models.land_use_mixture.labels import Labelled
-from pystaneco.models.land_use_mixture.methods import _reweigh
+from pystaneco.models.land_use_mixture.methods import _report_groupings, _reweigh
 from pystaneco.models.land_use_mixture.plots import voronoi_cells
 from tests.land_use_mixture.rivers import BASELINES, TRUTH, USES, mixture, samples, sites
 from tests.support import assert_recovers, quiet
@@ -30,6 +32,7 @@ def fit():
     return fitted(mixture(samples(156, 7, NOISE), sites=listed, noise="separate"), draws=125)
 
 
+@pytest.mark.stochastic
 def test_recovery(fit):
     truth = {f"baseline({use})": value for use, value in BASELINES.items()}
     truth |= {f"noise_variance({use})": sd**2 for use, sd in zip(USES, NOISE, strict=True)}
@@ -41,6 +44,7 @@ def test_recovery(fit):
     assert np.abs((season["estimate"] - 0.5 * np.sin(2 * np.pi * years + 1)) / season["sd"]).max() < 3.5
 
 
+@pytest.mark.stochastic
 def test_predictions_and_replicates_match_the_samples(fit):
     observed, predicted = np.log(fit.model.data["nitrate"]), fit.predict()
     assert observed.between(predicted["lower"], predicted["upper"]).mean() == pytest.approx(0.95, abs=0.025)
@@ -54,13 +58,14 @@ def test_predictions_and_replicates_match_the_samples(fit):
     ("row", "neighbours"),
     [(UNMONITORED, list("cdfg")), (UNMONITORED.assign(site="new", x=-3.0, y=2.5), list("abh"))],
 )
+@pytest.mark.stochastic
 def test_an_unmonitored_site_is_predicted_from_its_shares_and_neighbours(fit, row, neighbours):
     rng, posterior = np.random.default_rng(0), fit.idata["posterior"].to_dataset().stack(sample=["chain", "draw"])
     draws = {name: values.to_numpy().T for name, values in posterior.sel(site=neighbours).items()}
     votes = np.eye(3)[draws["land_use"]].sum(axis=1)
     chances = softmax(np.log([0.3, 0.3, 0.4]) + draws["coupling"][:, None] * votes, axis=1)
     draw, use = np.divmod(rng.choice(chances.size, 100_000, p=chances.ravel() / 500), 3)
-    grid, step = fit.model._grid, np.array([20])
+    grid, step = fit.model._network.grid, np.array([20])
     trend, season = (
         draws["trend"][draw, use] @ grid.trend_basis(step)[0],
         draws["season"][draw, use] @ grid.season_basis(step)[0],
@@ -109,21 +114,50 @@ def test_a_given_graph_cannot_place_a_new_site():
 def test_chains_that_group_the_sites_differently_are_reported(fit):
     assert not any("group the sites" in problem for problem in fit.diagnose().problems)
     labels = fit._run.draws["land_use"].copy()
-    labels[0, :, fit.model._catchments.names.get_loc("e")] = 0
+    labels[0, :, fit.model._network.catchments.names.get_loc("e")] = 0
     split = fit.model._make_fit(replace(fit._run, draws=fit._run.draws | {"land_use": labels}))
     assert any("group the sites differently, above all 'e'" in problem for problem in split.diagnose().problems)
 
 
+@pytest.mark.parametrize(("gap", "problems"), [(2, 1), (9, 0)])
+def test_a_grouping_that_the_draws_miss_is_a_problem_if_it_is_close(fit, gap, problems):
+    network, run = fit.model._network, replace(fit._run, problems=[], notes={})
+    best = np.array([USES.index(TRUTH[site]) for site in network.catchments.names[network.series.monitored]])
+    run.draws = {"land_use": np.zeros_like(run.draws["land_use"])}
+    run.draws["land_use"][..., network.series.monitored] = best
+    moved = np.where(network.catchments.names[network.series.monitored] == "e", 0, best)
+    ends = ((0, best), (1, (best + 1) % 3), (gap, moved))  # the second has only other names
+    _report_groupings(network, run, [Centre(Mode(np.zeros(1), -low, np.eye(1), True), at) for low, at in ends])
+    (said,) = run.problems + run.notes.get("remarks", [])
+    assert len(run.problems) == problems
+    assert "2 different groupings of the sites, which differ above all at 'e'" in said and str(gap) in said
+
+
+@pytest.mark.stochastic
+def test_nuts_says_when_the_searches_end_apart():
+    """Three equal groups of sites must share two land uses."""
+    month = np.tile(np.arange(30), 6)
+    values = np.sin(np.pi * (month / 6 + np.repeat([0, 0, 2, 2, 4, 4], 30) / 3))
+    table = pd.DataFrame({"site": np.repeat(list("abcdef"), 30), "date": month / 12})
+    table["nitrate"] = np.exp(values + np.random.default_rng(0).normal(0, 0.05, 180))
+    listed = sites()[:6].assign(forest=0.5, arable=0.5)
+    fit = fitted(mixture(table, sites=listed, land_uses=USES[:2], spatial=False), chains=12, draws=20, warmup=20)
+    assert "The searches ended at" in str(fit.diagnose())
+
+
 def test_renaming_moves_all_of_a_land_uses_parameters_and_few_weighted_draws_are_reported(fit):
     run, shape = replace(fit._run, problems=[], notes={}), (4, 125)
-    order = np.broadcast_to([2, 0, 1], (*shape, 3))
-    _reweigh(run, Labelled(np.full(shape, 7), order, np.zeros((*shape, 9), int), np.zeros(shape), np.zeros(shape), 4))
-    for name in ("baseline", "trend", "season", "noise_variance"):
+    order, names = np.broadcast_to([2, 0, 1], (*shape, 3)), ["baseline", "trend", "season", "noise_variance"]
+    _reweigh(
+        run, Labelled(np.full(shape, 7), order, np.zeros((*shape, 9), int), np.zeros(shape), np.zeros(shape), 4), names
+    )
+    for name in names:
         np.testing.assert_array_equal(run.draws[name][:, 0, ..., 0], fit._run.draws[name][:, 7, ..., 2])
     assert "only 4 of Stan's 500 draws" in run.problems[0]
     assert fit.effective_draws() > 400
 
 
+@pytest.mark.stochastic
 def test_shares_that_cannot_tell_two_land_uses_apart_leave_the_names_open():
     halves = (sites()["forest"] + sites()["arable"]) / 2
     fit = fitted(mixture(sites=sites().assign(forest=halves, arable=halves), spatial=False), "laplace")
@@ -142,6 +176,7 @@ def test_the_units_of_the_response_only_rescale_the_fit():
     np.testing.assert_allclose((second.predict()["estimate"] - 0.01) * 1e5, first.predict()["estimate"], atol=1e-3)
 
 
+@pytest.mark.stochastic
 def test_simulate_draws_from_the_model():
     given = {f"baseline({use})": value for use, value in BASELINES.items()}
     given |= {
@@ -163,6 +198,7 @@ def test_simulate_draws_from_the_model():
         model.simulate({"noise_variance": -1})
 
 
+@pytest.mark.stochastic
 def test_simulations_have_the_distribution_that_stans_prior_gives():
     priors = dict.fromkeys(["trend_variance", "season_variance"], "gamma(20, 40)") | {
         "var(site_trend)": "gamma(20, 40)"

@@ -11,6 +11,7 @@ from pystaneco.errors import InputError, warn
 from pystaneco.geometry.graphs import Graph, voronoi_graph
 from pystaneco.inputs.checks import complete_rows, listing, numbers, reject_rows
 from pystaneco.inputs.coordinates import Coordinates
+from pystaneco.inputs.labels import label_codes
 
 
 def read_shares(table: pd.DataFrame, land_uses: Sequence[str]) -> Array:
@@ -41,11 +42,12 @@ def usable_sites(sites: pd.DataFrame, sampled: pd.Series, needed: Sequence[str],
     reject_rows(names.to_frame(), names.duplicated(), f"The sites repeat a {site!r}")
     complete_rows(sites.iloc[:0], needed)
     complete = sites[sites[[site, *needed]].notna().all(axis=1)]
-    lacking = sampled[~sampled.isin(complete[site])]
+    lacking = sampled[label_codes(sampled, pd.Index(complete[site])) < 0]
     if len(lacking):
-        empty = sites.loc[sites[site].isin(lacking), list(needed)].isna().any()
+        row = label_codes(lacking, pd.Index(names))
+        empty = sites[sites[site].notna()].iloc[row[row >= 0]][list(needed)].isna().any()
         causes = [f"no {listing(empty.index[empty])}"] * bool(empty.any())
-        causes += ["no row"] * (not lacking.isin(names).all())
+        causes += ["no row"] * bool((row < 0).any())
         problem = f"Sites {listing(lacking.unique())} have samples, but {' or '.join(causes)} in sites"
         if missing != "drop" or len(lacking) == len(sampled):
             raise InputError(f'{problem}. Give their land-use shares and places, or drop them with missing="drop".')
@@ -60,17 +62,16 @@ class Catchments:
     names: pd.Index
     shares: Array
     points: Array | None
+    order: Array
+    """Each one's row in the user's table."""
 
     @classmethod
     def of(cls, table: pd.DataFrame, land_uses: Sequence[str], coordinates: Coordinates | None) -> "Catchments":
         """`table` is indexed by site."""
         shares = read_shares(table, land_uses)
         keys = [pd.factorize(table.index.astype(str), sort=True)[0], *shares.round(9).T]
-        if coordinates is None:
-            order = np.lexsort(keys)
-            return cls(table.index[order], shares[order], None)
-        order = np.lexsort([*keys, *coordinates.raw(table).T])
-        return cls(table.index[order], shares[order], coordinates.read(table)[order])
+        order = np.lexsort([*keys, *(coordinates.raw(table).T if coordinates else ())])
+        return cls(table.index[order], shares[order], coordinates.read(table)[order] if coordinates else None, order)
 
     def neighbours_of(self, point: Array) -> Array:
         """The sites whose Voronoi cells would touch that of one new site."""

@@ -113,6 +113,12 @@ def draw_labels(walkers: Walkers, coupling: Prior | float) -> Labelled:
     return Labelled(source, class_of, labels, couplings, visited[-1], carried)
 
 
+def together(labels: Array) -> Array:
+    """From labels (chain, draw, site), how often each chain puts two sites in one class: (chain, site, site)."""
+    held = np.eye(labels.max() + 1)[labels[:, :: -(-labels.shape[1] // 200)]]
+    return np.array([np.tensordot(chain, chain, axes=((0, 2), (0, 2))) / len(chain) for chain in held])
+
+
 def _thin(sources: Array, count: int, rng: np.random.Generator) -> Array:
     """A systematic sample of the states, in the order of Stan's draws so that their autocorrelation shows."""
     order = np.lexsort([rng.random(len(sources)), sources])

@@ -1,6 +1,6 @@
 """The lumped approach: every part of a catchment counts alike, and its shares are covariates."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,8 @@ from pystaneco.errors import InputError
 from pystaneco.inputs.checks import checks_keywords, with_noise
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.tables import TableLike, as_table
-from pystaneco.models.land_use_mixture.prediction import locate
+from pystaneco.models.land_use_mixture.data import Network
 from pystaneco.models.land_use_mixture.stl import continued
-
-if TYPE_CHECKING:
-    from pystaneco.models.land_use_mixture.model import LandUseMixture
 
 
 class LumpedFit:
@@ -26,16 +23,16 @@ class LumpedFit:
     coefficients. A site's samples are not independent, so standard errors come from a jackknife over sites.
     """
 
-    def __init__(self, model: "LandUseMixture") -> None:
-        self.model, series = model, model._series
-        shares = model._catchments.shares[series.monitored]
+    def __init__(self, model: Any, network: Network) -> None:
+        self.model, self._network, series = model, network, network.series
+        shares = network.catchments.shares[series.monitored]
         self._least_share = 0.65 * shares[shares > 0].min()  # the usual stand-in for a zero
         if len(shares) <= shares.shape[1] or np.linalg.matrix_rank(self._covariates(shares), 1e-9) < shares.shape[1]:
             raise InputError(
                 f"The lumped regression needs more sites than land uses, with shares that vary separately. There are "
                 f"{len(shares)} sites and {shares.shape[1]} land uses. Merge some land uses."
             )
-        self._curves = model._stl.averages(np.ones((len(shares), 1)))
+        self._curves = network.stl.averages(np.ones((len(shares), 1)))
         x = self._design(shares[series.member], series.step)
         squares = np.array([x[span].T @ x[span] for span in series.spans])
         crossed = np.array([x[span].T @ series.value[span] for span in series.spans])[..., None]
@@ -46,7 +43,7 @@ class LumpedFit:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients of the level (`Intercept`, `clr(arable)`) and of the curve's amplitude (`curve:...`)."""
-        terms = [f"clr({use})" for use in self.model._land_uses]
+        terms = [f"clr({use})" for use in self._network.land_uses]
         labels = ["Intercept", *terms, "curve", *(f"curve:{term}" for term in terms)]
         return self._table(self._coefficients, np.diag(self._covariance), level, pd.Index(labels))
 
@@ -57,9 +54,9 @@ class LumpedFit:
     @checks_keywords
     def predict(self, new: TableLike | None = None, target: str = "observation", level: float = 0.95) -> pd.DataFrame:
         """`estimate`, `sd`, `lower` and `upper` for each row of `new`, from its shares and time."""
-        model, noisy = self.model, with_noise(target)
-        table = model.data if new is None else as_table(new, "new")
-        x = self._design(locate(model, table)[1], model._grid.steps(model._clock.read(table)))
+        network, noisy = self._network, with_noise(target)
+        table = network.samples if new is None else as_table(new, "new")
+        x = self._design(network.locate(table)[1], network.steps(table))
         variance = np.sum(x @ self._covariance * x, axis=1) + noisy * np.mean(self._residual**2)
         return with_geometry(self._table(x @ self._coefficients, variance, level, table.index), table)
 
@@ -71,13 +68,13 @@ class LumpedFit:
         return np.column_stack([np.ones(len(logs)), logs - logs.mean(axis=1, keepdims=True)])
 
     def _design(self, shares: Array, steps: Array) -> Array:
-        trend, season = continued(self.model._grid, *self._curves, steps)
+        trend, season = continued(self._network.grid, *self._curves, steps)
         covariates = self._covariates(shares)
         return np.hstack([covariates, covariates * (trend + season)])
 
     def _table(self, estimate: Array, variance: Array, level: float, index: pd.Index) -> pd.DataFrame:
         sd = np.sqrt(np.maximum(variance, 0))
-        ends = estimate + np.outer(stdtrit(len(self.model._series.spans) - 1, tails(level)), sd)
+        ends = estimate + np.outer(stdtrit(len(self._network.series.spans) - 1, tails(level)), sd)
         return pd.DataFrame(np.column_stack([estimate, sd, *ends]), index, COLUMNS)
 
 

@@ -1,6 +1,6 @@
-"""The land-use mixture: its options, priors and Stan data."""
+"""The land-use mixture, and its fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -9,32 +9,29 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
+from pystaneco.core.diagnostics import convergence
+from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import Model
-from pystaneco.core.priors import Prior, Priors, normal
+from pystaneco.core.outputs import Outputs
+from pystaneco.core.priors import Prior, Priors, draw_prior
 from pystaneco.core.run import Run
+from pystaneco.core.summaries import labelled
 from pystaneco.engine.base import Options, Values
+from pystaneco.engine.choose import open_quickest
 from pystaneco.errors import InputError
-from pystaneco.geometry.graphs import Graph, edge_list_graph
-from pystaneco.inputs.checks import choice, complete_rows, listing, names, positive, whole_number
-from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
-from pystaneco.inputs.formulas import Response
-from pystaneco.inputs.tables import TableLike, as_table
-from pystaneco.limits import require_memory
-from pystaneco.models.land_use_mixture.catchments import Catchments, check_totals, usable_sites
-from pystaneco.models.land_use_mixture.clock import Clock
-from pystaneco.models.land_use_mixture.effects import EFFECT_LABELS
-from pystaneco.models.land_use_mixture.fit import LandUseMixtureFit
+from pystaneco.inputs.checks import checks_keywords, names, with_noise
+from pystaneco.inputs.coordinates import Coords, with_geometry
+from pystaneco.inputs.tables import TableLike
+from pystaneco.models.land_use_mixture import methods, prediction, program
+from pystaneco.models.land_use_mixture.classes import EFFECT_LABELS
+from pystaneco.models.land_use_mixture.data import read_network
 from pystaneco.models.land_use_mixture.lumped import LumpedFit
-from pystaneco.models.land_use_mixture.methods import run_bayesian, run_em
-from pystaneco.models.land_use_mixture.potts import Potts
-from pystaneco.models.land_use_mixture.search import Search, Start
-from pystaneco.models.land_use_mixture.series import SeasonalGrid, Series, usual_steps
-from pystaneco.models.land_use_mixture.simulate import draw_prior, draw_response
-from pystaneco.models.land_use_mixture.stl import Decomposition
+from pystaneco.models.land_use_mixture.results import Posterior
+from pystaneco.models.land_use_mixture.simulate import draw_response, with_curves
 from pystaneco.resources import PathLike
 
 
-class LandUseMixture(Model[LandUseMixtureFit]):
+class LandUseMixture(Model["LandUseMixtureFit"]):
     """Which one of its catchment's land uses drives the water quality at each monitoring site.
 
     Args:
@@ -63,6 +60,7 @@ class LandUseMixture(Model[LandUseMixtureFit]):
     _folds = ("spatial", "future", "random")
     _nuts_defaults = MappingProxyType({"draws": 1000, "target_accept": 0.9})
     _data_argument = "samples"
+    _other_tables = ("sites",)
 
     def __init__(
         self,
@@ -88,28 +86,16 @@ class LandUseMixture(Model[LandUseMixtureFit]):
         stan_file: PathLike | None = None,
         extra_data: Values | None = None,
     ) -> None:
-        table = complete_rows(as_table(samples, "samples"), [site, time], missing)
-        self._response, self._site, self._land_uses = Response.named(response, table), site, names(land_uses)
-        if len(set(self._land_uses)) < max(2, len(self._land_uses)):
-            raise InputError(f"land_uses must name two or more different columns of shares, not {land_uses!r}.")
-        self._separate_noise = choice(noise, ("shared", "separate"), "value of noise=") == "separate"
-        self._spatial, self._coupling = bool(spatial), _fixed_coupling(bool(spatial), coupling)
-        listed = None if sites is None else as_table(sites, "sites")
-        self._read_sites(table, listed, coords, lonlat, missing)
-        self.data = table[table[site].isin(self._catchments.names)]
-        self._edges = self._read_graph(graph, table if listed is None else listed)
-        self._clock = self._freeze("clock", lambda: Clock.of(self.data, time, year_length))
-        self._read_samples(steps_per_year, trend_terms, harmonics)
-        self._arguments = {
+        given = {
             "response": response,
-            "samples": self.data,
-            "sites": self._sites,
+            "samples": samples,
+            "sites": sites,
             "site": site,
             "time": time,
             "coords": names(coords) or None,
-            "land_uses": self._land_uses,
-            "spatial": self._spatial,
-            "graph": self._edges,
+            "land_uses": names(land_uses),
+            "spatial": bool(spatial),
+            "graph": graph,
             "coupling": coupling,
             "noise": noise,
             "steps_per_year": steps_per_year,
@@ -118,231 +104,207 @@ class LandUseMixture(Model[LandUseMixtureFit]):
             "harmonics": harmonics,
             "lonlat": lonlat,
         }
+        self._network = network = read_network(given, missing, self._freeze)
+        self.data = network.samples
+        self._arguments = given | {"samples": self.data, "sites": network.sites, "graph": network.edges}
         super().__init__(priors, stan_file, extra_data)
+        columns = program.site_columns(network, self._extra, self.data, self._arguments["sites"])
+        self._inputs = program.Inputs(network, self.priors, self._extra, columns)
 
     def neighbours(self) -> pd.DataFrame:
         """The pairs of neighbouring sites, in the form that `graph=` takes."""
-        first, second = (self._catchments.names[ends] for ends in self._graph.edges.T)
-        return pd.DataFrame({self._site: first, "neighbour": second})
+        first, second = (self._network.catchments.names[ends] for ends in self._network.graph.edges.T)
+        return pd.DataFrame({self._network.site: first, "neighbour": second})
 
     def decompose(self) -> pd.DataFrame:
         """Each site on the time grid: `observed` (NaN in a gap), and STL's `level`, `trend`, `season` and `remainder`.
 
         Sites with under two years of samples are left out.
         """
-        series, stl = self._series, self._stl
-        observed = np.where(series.table(np.ones(len(series.value))), series.table(series.value), np.nan)
-        row, step = np.nonzero(stl.covered)
-        parts = {"level": stl.level[row], "trend": stl.trend[row, step], "season": stl.season[row, step]}
-        keys = {
-            self._site: self._catchments.names[series.monitored[stl.members[row]]],
-            self._clock.name: self._clock.labels(self._grid.years(step)),
-            "observed": observed[stl.members[row], step],
-        }
-        return pd.DataFrame(keys | parts | {"remainder": keys["observed"] - sum(parts.values())})
+        return self._network.decomposed()
 
     def lumped(self) -> LumpedFit:
         """The usual alternative: a least-squares regression on the centred log-ratios of the shares."""
-        return LumpedFit(self)
+        return LumpedFit(self, self._network)
 
     def compare_methods(self, method: str = "em", **options: Any) -> pd.DataFrame:
         """The baselines of the spatial and plain mixtures, the lumped log-ratios' slopes, and each one's `SSE`.
 
         `method` and `options` go to `fit`. The SSE is in sample; `cross_validate` compares predictions.
         """
-        lumped, columns = self.lumped(), {}
+        network, lumped, columns = self._network, self.lumped(), {}
         priors = self._given_priors
         if isinstance(priors, dict):
             priors = {name: prior for name, prior in priors.items() if name != "coupling"}
-        mixtures = {"spatial_mixture": self} if self._spatial else {}
+        mixtures = {"spatial_mixture": self} if network.spatial else {}
         for name, model in (mixtures | {"mixture": self._rebuild(spatial=False, coupling=None, priors=priors)}).items():
             fit = model.fit(method, **options)
-            columns[name] = [*fit.summary().loc[self._baseline_labels, "estimate"], fit.sse()]
-        coefficients = lumped.summary().loc[[f"clr({use})" for use in self._land_uses], "estimate"]
-        return pd.DataFrame(columns | {"lumped": [*coefficients, lumped.sse()]}, index=[*self._land_uses, "SSE"])
-
-    def _read_sites(
-        self, samples: pd.DataFrame, sites: pd.DataFrame | None, coords: Coords, lonlat: bool | None, missing: str
-    ) -> None:
-        source = samples if sites is None else sites
-        located = coords is not None or has_geometry(source)
-        needed = [*self._land_uses, *(coordinate_columns(source, coords) if located else ())]
-        if sites is None:
-            complete_rows(samples.iloc[:0], needed)
-            sites = samples[[self._site, *needed]].drop_duplicates()
-            if len(varying := sites[self._site][sites[self._site].duplicated()]):
-                raise InputError(f"The shares or places of sites {listing(varying.unique())} differ between samples.")
-        self._sites = usable_sites(sites, samples[self._site], needed, missing)
-        by_name = self._sites.set_index(self._site, drop=False)
-        self._coordinates = (
-            self._freeze("coordinates", lambda: Coordinates.of(by_name, coords, lonlat)) if located else None
-        )
-        self._catchments = Catchments.of(by_name, self._land_uses, self._coordinates)
-        check_totals(by_name, self._land_uses)
-
-    def _read_graph(self, graph: TableLike | None, listed: pd.DataFrame) -> pd.DataFrame | None:
-        """The user's edges, less those of any site that was dropped."""
-        if graph is None:
-            if self._spatial and self._coordinates is None:
-                raise InputError("The sites' neighbours need coords= or graph=. Pass spatial=False to do without.")
-            return None
-        edges = as_table(graph, "graph")
-        edge_list_graph(edges, pd.Index(listed[self._site].dropna().unique()))
-        kept = edges[edges.isin(list(self._catchments.names)).all(axis=1)]
-        if not len(edge_list_graph(kept, self._catchments.names).edges):
-            raise InputError("The graph joins no two of the fitted sites. Pass spatial=False to do without.")
-        return kept
-
-    def _read_samples(self, per_year: int | None, trend_terms: int | None, harmonics: int | None) -> None:
-        values, years = self._response.read(self.data), self._clock.read(self.data)
-        self._row_site = self._catchments.names.get_indexer(self.data[self._site])
-        self._rows = np.flatnonzero(~np.isnan(values))
-        site, seen = self._row_site[self._rows], years[self._rows]
-        if len(np.unique(site)) < 2:
-            raise InputError(f"A mixture needs values of {self._response.name!r} at two or more sites.")
-
-        def choose_grid() -> SeasonalGrid:
-            steps = usual_steps(seen, site) if per_year is None else whole_number(per_year, "steps_per_year", least=4)
-            return SeasonalGrid.over(seen, steps, self._clock.dated, trend_terms, harmonics)
-
-        self._grid = self._freeze("grid", choose_grid)
-        self._row_step = self._grid.steps(years)
-        self._series = series = Series(self._grid, site, self._row_step[self._rows], values[self._rows])
-        if (short := series.length < self._grid.per_year).any():
-            raise InputError(
-                f"The series at sites {listing(self._catchments.names[series.monitored[short]])} span under a year, "
-                "so their levels cannot be told from the season. Leave out their samples."
-            )
-        size = len(series.spans) * (len(self._grid.parts) + 1) ** 2 * (2 * len(series.gaps) + 1)
-        require_memory(12.0 * size, "The sums of squares", "Lower steps_per_year= or trend_terms=.")
-
-    @cached_property
-    def _graph(self) -> Graph:
-        if self._edges is not None:
-            return edge_list_graph(self._edges, self._catchments.names)
-        return Graph.of_pairs(len(self._sites), []) if self._coordinates is None else self._catchments.voronoi()
-
-    @cached_property
-    def _potts(self) -> Potts:
-        return Potts(self._graph if self._spatial else Graph.of_pairs(len(self._sites), []), self._catchments.shares)
-
-    @cached_property
-    def _stl(self) -> Decomposition:
-        return Decomposition.of(self._series)
-
-    @cached_property
-    def _search(self) -> Search:
-        series, priors = self._series, self.priors
-        means, sds = np.array([priors[label].arguments for label in self._baseline_labels]).T
-        sd = np.sqrt(np.mean(sds**2) + means.var())
-        return Search(series, self._catchments.shares[series.monitored], means.mean(), sd)
-
-    @property
-    def _baseline_labels(self) -> list[str]:
-        return [f"baseline({use})" for use in self._land_uses]
-
-    @property
-    def _noise_labels(self) -> list[str]:
-        return [f"noise_variance({use})" for use in self._land_uses] if self._separate_noise else ["noise_variance"]
-
-    @property
-    def _within_sd(self) -> float:
-        return float(np.sqrt(np.mean(self._series.centred**2))) or 1.0
+            columns[name] = [*fit.summary().loc[network.baseline_labels, "estimate"], fit.sse()]
+        coefficients = lumped.summary().loc[[f"clr({use})" for use in network.land_uses], "estimate"]
+        return pd.DataFrame(columns | {"lumped": [*coefficients, lumped.sse()]}, index=[*network.land_uses, "SSE"])
 
     def _default_priors(self) -> dict[str, Prior]:
-        within, means = self._within_sd, self._series.mean
-        total = float(np.sqrt(means.var() + within**2))
-        effects = [Prior("exponential", (rate,)) for rate in (4 / total**2, 10, 10)]
-        return {
-            **dict.fromkeys(self._baseline_labels, normal(means.mean(), 2 * total)),
-            **dict.fromkeys(["trend_variance", "season_variance"], Prior("inv_gamma", (1.5, within**2 / 10))),
-            **dict(zip(EFFECT_LABELS, effects, strict=True)),
-            "noise_variance": Prior("exponential", (1 / within**2,)),
-            "autocorrelation": Prior("beta", (2, 2)),
-            **({"coupling": Prior("exponential", (2,))} if self._coupling is None else {}),
-        }
+        return program.default_priors(self._network)
 
     def _published_priors(self) -> dict[str, Prior]:
-        """The source's Gibbs steps imply flat means and an inverse-gamma variance, whose arguments it does not give."""
-        centre, sd = self._default_priors()[self._baseline_labels[0]].arguments
-        noise = Prior("inv_gamma", (2, self._within_sd**2))
-        return {**dict.fromkeys(self._baseline_labels, normal(centre, 10 * sd)), "noise_variance": noise}
+        return program.published_priors(self._network)
 
     def _stan_data(self) -> dict[str, Any]:
-        series, priors, uses = self._series, self.priors, len(self._land_uses)
-        scalars = ("trend_variance", "season_variance", "noise_variance", "autocorrelation")
-        return {
-            "S": len(series.monitored),
-            "K": uses,
-            "J": self._grid.trend_terms,
-            "H": 2 * self._grid.harmonics,
-            "G": len(series.gaps),
-            "V": len(self._noise_labels),
-            "noise_of": np.arange(uses) * self._separate_noise + 1,
-            "share": self._catchments.shares[series.monitored],
-            "count": series.count.astype(float),
-            "site_mean": series.mean,
-            "gap": series.gaps,
-            "gap_count": series.gap_counts.astype(float),
-            "moments": series.moments.transpose(1, 2, 0, 3).reshape(-1, series.moments.shape[-1]),
-            "unit": self._within_sd,
-            "prior_baseline": [priors[label]._stan() for label in self._baseline_labels],
-            "prior_effect_variance": [priors[label]._stan() for label in EFFECT_LABELS],
-            **{f"prior_{label}": priors[label]._stan() for label in scalars},
-        }
-
-    def _stan_values(self, start: Start) -> Values:
-        baseline, trend, season = np.split(start.coefficients, [1, 1 + self._grid.trend_terms])
-        return {
-            "baseline": baseline[0],
-            "trend": trend,
-            "season": season,
-            "trend_variance": self._search.prior_sd[1] ** 2,
-            "season_variance": self._search.prior_sd[-1] ** 2,
-            "effect_variance": start.effect_variance,
-            "noise_variance": np.full(len(self._noise_labels), start.noise_variance),
-            "autocorrelation": start.autocorrelation,
-        }
+        return self._inputs.stan_data()
 
     def _initial_values(self) -> list[Values]:
-        return [self._stan_values(self._search.at(self._search.shares.argmax(axis=1)))]
+        return [self._inputs.stan_values()]
 
     def _run(self, options: Options) -> Run:
-        series = self._series
+        series = self._network.series
         if not options.prior_only and np.abs(series.centred).max() <= 1e-12 * np.abs(series.value).max():
-            raise InputError(f"The response {self._response.name!r} is constant at every site.")
-        return run_em(self, options) if options.method == "em" else run_bayesian(self, options)
+            raise InputError(f"The response {self._network.response.name!r} is constant at every site.")
+        if options.method != "em":
+            edited = self._program if self._edited else None
+            return methods.run_bayesian(self._inputs, options, edited, self._open, self._outputs, self._label)
+        if self._edited:
+            raise InputError('method="em" does not use the Stan program, so it would ignore the edit.')
+        return methods.run_em(self._inputs, options)
 
-    def _make_fit(self, run: Run) -> LandUseMixtureFit:
+    def _make_fit(self, run: Run) -> "LandUseMixtureFit":
         return LandUseMixtureFit(self, run)
 
+    def _implied_log_likelihood(self, outputs: Outputs) -> Array:
+        return self._inputs.implied_log_likelihood(outputs)
+
+    def _stan_log_likelihood(self, draws: Mapping[str, Array]) -> Array:
+        stan, data = self._program, self.stan_data
+        with open_quickest(stan, data) as whole, open_quickest(stan, data | {"prior_only": 1}) as prior:
+            return program.stan_log_likelihood(whole, prior, draws, stan.declared("parameters"))
+
     def _draw_prior(self, rng: np.random.Generator) -> dict[str, Any]:
-        return draw_prior(self, rng)
+        """The summary's parameters. The curves, labels and site effects are drawn from them."""
+        priors = self.priors
+        priors |= dict.fromkeys(self._network.noise_labels, priors.pop("noise_variance"))
+        return {label: draw_prior(prior, rng) for label, prior in priors.items()}
+
+    def _draw(self, sets: list[dict[str, Any]], rng: np.random.Generator) -> tuple[Array, Array]:
+        each = [self._simulator(with_curves(self._network, values, rng), values, rng).parameters for values in sets]
+        draws = {name: np.concatenate([values[name] for values in each]) for name in each[0]}
+        return draw_response(self._inputs, self._outputs(draws), sets, rng)
 
     def _simulate(self, parameters: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
-        values, labels = draw_response(self, [parameters], rng)
-        simulated = self._response.write(self.data, values[0])
-        uses = [self._land_uses[label] for label in labels[0]]
-        simulated.attrs["land_use"] = dict(zip(self._catchments.names.tolist(), uses, strict=True))
+        network, (values, labels) = self._network, self._draw([parameters], rng)
+        simulated = network.response.write(self.data, values[0])
+        uses = [network.land_uses[label] for label in labels[0]]
+        simulated.attrs["land_use"] = dict(zip(network.catchments.names.tolist(), uses, strict=True))
         return simulated
 
     def _prior_replicates(self, count: int, rng: np.random.Generator) -> Array:
-        return draw_response(self, [self._draw_prior(rng) for _ in range(count)], rng)[0][..., None]
+        return self._draw([self._draw_prior(rng) for _ in range(count)], rng)[0][..., None]
 
     def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
-        return self._response.frame(table)
+        return self._network.response.frame(table)
 
     def _row_positions(self) -> Array:
-        points = self._catchments.points
-        return super()._row_positions() if points is None else points[self._row_site]
+        points = self._network.catchments.points
+        return super()._row_positions() if points is None else points[self._network.row_site]
 
     def _row_times(self) -> Array:
-        return self._row_step
+        return self._network.row_step
 
 
-def _fixed_coupling(spatial: bool, coupling: Any) -> float | None:
-    if coupling is None:
-        return None if spatial else 0.0
-    if not spatial:
-        raise InputError("coupling= needs spatial=True.")
-    return positive(coupling, "coupling", or_zero=True)
+class LandUseMixtureFit(Fit[LandUseMixture]):
+    """The fit of a `LandUseMixture`. EM gives point estimates, so its `sd`, `lower` and `upper` are NaN."""
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The baselines, the variances, the noise's autocorrelation and the coupling."""
+        return self._posterior.without_intervals(super().summary(level))
+
+    def land_use(self) -> pd.DataFrame:
+        """The probability that each site (rows) follows each land use (columns)."""
+        return self._posterior.land_use()
+
+    def curves(self, level: float = 0.95) -> pd.DataFrame:
+        """Each land use's `trend`, `season` and `total` (the baseline plus both) on the time grid, as a long table."""
+        return self._posterior.curves(level)
+
+    @checks_keywords
+    def exceedance(self, limit: float | str, new: TableLike | None = None, target: str = "observation") -> pd.DataFrame:
+        """The `probability` that each row of `new`, or of the samples, is above `limit`: a number, or a column of them.
+
+        The limit is in the units of the measured column: for `"log(nitrate)"`, a nitrate concentration.
+        """
+        posterior, noisy, table = self._posterior, with_noise(target), self._table(new)
+        limits, chances = prediction.transformed_limits(posterior.network.response, table, limit), np.empty(len(table))
+        for mixture in prediction.mixtures(posterior, table, noisy, posterior.thinned()):
+            chances[mixture.rows] = mixture.chance_above(limits[mixture.rows])
+        return with_geometry(pd.DataFrame({"probability": chances}, index=table.index), table)
+
+    def sse(self) -> float:
+        """The sum of squared errors of the fitted means, over the values on the time grid."""
+        return self._posterior.sse
+
+    def effective_draws(self) -> float:
+        """How many of Stan's draws carry the weight once the labels are coupled and named."""
+        if self.method == "em":
+            raise InputError("A fit by EM has no draws.")
+        return self._run.notes["carried"]
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        draws = {name: self._draws(name) for name in self._run.draws}
+        return Posterior(self.model._inputs, draws, self._outputs, self._run.notes if self.method == "em" else None)
+
+    def _parameters(self) -> dict[str, Array]:
+        network, draws = self.model._network, self._run.draws
+        bayesian = [] if self.method == "em" else ["autocorrelation", "trend_variance", "season_variance"]
+        return {
+            **labelled(network.baseline_labels, draws["baseline"]),
+            **labelled(EFFECT_LABELS, draws["effect_variance"]),
+            **labelled(network.noise_labels, draws["noise_variance"]),
+            **{name: draws[name] for name in bayesian + ["coupling"] * (network.spatial and "coupling" in draws)},
+        }
+
+    @cached_property
+    def _convergence(self) -> pd.DataFrame:
+        """The draws are stored in Stan's order, which hides the coupling's own autocorrelation. Its trace shows it."""
+        table = convergence(self._labelled)
+        if self.model._network.coupling is None:
+            sampled = convergence({"coupling": self._run.notes["coupling_trace"].astype(float)})
+            sizes = ["ess_bulk", "ess_tail"]
+            table.loc["coupling", sizes] = np.fmin(table.loc["coupling", sizes], sampled.loc["coupling", sizes])
+        return table
+
+    def _problems(self) -> list[str]:
+        return methods.disagreements(self.model._network, self._run.draws["land_use"])
+
+    def _dimensions(self) -> Dimensions:
+        network = self.model._network
+        uses, sites = {"influence": network.land_uses}, {"site": network.catchments.names.tolist()}
+        effects = {"effect": ["level", "trend", "season"]}
+        return {
+            "baseline": uses,
+            "trend": {"trend_term": None, **uses},
+            "season": {"season_term": None, **uses},
+            "effect_variance": effects,
+            "noise_variance": uses if network.separate_noise else {"noise": ["shared"]},
+            "land_use": sites,
+            "site_effect": {**sites, **effects},
+        }
+
+    def _plotters(self) -> Plotters:
+        from pystaneco.models.land_use_mixture.plots import plotters
+
+        return plotters(self._posterior)
+
+    def _predict(self, new: pd.DataFrame, target: str, level: float) -> pd.DataFrame:
+        return prediction.predict(self._posterior, new, target == "observation", level)
+
+    def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        values, (draws, log_density) = self.model._network.response.read(new), np.empty((2, len(index), len(new)))
+        for mixture in prediction.mixtures(self._posterior, new, True, index):
+            draws[:, mixture.rows] = mixture.draw(rng)
+            log_density[:, mixture.rows] = mixture.log_density(values[mixture.rows])
+        return draws[..., None], log_density
+
+    def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
+        return self._posterior.replicate(index, rng)[..., None]
+
+    def _log_likelihood(self, index: Array) -> Array:
+        return self._posterior.log_likelihood(index)

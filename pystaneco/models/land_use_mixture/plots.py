@@ -1,6 +1,8 @@
 """Plots of a land-use mixture: the Voronoi map, the probabilities, the curves, and the fit at each site."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,31 +13,35 @@ from pystaneco.arrays import Array
 from pystaneco.core.fit import Plotters
 from pystaneco.core.plots import BLUE, in_order, palette, theme
 from pystaneco.inputs.checks import choice
-
-if TYPE_CHECKING:
-    from pystaneco.models.land_use_mixture.fit import LandUseMixtureFit
+from pystaneco.models.land_use_mixture.data import Network
+from pystaneco.models.land_use_mixture.prediction import predict
+from pystaneco.models.land_use_mixture.results import Posterior
 
 _MOST_PANELS = 16
 _MOST_NAMES = 40
 
 
-def plotters(fit: "LandUseMixtureFit") -> Plotters:
-    points = fit.model._catchments.points
+def plotters(posterior: Posterior) -> Plotters:
+    def bound(plot: Callable[..., p9.ggplot]) -> Callable[..., p9.ggplot]:
+        return wraps(plot)(lambda _, **options: plot(posterior, **options))
+
+    points = posterior.network.catchments.points
     mapped: Plotters = {"map": voronoi_map} if points is not None and points.shape[1] == 2 else {}
-    return mapped | {"land_use": probabilities, "curves": curves, "sites": site_fits}
+    plots = mapped | {"land_use": probabilities, "curves": curves, "sites": site_fits}
+    return {kind: bound(plot) for kind, plot in plots.items()}
 
 
-def voronoi_map(fit: "LandUseMixtureFit") -> p9.ggplot:
+def voronoi_map(posterior: Posterior) -> p9.ggplot:
     """Each site's Voronoi cell, in the colour of its likeliest land use, and paler where that is less sure."""
-    model, sites = fit.model, fit.model._catchments
-    assert sites.points is not None and model._coordinates is not None
-    chances = fit.land_use().reindex(sites.names)
-    uses = pd.Categorical.from_codes(chances.to_numpy().argmax(axis=1), in_order(model._land_uses).categories)
+    network, sites = posterior.network, posterior.network.catchments
+    assert sites.points is not None and network.coordinates is not None
+    chances = posterior.land_use().reindex(sites.names)
+    uses = pd.Categorical.from_codes(chances.to_numpy().argmax(axis=1), in_order(network.land_uses).categories)
     table = pd.DataFrame(sites.points, columns=["x", "y"]).assign(
         use=uses, chance=chances.max(axis=1).to_numpy(), name=sites.names.astype(str)
     )
     cells = voronoi_cells(sites.points).join(table[["use", "chance"]], on="cell")
-    monitored, (x_label, y_label) = table.index.isin(model._series.monitored), model._coordinates.axis_labels
+    monitored, (x_label, y_label) = table.index.isin(network.series.monitored), network.coordinates.axis_labels
     lift = 0.015 * np.ptp(cells["y"])
     names = p9.geom_text(p9.aes(label="name"), size=7, va="bottom", nudge_y=lift) if len(table) <= _MOST_NAMES else None
     return (
@@ -43,7 +49,7 @@ def voronoi_map(fit: "LandUseMixtureFit") -> p9.ggplot:
         + p9.geom_polygon(p9.aes(group="cell", fill="use", alpha="chance"), cells, color="white")
         + p9.geom_point(fill=np.where(monitored, "black", "white"), size=1.8, stroke=0.4)
         + names
-        + p9.scale_fill_manual(palette(len(model._land_uses)), drop=False)
+        + p9.scale_fill_manual(palette(len(network.land_uses)), drop=False)
         + p9.scale_alpha_continuous(range=(0.05, 0.9), limits=(0, 1), breaks=[0.25, 0.5, 0.75, 1])
         + p9.coord_fixed(expand=False)
         + p9.labs(x=x_label, y=y_label, fill="Likeliest land use", alpha="Probability")
@@ -68,10 +74,10 @@ def voronoi_cells(points: Array) -> pd.DataFrame:
     return pd.concat(cells, ignore_index=True)
 
 
-def probabilities(fit: "LandUseMixtureFit") -> p9.ggplot:
+def probabilities(posterior: Posterior) -> p9.ggplot:
     """Each site's shares, which are its prior probabilities, beside those from the fit."""
-    model, chances = fit.model, fit.land_use()
-    shares = model._catchments.shares[model._catchments.names.get_indexer(chances.index)]
+    network, chances = posterior.network, posterior.land_use()
+    shares = network.catchments.shares[network.catchments.names.get_indexer(chances.index)]
     keys = [["Share of the catchment", "Probability of driving the site"], chances.index, chances.columns]
     table = pd.MultiIndex.from_product(keys, names=["panel", "site", "use"]).to_frame(index=False).apply(in_order)
     return (
@@ -82,50 +88,55 @@ def probabilities(fit: "LandUseMixtureFit") -> p9.ggplot:
         + p9.scale_y_continuous(breaks=[0, 0.5, 1])
         + p9.scale_fill_manual(palette(chances.shape[1]))
         + p9.coord_flip()
-        + p9.labs(x=str(model._site), y="Share or probability", fill="Land use")
+        + p9.labs(x=str(network.site), y="Share or probability", fill="Land use")
         + theme(8, min(24, 1.8 + 0.17 * len(chances)))
     )
 
 
-def curves(fit: "LandUseMixtureFit", level: float = 0.95) -> p9.ggplot:
+def curves(posterior: Posterior, level: float = 0.95) -> p9.ggplot:
     """Each land use's trend and season, about its baseline."""
-    model = fit.model
-    table = fit.curves(level).set_axis(["time", "use", "component", "estimate", "sd", "lower", "upper"], axis=1)
+    network = posterior.network
+    table = posterior.curves(level).set_axis(["time", "use", "component", "estimate", "sd", "lower", "upper"], axis=1)
     table = table[table["component"] != "total"].assign(use=lambda rows: in_order(rows["use"]))
     band = p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper", fill="component"), alpha=0.25, color="none")
     return (
         p9.ggplot(table, p9.aes("time", "estimate", color="component"))
-        + (None if fit.method == "em" else band)
+        + (None if posterior.em else band)
         + p9.geom_line(size=0.6)
         + p9.facet_wrap("use", ncol=2)
         + p9.scale_color_manual(palette(2)[::-1])
         + p9.scale_fill_manual(palette(2)[::-1])
-        + _time_axis(fit)
-        + p9.labs(x=str(model._clock.name), y=f"{model._response.name}, less the baseline", color="Curve", fill="Curve")
-        + theme(8, min(24, 1 + 1.3 * -(-len(model._land_uses) // 2)))
+        + _time_axis(network)
+        + p9.labs(
+            x=str(network.clock.name), y=f"{network.response.name}, less the baseline", color="Curve", fill="Curve"
+        )
+        + theme(8, min(24, 1 + 1.3 * -(-len(network.land_uses) // 2)))
     )
 
 
-def site_fits(fit: "LandUseMixtureFit", sites: Any = None, level: float = 0.95) -> p9.ggplot:
+def site_fits(posterior: Posterior, sites: Any = None, level: float = 0.95) -> p9.ggplot:
     """The samples, the fitted mean and the predictive interval at the named sites, or at the first 16 monitored."""
-    model, likeliest = fit.model, fit.land_use().idxmax(axis=1)
+    network, likeliest = posterior.network, posterior.land_use().idxmax(axis=1)
     if sites is None:
-        sites = likeliest.index[likeliest.index.isin(model._catchments.names[model._series.monitored])][:_MOST_PANELS]
+        sites = likeliest.index[likeliest.index.isin(network.catchments.names[network.series.monitored])][:_MOST_PANELS]
     panels = {
         choice(s, likeliest.index, "site"): f"{s}: {likeliest[s]}" for s in (sites if np.ndim(sites) else [sites])
     }
-    steps = np.unique(np.linspace(0, model._grid.size - 1, 160).round())
-    keys = [list(panels), model._clock.labels(model._grid.years(steps))]
-    new = pd.MultiIndex.from_product(keys, names=[model._site, model._clock.name]).to_frame(index=False)
-    fitted = fit.predict(new, level=level).assign(
-        time=new[model._clock.name], panel=in_order(new[model._site].map(panels))
+    steps = np.unique(np.linspace(0, network.grid.size - 1, 160).round())
+    keys = [list(panels), network.times(steps)]
+    new = pd.MultiIndex.from_product(keys, names=[network.site, network.clock.name]).to_frame(index=False)
+    fitted = predict(posterior, new, True, level).assign(
+        time=new[network.clock.name], panel=in_order(new[network.site].map(panels))
     )
-    rows = model.data[model.data[model._site].isin(list(panels))]
+    sampled = network.catchments.names[network.row_site]
+    rows = network.samples[sampled.isin(list(panels))]
     samples = pd.DataFrame(
         {
-            "time": model._clock.labels(model._clock.read(rows)),
-            "estimate": model._response.read(rows),
-            "panel": pd.Categorical([panels[site] for site in rows[model._site]], fitted["panel"].cat.categories),
+            "time": network.clock.labels(network.clock.read(rows)),
+            "estimate": network.response.read(rows),
+            "panel": pd.Categorical(
+                [panels[site] for site in sampled if site in panels], fitted["panel"].cat.categories
+            ),
         }
     )
     note = f"Band: {level:.0%} of new samples. {len(panels)} of {len(likeliest)} sites."
@@ -135,13 +146,12 @@ def site_fits(fit: "LandUseMixtureFit", sites: Any = None, level: float = 0.95) 
         + p9.geom_point(data=samples.dropna(), size=1.2, stroke=0, alpha=0.6)
         + p9.geom_line(color=BLUE, size=0.5)
         + p9.facet_wrap("panel", ncol=2, scales="free_y")
-        + _time_axis(fit)
-        + p9.labs(x=str(model._clock.name), y=model._response.name, subtitle=note)
+        + _time_axis(network)
+        + p9.labs(x=str(network.clock.name), y=network.response.name, subtitle=note)
         + theme(8, min(24, 1.2 + 1.2 * -(-len(panels) // 2)))
     )
 
 
-def _time_axis(fit: "LandUseMixtureFit") -> Any:
-    grid = fit.model._grid
-    every = int(np.ceil(grid.size * grid.step / 6))
-    return p9.scale_x_datetime(date_breaks=f"{every} years", date_labels="%Y") if fit.model._clock.dated else None
+def _time_axis(network: Network) -> Any:
+    every = int(np.ceil(network.grid.size * network.grid.step / 6))
+    return p9.scale_x_datetime(date_breaks=f"{every} years", date_labels="%Y") if network.clock.dated else None

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pystaneco.arrays import Array
-from pystaneco.core.priors import Prior
+from pystaneco.core.priors import Prior, draw_prior, log_prior
 from pystaneco.geometry.graphs import Graph
 
 _AUXILIARY_SWEEPS = 4
@@ -79,7 +79,7 @@ class Exchange:
 
     def __init__(self, potts: Potts, prior: Prior, walkers: int, rng: np.random.Generator) -> None:
         self.potts, self.prior, self.rng = potts, prior, rng
-        self.coupling = np.clip(prior._draw(rng, walkers), 1e-3, 2)
+        self.coupling = np.clip(draw_prior(prior, rng, walkers), 1e-3, 2)
         self._auxiliary = potts.evolve(potts.draw(np.zeros(walkers), rng), np.sort(self.coupling), 10, rng)
         self._reach = 1.0
 
@@ -90,7 +90,7 @@ class Exchange:
         proposal = np.abs(present + self._reach * rng.standard_normal(len(present)))
         self._auxiliary = potts.evolve(self._auxiliary, np.sort(proposal), _AUXILIARY_SWEEPS, rng)
         excess = potts.agreements(labels) - potts.agreements(self._auxiliary)[proposal.argsort().argsort()]
-        log_ratio = (proposal - present) * excess + self.prior._log_density(proposal) - self.prior._log_density(present)
+        log_ratio = (proposal - present) * excess + log_prior(self.prior, proposal) - log_prior(self.prior, present)
         self.coupling = np.where(-rng.standard_exponential(len(present)) < log_ratio, proposal, present)
 
 

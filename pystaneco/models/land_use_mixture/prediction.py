@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,15 @@ from scipy.special import logsumexp, ndtr, softmax
 
 from pystaneco.arrays import Array, chunks
 from pystaneco.core.normals import normal_log_density
-from pystaneco.core.summaries import summarise_normals
+from pystaneco.core.summaries import COLUMNS, summarise_normals
 from pystaneco.errors import InputError, warn
-from pystaneco.inputs.checks import listing
+from pystaneco.inputs.checks import numbers
 from pystaneco.inputs.coordinates import warn_if_far
-from pystaneco.models.land_use_mixture.catchments import read_shares
+from pystaneco.inputs.formulas import Response
+from pystaneco.models.land_use_mixture.classes import Classes
+from pystaneco.models.land_use_mixture.data import Network
 from pystaneco.models.land_use_mixture.potts import draw_category, log_of
-
-if TYPE_CHECKING:
-    from pystaneco.models.land_use_mixture.fit import LandUseMixtureFit
-    from pystaneco.models.land_use_mixture.model import LandUseMixture
+from pystaneco.models.land_use_mixture.results import Posterior
 
 
 @dataclass(frozen=True)
@@ -50,65 +49,90 @@ class Mixture:
         return rng.normal(self.mean[chosen], np.sqrt(self.variance[chosen]))
 
 
-def locate(model: "LandUseMixture", new: pd.DataFrame) -> tuple[Array, Array]:
-    """Each row's position among the model's sites, or -1 for another site; and each row's shares."""
-    site = model._catchments.names.get_indexer(new[model._site]) if model._site in new else np.full(len(new), -1)
-    shares = model._catchments.shares[site]
-    if (site < 0).any():
-        if absent := [use for use in model._land_uses if use not in new]:
-            which = f"Sites {listing(new[model._site][site < 0].unique())}" if model._site in new else "The rows"
-            raise InputError(f"{which} are not among the model's sites, so they need the shares {listing(absent)}.")
-        shares[site < 0] = read_shares(new[site < 0], model._land_uses)
-    return site, shares
+def predict(posterior: Posterior, new: pd.DataFrame, noisy: bool, level: float) -> pd.DataFrame:
+    table = np.empty((len(new), len(COLUMNS)))
+    for mixture in mixtures(posterior, new, noisy, posterior.thinned()):
+        table[mixture.rows] = mixture.summary(level)
+    return pd.DataFrame(table, new.index, COLUMNS)
 
 
-def mixtures(fit: "LandUseMixtureFit", new: pd.DataFrame, noisy: bool, index: Array) -> Iterator[Mixture]:
+def transformed_limits(response: Response, table: pd.DataFrame, limit: float | str) -> Array:
+    """Each row's limit on the response's scale."""
+    if not isinstance(limit, str) and not (isinstance(limit, Real) and np.isfinite(float(limit))):
+        raise InputError(f"limit must be a number or a column's name, not {limit!r}.")
+    try:  # the transforms that can be undone all increase
+        response.write(table.iloc[:0], np.empty(0))
+    except InputError:
+        raise InputError(f"A limit cannot be put on the scale of {response.name!r}. Make that a column.") from None
+    values = numbers(table, limit) if isinstance(limit, str) else float(limit)
+    try:
+        return response.read(pd.DataFrame({response.columns[0]: values}, index=table.index))
+    except InputError:
+        units = f"Give it in the units of {response.columns[0]!r}."
+        raise InputError(f"The limit {limit!r} has no finite {response.name}. {units}") from None
+
+
+def mixtures(posterior: Posterior, new: pd.DataFrame, noisy: bool, index: Array) -> Iterator[Mixture]:
     """The predictions for `new`, a site at a time."""
-    model = fit.model
-    steps = model._grid.steps(model._clock.read(new))
-    noise = fit._noise(index) * noisy
-    for rows, weight, labels, effects, spread in _sites(fit, new, index):
-        draw = np.arange(len(index))[:, None]
-        for part in chunks(len(rows), 4 * noise.size):
-            trend, season = (curve[draw, :, labels] for curve in fit._curves(index, steps[rows[part]]))
-            drift = fit._draws("trend_variance", index)[:, None, None] * model._grid.trend_drift(steps[rows[part]])
-            level, stretch, swing = effects.T[..., None, None]
-            mean = fit._draws("baseline", index)[draw, labels, None] + level
-            mean = mean + (1 + stretch) * trend + (1 + swing) * season
-            of_level, of_stretch, of_swing = spread.T[..., None, None]
-            variance = of_level + of_stretch * trend**2 + of_swing * season**2 + noise[draw, labels, None]
-            yield Mixture(rows[part], weight, mean, variance + ((1 + stretch) ** 2 + of_stretch) * drift)
+    network, read = posterior.network, posterior.reader(index)
+    steps, (site, shares) = network.steps(new), network.locate(new)
+    points, columns = _new_points(network, new, site < 0), _columns(posterior.inputs.columns, site, new)
+    keys = np.column_stack([site, shares, points, *posterior.inputs.extra.read(columns).values()])
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    rows_of, width = pd.Series(group.ravel()).groupby(group.ravel()).indices, 4 * len(index) * shares.shape[1]
+    for batch in chunks(len(first), width):
+        classes = read(shares[first[batch]], columns.iloc[first[batch]])
+        for place, row in enumerate(first[batch]):
+            weight, labels, effects, spread = _site(posterior, classes, index, site[row], shares[row], points[row])
+            walk, (of_level, of_stretch, of_swing) = (
+                np.take_along_axis(classes.walk, labels, 1),
+                spread.T[..., None, None],
+            )
+            reach = walk[..., None] * ((1 + effects[:, 1, None, None]) ** 2 + of_stretch)
+            own = rows_of[batch.start + place]
+            for rows in (own[part] for part in chunks(len(own), width)):
+                mean, noise, trend, season = classes.at(place, steps[rows], labels[..., None], effects[:, None, None])
+                variance = of_level + of_stretch * trend**2 + of_swing * season**2 + noisy * noise
+                yield Mixture(rows, weight, mean, variance + reach * network.grid.trend_drift(steps[rows]))
 
 
-def _sites(fit: "LandUseMixtureFit", new: pd.DataFrame, index: Array) -> Iterator[tuple[Array, ...]]:
-    """For each site in `new`: its rows, its components' weights and labels, and its effects' means and variances."""
-    model, nothing = fit.model, np.zeros((len(index), 3))
-    site, shares = locate(model, new)
-    points = _new_points(model, new, site < 0)
-    group = np.unique(np.column_stack([site, shares, points]), axis=0, return_inverse=True)[1].ravel()
-    for rows in pd.Series(group).groupby(group).indices.values():
-        own = site[rows[0]]
-        if own in model._series.monitored:
-            labels, effects = (fit._draws(name)[index, own] for name in ("land_use", "site_effect"))
-            yield rows, np.ones((len(index), 1)), labels[:, None], effects, nothing
-            continue
-        if own >= 0:
-            neighbours = model._potts.adjacency[[own]].indices
-        else:
-            neighbours = model._catchments.neighbours_of(points[rows[0]]) if points.size else np.empty(0, int)
-        votes = fit._membership(index, neighbours).sum(axis=1)
-        weight = softmax(log_of(shares[rows[0]]) + fit._draws("coupling", index)[:, None] * votes, axis=1)
-        yield rows, weight, np.arange(weight.shape[1])[None], nothing, fit._draws("effect_variance", index)
+def _site(
+    posterior: Posterior, classes: Classes, index: Array, site: int, shares: Array, point: Array
+) -> tuple[Array, Array, Array, Array]:
+    """A site's components' weights and labels, and its effects' means and variances."""
+    network, draws, nothing = posterior.network, posterior.draws, np.zeros((len(index), 3))
+    if site in network.series.monitored:
+        return (
+            np.ones((len(index), 1)),
+            draws["land_use"][index, site, None],
+            draws["site_effect"][index, site],
+            nothing,
+        )
+    if site >= 0:
+        neighbours = network.potts.adjacency[[site]].indices
+    else:
+        neighbours = network.catchments.neighbours_of(point) if point.size else np.empty(0, int)
+    votes = posterior.membership(index, neighbours).sum(axis=1)
+    weight = softmax(log_of(shares) + draws["coupling"][index, None] * votes, axis=1)
+    return weight, np.arange(len(shares))[None], nothing, classes.effect_variance
 
 
-def _new_points(model: "LandUseMixture", new: pd.DataFrame, unknown: Array) -> Array:
+def _columns(known: pd.DataFrame, site: Array, new: pd.DataFrame) -> pd.DataFrame:
+    """The columns that an edit reads: a site's own where the model has them, and otherwise the row's."""
+    table = known.astype(object).reindex(site).set_axis(new.index)
+    for name in table.columns.intersection(new.columns):
+        table[name] = np.where(table[name].isna(), new[name].astype(object), table[name])
+    return table
+
+
+def _new_points(network: Network, new: pd.DataFrame, unknown: Array) -> Array:
     """The places of the `unknown` rows, if places decide their neighbours; otherwise no columns."""
-    if not unknown.any() or not model._spatial:
+    if not unknown.any() or not network.spatial:
         return np.empty((len(new), 0))
-    if model._edges is not None or model._coordinates is None:
+    if network.edges is not None or network.coordinates is None or network.catchments.points is None:
         warn("The graph does not hold the new sites, so their shares alone predict them. Add them to sites and graph.")
         return np.empty((len(new), 0))
-    points = np.zeros((len(new), len(model._coordinates.names)))
-    points[unknown] = model._coordinates.read(new[unknown])
-    warn_if_far(points[unknown], model._row_positions())
+    points = np.zeros((len(new), len(network.coordinates.names)))
+    points[unknown] = network.coordinates.read(new[unknown])
+    warn_if_far(points[unknown], network.catchments.points[network.row_site])
     return points

@@ -108,6 +108,7 @@ class Series:
         self.spans = [slice(start, start + count) for start, count in zip(starts, self.count, strict=True)]
         self.mean = np.bincount(self.member, self.value) / self.count
         self.centred = self.value - self.mean[self.member]
+        self.within_sd = float(np.sqrt(np.mean(self.centred**2))) or 1.0
         self.length = self.step[starts + self.count - 1] - self.step[starts] + 1
         """Steps from each monitored site's first value to its last."""
         self.gap_before = np.where(np.diff(self.site, prepend=-1) == 0, np.diff(self.step, prepend=0), np.inf)
@@ -128,6 +129,13 @@ class Series:
             squares, crossed = [a.T @ a + b.T @ b for a, b in pairs], [a.T @ b + b.T @ a for a, b in pairs]
             moments.append(np.stack([terms.T @ terms, *squares, *crossed], axis=-1))
         return np.array(moments)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the bases leave nothing of the series, though these have values to spare."""
+        grams = self.grams(0.0)
+        fitted = grams[:, -1:, :-1] @ np.linalg.pinv(grams[:, :-1, :-1], 1e-12, hermitian=True) @ grams[:, :-1, -1:]
+        return bool(self.count.max() >= grams.shape[1] and fitted.sum() > (1 - 1e-11) * grams[:, -1, -1].sum())
 
     def grams(self, autocorrelation: Array | float) -> Array:
         """Each site's inner products of the terms under the noise's correlation: (..., site, term, term)."""
