@@ -1,13 +1,20 @@
 // The spatial linear model of Zimmerman and Ver Hoef:
 //
-//   y ~ normal(X beta, Sigma)
+//   y ~ normal(X beta + shift, Sigma)
 //   Sigma = partial_sill R + sum over g of variance[g] Z[g] Z[g]' + nugget I
 //
 // beta is integrated out, so the mode without priors is the REML estimate.
 //
+// The places meant for editing are in transformed parameters, and every result follows them:
+//   EDIT 1  the normal prior of beta
+//   EDIT 2  the correlation R, as a function of the distance d
+//   EDIT 3  each site's shift of the mean, and its noise variance
+// The priors of the other parameters, and of any that you add, go in the model block.
+//
 // Rows that share a place and all their groups form a cell. They differ by the nugget alone, so only the
 // cells' means need a Cholesky factor. Cells fall into blocks: the partitions, which are independent, or
-// small clusters that are each conditioned on their nearest earlier neighbours.
+// small clusters that are each conditioned on their nearest earlier neighbours. If extra_data
+// names a column, each row is a cell: declare the column with size C, and read it as column[cells].
 functions {
   #include functions/priors.stan
   #include functions/covariance.stan
@@ -38,6 +45,7 @@ data {
   int<lower=0, upper=1> anisotropic;
   int<lower=0, upper=2> objective; // 0 the posterior, 1 REML, 2 ML
   int<lower=0, upper=1> prior_only;
+  int<lower=0> outputs; // 1 gives the blocks' means and covariances in place of their likelihood
 
   // A covariance parameter is estimated, or else held at its fixed value.
   int<lower=0, upper=1> estimate_partial_sill, estimate_range, estimate_nugget;
@@ -52,6 +60,10 @@ data {
   vector<lower=0>[P] prior_beta_sd;
   vector[3] prior_partial_sill, prior_range, prior_nugget, prior_rotation, prior_ratio;
   array[F] vector[3] prior_variance;
+}
+transformed data {
+  vector[P] unit = diagonal(to_user);
+  array[B + 1] int entry_start = square_starts(block_start);
 }
 parameters {
   // Unconstrained, so that REML and ML have no Jacobian.
@@ -74,41 +86,59 @@ transformed parameters {
   }
 
   // All that the likelihood needs: [X y]' inverse(Sigma) [X y], and the log determinant of Sigma.
+  // The prior of beta counts as P more rows. Among the outputs, these two hold that prior alone.
   matrix[P + 1, P + 1] gram = rep_matrix(0, P + 1, P + 1);
   real log_det = 0;
+  vector[outputs * (block_start[B + 1] - 1)] member_shift, member_noise;
+  vector[outputs * (entry_start[B + 1] - 1)] block_covariance;
+
   if (objective == 0) {
-    gram += prior_gram(prior_beta_mean - least_squares, prior_beta_sd);
-    log_det += 2 * sum(log(prior_beta_sd));
+    // EDIT 1. In the summary's order and units. The intercept is taken at the covariates' means.
+    vector[P] beta_mean = prior_beta_mean .* unit;
+    vector[P] beta_sd = prior_beta_sd .* unit;
+
+    gram += prior_gram(beta_mean ./ unit - least_squares, beta_sd ./ unit);
+    log_det += 2 * sum(log(beta_sd ./ unit));
   }
   if (!prior_only) {
-    if (N > C) {
-      gram += within_cells / nugget;
-      log_det += (N - C) * log(nugget) + sum(log(cell_size));
-    }
     for (b in 1 : B) {
       int n = block_start[b + 1] - block_start[b];
       array[n] int cells = segment(member, block_start[b], n);
-      matrix[n, n] Sigma;
+      matrix[n, n] Sigma; // without the noise
       if (correlation_kind == 0) {
         Sigma = rep_matrix(0, n, n);
-      } else if (anisotropic) {
-        Sigma = partial_sill
-                * spatial_correlation(anisotropic_distances(east[cells], north[cells], rotation, ratio), range,
-                    correlation_kind);
       } else {
-        Sigma = partial_sill * spatial_correlation(distances(east[cells], north[cells]), range, correlation_kind);
+        matrix[n, n] d = site_distances(east[cells], north[cells], anisotropic, rotation, ratio);
+        // EDIT 2
+        matrix[n, n] R = spatial_correlation(d, range, correlation_kind);
+        Sigma = partial_sill * R;
       }
       for (g in 1 : G) {
         Sigma += group_variance[g] * same_group(group[cells, g]);
       }
-      matrix[n, n] L = cholesky_decompose(add_diag(Sigma, nugget ./ cell_size[cells]));
-      gram += crossprod(mdivide_left_tri_low(L, cell_mean[cells])[given[b] + 1 : n]);
-      log_det += 2 * sum(log(diagonal(L)[given[b] + 1 : n]));
+      // EDIT 3
+      vector[n] shift = rep_vector(0, n);
+      vector[n] noise = rep_vector(nugget, n);
+
+      if (outputs) {
+        member_shift[block_start[b] : block_start[b + 1] - 1] = shift;
+        member_noise[block_start[b] : block_start[b + 1] - 1] = noise;
+        block_covariance[entry_start[b] : entry_start[b + 1] - 1] = to_vector(Sigma);
+      } else {
+        matrix[n, n] L = cholesky_decompose(add_diag(Sigma, noise ./ cell_size[cells]));
+        matrix[n, P + 1] columns = append_col(cell_mean[cells, 1 : P], cell_mean[cells, P + 1] - shift);
+        gram += crossprod(mdivide_left_tri_low(L, columns)[given[b] + 1 : n]);
+        log_det += 2 * sum(log(diagonal(L)[given[b] + 1 : n]));
+      }
+    }
+    if (N > C) {
+      gram += within_cells / nugget;
+      log_det += (N - C) * log(nugget) + sum(log(cell_size));
     }
   }
 }
 model {
-  if (!prior_only) {
+  if (!prior_only && !outputs) {
     target += gls_log_likelihood(gram, log_det, objective == 0 ? N + P : N, objective != 2);
   }
   if (objective == 0) {
@@ -133,9 +163,9 @@ model {
   }
 }
 generated quantities {
-  vector[P] beta;
-  matrix[P, P] beta_covariance; // given the covariance parameters
-  {
+  vector[P] beta = rep_vector(0, P);
+  matrix[P, P] beta_covariance = rep_matrix(0, P, P); // given the covariance parameters
+  if (!outputs) {
     matrix[P, P] covariance = inverse_spd(gram[1 : P, 1 : P]);
     vector[P] estimate = least_squares + gls_coefficients(gram);
     beta = to_user * (objective == 0 ? multi_normal_rng(estimate, covariance) : estimate);

@@ -20,7 +20,7 @@ def _moss(small: bool) -> pd.DataFrame:
     model = moss_model()
     table = model.data.assign(value=np.log(model.data["Pb"]))
     table["duplicate"] = table["sample"] + "-" + table["field_dup"].astype(str)
-    terms = pd.DataFrame(model._design.matrix(table), table.index).add_prefix("term")
+    terms = pd.DataFrame(model._survey.design.matrix(table), table.index).add_prefix("term")
     return table[["value", "x", "y", "year", "sample", "duplicate"]].join(terms)[:: 3 if small else 1]
 
 

@@ -60,6 +60,6 @@ def _printed_steps(steps: pd.Series, options: dict[str, Any]) -> dict[str, float
     formula, p_values = FULL, {}
     for term in steps.index:
         model = moss_model(formula)
-        p_values[term] = model.fit("reml", **options).summary()["p_value"].iloc[model._design.terms[term][0]]
+        p_values[term] = model.fit("reml", **options).summary()["p_value"].iloc[model._survey.design.terms[term][0]]
         formula += f" - {term}"
     return p_values

@@ -20,6 +20,14 @@ matrix anisotropic_distances(vector x, vector y, real rotation, real ratio) {
   return sqrt(square(differences(along)) + square(differences(across)) + 1e-200);
 }
 
+/** Distances between the points (x, y), under anisotropy if that is asked for. */
+matrix site_distances(data vector x, data vector y, int anisotropic, real rotation, real ratio) {
+  if (anisotropic) {
+    return anisotropic_distances(x, y, rotation, ratio);
+  }
+  return distances(x, y);
+}
+
 /**
  * Correlations at these distances.
  *

@@ -25,3 +25,12 @@ real gls_log_likelihood(matrix gram, real log_det, int N, int integrate) {
   real maximised = -0.5 * (N * log(2 * pi()) + log_det + square(root[P + 1]));
   return maximised + integrate * (0.5 * P * log(2 * pi()) - sum(log(root[1 : P])));
 }
+
+/** Where each block's square matrix starts when all are laid end to end, given where its members start. */
+array[] int square_starts(array[] int starts) {
+  array[size(starts)] int result = rep_array(1, size(starts));
+  for (b in 2 : size(starts)) {
+    result[b] = result[b - 1] + (starts[b] - starts[b - 1]) * (starts[b] - starts[b - 1]);
+  }
+  return result;
+}

@@ -1,9 +1,10 @@
 import pystaneco as pse
 from tests.contract import Contract
+from tests.edit_contract import EditContract
 from tests.spatial_linear.survey import survey
 
 
-class TestSpatialLinear(Contract):
+class TestSpatialLinear(Contract, EditContract):
     name = "spatial_linear"
 
     def table(self):

@@ -63,7 +63,7 @@ def test_the_likelihood_is_the_dense_normal(kind, method, engine):
     sigma = dense_covariance(TABLE, values, kind)
     beta, covariance = gls(sigma)
     expected = stats.multivariate_normal(X @ beta, sigma).logpdf(Y)
-    assert fit._central.precision.log_density(fit._central.residual) == pytest.approx(expected)
+    assert fit._central.only.precision.log_density(fit._central.only.residual) == pytest.approx(expected)
     if method == "reml":
         expected += 0.5 * np.linalg.slogdet(2 * np.pi * covariance)[1]
     assert fit.criteria()["minus2loglik"] == pytest.approx(-2 * expected, rel=1e-9)
@@ -101,7 +101,7 @@ def test_all_neighbours_is_exact_and_a_few_are_close():
         build(table, neighbours=3)
     table["plot"] = (table["x"] // 1.5) * 10 + table["y"] // 1.5
     exact, every, few = (at_truth(table, neighbours=count) for count in (None, 500, 10))
-    assert max(len(block.given) for block in few.model._layout.blocks) < 50
+    assert max(len(block.given) for block in few.model._survey.layout.blocks) < 50
     assert every.criteria()["minus2loglik"] == pytest.approx(exact.criteria()["minus2loglik"], rel=1e-10)
     assert 1e-6 < abs(few.criteria()["minus2loglik"] - exact.criteria()["minus2loglik"]) < 2
     new = survey(seed=2)[:6].drop(columns="plot")
@@ -109,7 +109,9 @@ def test_all_neighbours_is_exact_and_a_few_are_close():
     pd.testing.assert_frame_equal(every.predict_mean(new), exact.predict_mean(new))
     pd.testing.assert_frame_equal(few.predict(new), exact.predict(new), atol=0.15)
     ml = at_truth(table, "ml", neighbours=10)
-    assert -2 * ml._central.precision.log_density(ml._central.residual) == pytest.approx(ml.criteria()["minus2loglik"])
+    assert -2 * ml._central.only.precision.log_density(ml._central.only.residual) == pytest.approx(
+        ml.criteria()["minus2loglik"]
+    )
 
 
 def test_kriging_of_points_blocks_and_differences():
@@ -161,8 +163,8 @@ def test_the_variogram_counts_pairs_by_hand():
 @pytest.mark.parametrize("neighbours", [None, 100])
 def test_simulations_and_replicates_have_the_right_moments(neighbours):
     fit, sigma = at_truth(neighbours=neighbours), dense_covariance(TABLE)
-    order = np.argsort(fit.model._rows)
-    draws = fit._central.precision.draw(np.random.default_rng(0), 20000)[order]
+    order = np.argsort(fit.model._survey.rows)
+    draws = fit._central.only.precision.draw(np.random.default_rng(0), 20000)[order]
     np.testing.assert_allclose(np.cov(draws), sigma, atol=0.04)
     mean, covariance = krige(TABLE, TABLE)
     replicates = fit.replicate(20000, seed=0)[..., 0]

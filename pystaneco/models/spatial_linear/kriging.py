@@ -1,132 +1,123 @@
-"""Generalised least squares and universal kriging, at one value of the covariance parameters."""
+"""Universal kriging at each of some draws of the covariance parameters."""
 
-import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from pystaneco.arrays import Array, chunks
-from pystaneco.models.spatial_linear.covariance import Precision
-from pystaneco.models.spatial_linear.sites import Sites
+from pystaneco.models.spatial_linear.data import Survey
+from pystaneco.models.spatial_linear.moments import Marginals, Source
+from pystaneco.models.spatial_linear.precision import Precision, Regression
+from pystaneco.models.spatial_linear.sites import Layout, Sites
 
 
+def precisions(source: Source, layout: Layout) -> Iterator[tuple[Precision, Array]]:
+    """For each draw: the rows' precision, and the shift of their means."""
+    for signal, cells in source.among(layout.cells, [block.members for block in layout.blocks]):
+        yield Precision(layout, signal, cells.noise), cells.shift[layout.cell]
+
+
+@dataclass(frozen=True)
 class Kriging:
-    """Everything that is normal once Sigma is known. `x` is standardised, and so are the coefficients.
-
-    `prior` is the coefficients' prior means and standard deviations, or None for a flat prior.
-    """
-
-    def __init__(self, precision: Precision, x: Array, y: Array, prior: tuple[Array, Array] | None) -> None:
-        self.precision, self.x, self.y = precision, x, y
-        self._layout, self._covariance = precision.layout, precision.covariance
-        self.weighted_x = precision.solve(x)
-        prior_mean, prior_precision = (prior[0], prior[1] ** -2) if prior else (0, np.zeros(x.shape[1]))
-        self.coefficient_covariance = np.linalg.inv(x.T @ self.weighted_x + np.diag(prior_precision))
-        self.coefficients = self.coefficient_covariance @ (self.weighted_x.T @ y + prior_precision * prior_mean)
-        self.residual = y - x @ self.coefficients
-        self._cell_values = self._layout.averaging @ np.column_stack([x, self.residual])
-
-    def r_squared(self) -> float:
-        """One less the weighted residual sum of squares over that of a constant mean."""
-        weights = self.precision.solve(np.ones(len(self.y)))
-        centred = self.y - weights @ self.y / weights.sum()
-        explained = 1 - self.residual @ self.precision.solve(self.residual) / (centred @ self.precision.solve(centred))
-        return float(explained)
-
-    def leave_one_out(self) -> tuple[Array, Array]:
-        """Each row's error when predicted from the others, with the coefficients refitted, and its variance."""
-        information = self.precision.diagonal() - self._quadratic(self.weighted_x)
-        # A row that alone decides a coefficient cannot be predicted without itself.
-        information[information < 1e-9 * self.precision.diagonal()] = np.nan
-        return self.precision.solve(self.residual) / information, 1 / information
-
-    def replicate(self, rng: np.random.Generator, count: int) -> Array:
-        """The rows observed again with fresh noise, (draw, row), given the data.
-
-        Given the coefficients, a replicate is normal with mean y - nugget·Q·r and covariance
-        2·nugget·I - nugget²·Q, where Q is the inverse of Sigma and r the residual. The noise in the data is
-        drawn by conditioning a simulated pair of signal and noise on them.
-        """
-        root, nugget = np.linalg.cholesky(self.coefficient_covariance), self._covariance.nugget
-        residual = self.residual[:, None] - self.x @ root @ rng.standard_normal((len(root), count))
-        noise, fresh = np.sqrt(nugget) * rng.standard_normal((2, len(self.y), count))
-        simulated = self._signal(rng, count) + noise
-        own_noise = noise + nugget * self.precision.solve(residual - simulated)
-        return (self.y[:, None] - own_noise + fresh).T
-
-    def _signal(self, rng: np.random.Generator, count: int) -> Array:
-        """Draws of the field and the groups' effects. A trace of nugget keeps a smooth field's factor real."""
-        covariance = self._covariance
-        if not covariance.signal_variance:
-            return np.zeros((len(self.y), count))
-        quiet = dataclasses.replace(covariance, nugget=1e-8 * covariance.signal_variance)
-        return Precision(self._layout, quiet).draw(rng, count)
-
-    def predict(self, sites: Sites, x: Array) -> tuple[Array, Array]:
-        """The mean and variance at new sites, without the nugget."""
-        smoothed, explained = self.interpolate(sites)
-        variance = self._covariance.signal_variance - explained + self._quadratic(x - smoothed[:, :-1])
-        return x @ self.coefficients + smoothed[:, -1], np.maximum(variance, 0)
-
-    def interpolate(self, sites: Sites) -> tuple[Array, Array]:
-        """Simple kriging of the columns of X and of the residual, and the variance that it explains."""
-        smoothed, explained = np.empty((len(sites), self._cell_values.shape[1])), np.empty(len(sites))
-        for part in self._chunks(len(sites)):
-            weights, explained[part] = self._weights(sites[part])
-            smoothed[part] = weights @ self._cell_values
-        return smoothed, explained
-
-    def predict_sum(self, sites: Sites, x: Array, shares: Array, noisy: bool) -> tuple[float, float]:
-        """The mean and variance of the sum of `shares` times the new observations at `sites`."""
-        weights = np.zeros(len(self._layout.cells))
-        for part in self._chunks(len(sites)):
-            weights += self._weights(sites[part])[0].T @ shares[part]
-        smoothed = weights @ self._cell_values
-        # The error is a weighted sum over new sites and cells, whose variance needs no inverse.
-        used = np.flatnonzero(weights)
-        everywhere, contrast = sites.join(self._layout.cells[used]), np.concatenate([shares, -weights[used]])
-        variance = sum(
-            contrast[part] @ self._covariance.between(everywhere[part], everywhere) @ contrast
-            for part in chunks(len(contrast), len(contrast))
-        )
-        variance += self._covariance.nugget * (noisy * shares @ shares + np.sum(weights**2 / self._layout.cell_size))
-        variance += self._quadratic((shares @ x - smoothed[:-1])[None])[0]
-        return float(shares @ x @ self.coefficients + smoothed[-1]), max(float(variance), 0)
-
-    def _quadratic(self, rows: Array) -> Array:
-        return np.sum(rows @ self.coefficient_covariance * rows, axis=1)
-
-    @property
-    def _local_size(self) -> int:
-        """Prediction is cheaper than fitting, so it looks at more neighbours."""
-        return max(50, 2 * (self._layout.neighbours or 0))
-
-    def _chunks(self, count: int) -> list[slice]:
-        return list(chunks(count, self._local_size**2 if self._layout.neighbours else len(self._layout.cells)))
-
-    def _weights(self, sites: Sites) -> tuple[Array, Array]:
-        """Simple kriging weights (site, cell), and the variance that they explain."""
-        if self._layout.neighbours:
-            return self._local_weights(sites)
-        cross = self._covariance.between(self._layout.cells, sites)
-        weights = self.precision.solve_cells(cross)
-        return weights.T, np.sum(weights * cross, axis=0)
+    survey: Survey
+    source: Source
+    axes: Array
+    """On which a new site's nearest neighbours are found."""
 
     @cached_property
-    def _trees(self) -> list[KDTree]:
-        return [KDTree(self._covariance.stretch(self._layout.cells.points[cells])) for cells in self._layout.partitions]
+    def only(self) -> Regression:
+        """The regression of a single draw, which is kept."""
+        return Regression(self.survey, *next(precisions(self.source, self.survey.layout)), next(self.source.priors()))
 
-    def _local_weights(self, sites: Sites) -> tuple[Array, Array]:
-        layout, explained = self._layout, np.zeros(len(sites))
-        matrix = sparse.csr_array((len(sites), len(layout.cells)))
-        for cells, tree in zip(layout.partitions, self._trees, strict=True):
-            rows = np.flatnonzero(sites.partition == layout.cells.partition[cells[0]])
-            count = min(self._local_size, len(cells))
-            near = cells[tree.query(self._covariance.stretch(sites.points[rows]), k=np.arange(1, count + 1))[1]]
-            cross = self._covariance.between(layout.cells[near], sites[rows[:, None]])
-            weights = np.linalg.solve(self._covariance.among(layout.cells[near], layout.cell_size[near]), cross)
-            explained[rows] = np.sum(weights * cross, axis=(1, 2))
-            matrix += sparse.csr_array((weights.ravel(), (np.repeat(rows, count), near.ravel())), matrix.shape)
-        return matrix, explained
+    def regressions(self) -> Iterator[Regression]:
+        if len(self.source) == 1:
+            return iter([self.only])
+        each = zip(precisions(self.source, self.survey.layout), self.source.priors(), strict=True)
+        return (Regression(self.survey, *rows, prior) for rows, prior in each)
+
+    def predict(self, sites: Sites, x: Array | None, noisy: bool) -> tuple[Array, Array]:
+        """Means and variances at new sites, (draw, site). Without `x`, those of the kriged residual alone."""
+        means, variances = np.empty((2, len(self.source), len(sites)))
+        for draws, source, fits in self._batches():
+            for rows, draw, weights, explained, new in self._weights(source, fits, sites):
+                fit, smoothed = fits[draw], weights @ fits[draw].cell_values
+                mean, variance = smoothed[:, -1], new.signal - explained
+                if x is not None:
+                    mean = mean + x[rows] @ fit.coefficients + new.shift
+                    variance += fit.trend_variance(x[rows] - smoothed[:, :-1])
+                means[draws[draw], rows] = mean
+                variances[draws[draw], rows] = np.maximum(variance, 0) + noisy * new.noise
+        return means, variances
+
+    def predict_sum(self, sites: Sites, x: Array, shares: Array, noisy: bool) -> tuple[Array, Array]:
+        """The mean and variance, (draw, 1), of the sum of `shares` times the new observations at `sites`."""
+        layout, (means, variances) = self.survey.layout, np.zeros((2, len(self.source)))
+        for draws, source, fits in self._batches():
+            totals = np.zeros((len(draws), len(layout.cells)))
+            for rows, draw, weights, _, new in self._weights(source, fits, sites):
+                totals[draw] += weights.T @ shares[rows]
+                means[draws[draw]] += shares[rows] @ new.shift
+                variances[draws[draw]] += noisy * shares[rows] ** 2 @ new.noise
+            for draw, fit, total in zip(draws, fits, totals, strict=True):
+                smoothed = total @ fit.cell_values
+                means[draw] += shares @ x @ fit.coefficients + smoothed[-1]
+                variances[draw] += fit.trend_variance(shares @ x - smoothed[:-1])
+                variances[draw] += (layout.averaging.T @ total) ** 2 @ fit.precision.noise
+            # The rest of the error is a weighted sum over new sites and cells, whose variance needs no inverse.
+            used = np.flatnonzero(totals.any(axis=0))
+            everywhere = sites.join(layout.cells[used])
+            contrasts = np.column_stack([np.tile(shares, (len(draws), 1)), -totals[:, used]])
+            for part in chunks(len(everywhere), source.weight * len(everywhere)):
+                each = zip(contrasts, source.between(everywhere[part], everywhere), strict=True)
+                variances[draws] += [contrast[part] @ cross @ contrast for contrast, (cross, _) in each]
+        return means[:, None], np.maximum(variances, 0)[:, None]
+
+    def _batches(self) -> Iterator[tuple[Array, Source, list[Regression]]]:
+        """As many draws at a time as memory allows, since Stan is built anew for each set of sites."""
+        regressions = self.regressions()
+        for part in chunks(len(self.source), sum(len(block.members) ** 2 for block in self.survey.layout.blocks) // 2):
+            draws = np.arange(len(self.source))[part]
+            yield draws, self.source.take(draws), [next(regressions) for _ in draws]
+
+    def _weights(self, source: Source, fits: list[Regression], sites: Sites) -> Iterator[tuple[Any, ...]]:
+        """For some new rows and a draw: simple kriging weights (row, cell), the variance explained, the marginals."""
+        cells = self.survey.layout.cells
+        if self.survey.neighbours:
+            yield from self._local_weights(source, sites)
+            return
+        for part in chunks(len(sites), source.weight * max(len(cells), 32)):
+            for draw, (cross, new) in enumerate(source.between(cells, sites[part])):
+                weights = fits[draw].precision.solve_cells(cross)
+                yield part, draw, weights.T, np.sum(weights * cross, axis=0), new
+
+    def _local_weights(self, source: Source, sites: Sites) -> Iterator[tuple[Any, ...]]:
+        layout, known = self.survey.layout, len(self.survey.layout.cells)
+        for rows, near in self._neighbours(sites, source.weight):
+            own, diagonal = known + np.arange(len(rows)), np.arange(near.shape[1])
+            moments = source.among(layout.cells.join(sites[rows]), np.column_stack([near, own]))
+            for draw, (matrices, marginals) in enumerate(moments):
+                joint = np.asarray(matrices)
+                joint[:, diagonal, diagonal] += marginals.noise[near] / layout.cell_size[near]
+                weights = np.linalg.solve(joint[:, :-1, :-1], joint[:, :-1, -1:])[..., 0]
+                starts = near.shape[1] * np.arange(len(rows) + 1)
+                matrix = sparse.csr_array((weights.ravel(), near.ravel(), starts), (len(rows), known))
+                explained = np.sum(weights * joint[:, :-1, -1], axis=1)
+                yield rows, draw, matrix, explained, Marginals(*(values[own] for values in marginals))
+
+    def _neighbours(self, sites: Sites, weight: int) -> Iterator[tuple[Array, Array]]:
+        """Some new rows, and their nearest cells. Prediction is cheaper than fitting, so it looks at more."""
+        cells, most = self.survey.layout.cells, max(50, 2 * (self.survey.neighbours or 0))
+        for label in np.unique(sites.partition):
+            members, rows = np.flatnonzero(cells.partition == label), np.flatnonzero(sites.partition == label)
+            tree, ranks = KDTree(cells.points[members] @ self.axes), 1 + np.arange(min(most, len(members)))
+            for part in chunks(len(rows), weight * most**2):
+                points = sites.points[rows[part]] @ self.axes
+                yield (
+                    rows[part],
+                    members[tree.query(points, ranks)[1]] if len(ranks) else np.empty((len(points), 0), int),
+                )

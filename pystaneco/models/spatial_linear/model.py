@@ -1,48 +1,41 @@
-"""The spatial linear model: its options, priors and Stan data."""
+"""The spatial linear model and its fit."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from numbers import Real
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pystaneco.arrays import Array
+from pystaneco.arrays import Array, chunks
+from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import Model
-from pystaneco.core.priors import (
-    Prior,
-    Priors,
-    coefficient_priors,
-    draw_coefficients,
-    normal,
-    standardised_priors,
-)
+from pystaneco.core.normals import held_out_normals, normal_log_density
+from pystaneco.core.outputs import Outputs
+from pystaneco.core.priors import Prior, Priors, draw_coefficients, draw_prior, normal, standardised_priors
 from pystaneco.core.run import Run
-from pystaneco.engine.base import Options, Values
+from pystaneco.core.summaries import elements, summarise_normals
+from pystaneco.engine.base import Engine, Options, Values
+from pystaneco.engine.mode import Mode, find_mode, refine
 from pystaneco.errors import FitWarning, InputError, warn
-from pystaneco.geometry.correlation import CORRELATIONS, extent
-from pystaneco.geometry.nearest import require_small_blocks, stan_blocks
-from pystaneco.inputs.checks import choice, complete_rows, listing, names, whole_number
-from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
-from pystaneco.inputs.formulas import Design, formula_columns, split_formula
+from pystaneco.geometry.correlation import CORRELATIONS
+from pystaneco.inputs.checks import choice, complete_rows, listing, names, whole_number, with_noise
+from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry, with_geometry
+from pystaneco.inputs.formulas import formula_columns, split_formula
 from pystaneco.inputs.tables import TableLike, as_table
-from pystaneco.models.spatial_linear.covariance import Covariance, Precision
-from pystaneco.models.spatial_linear.estimate import estimate, starting_values
-from pystaneco.models.spatial_linear.fit import SpatialLinearFit
-from pystaneco.models.spatial_linear.sites import Layout, Sites, label_rows
+from pystaneco.models.spatial_linear import estimate, program, results, selection
+from pystaneco.models.spatial_linear.data import Survey
+from pystaneco.models.spatial_linear.kriging import Kriging, precisions
+from pystaneco.models.spatial_linear.moments import FromStan, Shipped, Source, isotropic_axes
+from pystaneco.models.spatial_linear.sites import Layout
 from pystaneco.resources import PathLike
 
-if TYPE_CHECKING:
-    from pystaneco.models.spatial_linear.selection import Selection
-
-MAX_EXACT_SITES = 6000
-
-# The covariance parameters other than the groups', each at the value that removes it from the model.
-_ABSENT = {"partial_sill": 0.0, "range": 1.0, "nugget": 0.0, "rotation": 0.0, "ratio": 1.0}
+KRIGED_DRAWS = 200
+_LARGE_BLOCK = 500
 
 
-class SpatialLinear(Model[SpatialLinearFit]):
+class SpatialLinear(Model["SpatialLinearFit"]):
     """Regression with spatially correlated errors, random effects and kriging.
 
     Args:
@@ -63,6 +56,7 @@ class SpatialLinear(Model[SpatialLinearFit]):
     _methods = ("nuts", "laplace", "reml", "ml")
     _warm_iterations = 70  # with so few parameters the step size settles quickly
     _working = ("gram", "log_det")
+    _examined = True  # whether REML and ML look into boundaries, which the candidates of a selection need not
 
     def __init__(
         self,
@@ -86,253 +80,354 @@ class SpatialLinear(Model[SpatialLinearFit]):
         responses, terms = split_formula(formula)
         if len(responses) > 1:
             raise InputError(f"SpatialLinear takes one response, not {listing(r.name for r in responses)}.")
-        self._response = responses[0]
-        self._kind = _covariance_kind(covariance)
-        self._anisotropy = bool(anisotropy)
-        if self._kind is None and (anisotropy or neighbours is not None):
+        kind = None if covariance is None or covariance == "none" else choice(covariance, CORRELATIONS, "covariance")
+        if kind is None and (anisotropy or neighbours is not None):
             raise InputError("anisotropy= and neighbours= need a spatial covariance.")
-        self._random = {term: [term] if term in table else term.split(":") for term in names(random)}
-        self._partition = list(names(partition))
-        located = self._kind is not None or coords is not None or has_geometry(table)
-        needed = [
-            *formula_columns(terms),
-            *self._partition,
-            *(c for group in self._random.values() for c in group),
-        ]
+        groups = {term: [term] if term in table else term.split(":") for term in names(random)}
+        located = kind is not None or coords is not None or has_geometry(table)
+        needed = [*formula_columns(terms), *names(partition), *(c for group in groups.values() for c in group)]
         self.data = complete_rows(table, [*needed, *(coordinate_columns(table, coords) if located else ())], missing)
         self._coordinates = (
             self._freeze("coordinates", lambda: Coordinates.of(self.data, coords, lonlat)) if located else None
         )
-        self._neighbours = None if neighbours is None else whole_number(neighbours, "neighbours")
+        neighbours, fixed = None if neighbours is None else whole_number(neighbours, "neighbours"), dict(fixed or {})
         self._arguments = {
             "formula": formula,
             "data": self.data,
             "coords": names(coords) or None,
-            "covariance": self._kind,
+            "covariance": kind,
             "random": names(random),
             "partition": partition,
-            "anisotropy": self._anisotropy,
-            "neighbours": self._neighbours,
-            "fixed": dict(fixed or {}),
+            "anisotropy": bool(anisotropy),
+            "neighbours": neighbours,
+            "fixed": fixed,
             "lonlat": lonlat,
         }
-        self._read_rows(terms)
-        self._fixed = self._check_fixed(self._arguments["fixed"])
-        self._check_size()
-        self._check_identified()
-        cheap = sum(len(block.members) ** 3 for block in self._layout.blocks) < 200**3
-        self._nuts_defaults = {"draws": 1000 if cheap else 500, "target_accept": 0.9 if cheap else 0.85}
+        covariances = kind, bool(anisotropy), groups, list(names(partition)), neighbours, fixed
+        self._survey = Survey(self.data, responses[0], terms, self._coordinates, *covariances)
         super().__init__(priors, stan_file, extra_data)
+        if self._extra.columns():
+            self._survey = replace(self._survey, data=self.data, extra=self._extra)
+        self._survey.check()
+        cheap = sum(len(block.members) ** 3 for block in self._survey.layout.blocks) < 200**3
+        self._nuts_defaults = {"draws": 1000 if cheap else 500, "target_accept": 0.9 if cheap else 0.85}
 
-    def select(self, direction: str = "backward", criterion: str = "aic", **options: Any) -> "Selection":
+    def select(self, direction: str = "backward", criterion: str = "aic", **options: Any) -> selection.Selection:
         """Choose among the formula's terms, respecting marginality.
 
         `direction` is "backward", "forward" or "all" (subsets), and `criterion` is "p_value", "aic", "bic" or
         "loo". The options are `threshold` (for p-values; 0.15), `keep` (terms never dropped) and `engine`.
         """
-        from pystaneco.models.spatial_linear.selection import select
+        candidates = selection.Candidates(self._survey, self._with_formula, SpatialLinearFit._moments)
+        return selection.select(candidates, direction, criterion, **options)
 
-        return select(self, direction, criterion, **options)
-
-    def _read_rows(self, terms: str) -> None:
-        """Take the rows that have a response, in an order that does not depend on the user's."""
-        response = self._response.read(self.data)
-        observed = np.flatnonzero(~np.isnan(response))
-        if not len(observed):
-            raise InputError(f"The response {self._response.name!r} is missing in every row.")
-        columns = [
-            *self._partition,
-            *(c for group in self._random.values() for c in group),
-            *formula_columns(terms),
-        ]
-        keys = [pd.factorize(self.data[column], sort=True)[0] for column in columns]
-        order = np.lexsort(np.array([*keys, response, *self._points(self.data).T])[:, observed])
-        self._rows = observed[order]
-        self._fitted = self.data.iloc[self._rows]
-        self._y = response[self._rows]
-        self._design = Design(terms, self._fitted)
-        if not self._design.names:
-            raise InputError("The formula needs an intercept or at least one term.")
-        self._x = self._design.standardise(self._design.x)
-        self._least_squares = np.linalg.lstsq(self._x, self._y)[0]
-        self._residual = self._y - self._x @ self._least_squares
-        self._fitted_sites = self._sites(self._fitted)
-        self._extent = extent(self._fitted_sites.points)
-
-    def _points(self, table: pd.DataFrame) -> Array:
-        points = np.zeros((len(table), 2))
-        if self._coordinates is not None:
-            points[:, : len(self._coordinates.names)] = self._coordinates.read(table)
-        return points
-
-    def _sites(self, table: pd.DataFrame) -> Sites:
-        partition = label_rows(complete_rows(table, self._partition), self._fitted, self._partition)
-        groups = [label_rows(table, self._fitted, columns) for columns in self._random.values()]
-        points = self._points(table) if self._kind else np.zeros((len(table), 2))
-        return Sites(points, partition, np.array(groups, dtype=int).reshape(-1, len(table)).T)
-
-    @cached_property
-    def _layout(self) -> Layout:
-        return Layout(self._fitted_sites, self._neighbours, self._kind is not None)
-
-    @property
-    def _group_labels(self) -> list[str]:
-        return [f"var({term})" for term in self._random]
-
-    @property
-    def _labels(self) -> list[str]:
-        """The covariance parameters, estimated or fixed."""
-        spatial = ["partial_sill", "range", *(["rotation", "ratio"] if self._anisotropy else [])]
-        return [*(spatial if self._kind else []), *self._group_labels, "nugget"]
-
-    @property
-    def _estimated(self) -> list[str]:
-        return [label for label in self._labels if label not in self._fixed]
-
-    def _check_fixed(self, fixed: Mapping[str, Any]) -> dict[str, float]:
-        for label, value in fixed.items():
-            choice(label, self._labels, "covariance parameter")
-            usable = isinstance(value, Real) and np.isfinite(float(value))
-            if usable and label != "rotation":
-                usable = value > 0 if label in ("range", "ratio") else value >= 0
-            if not usable or (label == "ratio" and value > 1):
-                raise InputError(
-                    f"{label} cannot be {value!r}. Variances are 0 or more, range is above 0, and ratio is in (0, 1]."
-                )
-        if fixed.get("nugget") == 0 and len(self._layout.cells) < len(self._y):
-            raise InputError("The nugget cannot be zero, since some rows share a place and all their groups.")
-        return {label: float(value) for label, value in fixed.items()}
-
-    def _check_size(self) -> None:
-        way_out = "Pass neighbours=15 for the nearest-neighbour approximation."
-        if self._neighbours or self._kind is None:
-            way_out = "Lower neighbours=, or split the data with partition=."
-        require_small_blocks(self._layout.blocks, MAX_EXACT_SITES, 30 + 6 * len(self._random), way_out)
-
-    def _check_identified(self) -> None:
-        self._design.refuse_names(self._labels)
-        if self._kind and self._extent == 0:
-            raise InputError("All rows have the same coordinates. Use covariance=None for no spatial term.")
-        if self._anisotropy and self._coordinates and len(self._coordinates.names) < 2:
-            raise InputError("anisotropy=True needs two coordinates.")
-        for label, groups in zip(self._group_labels, self._fitted_sites.groups.T, strict=True):
-            if label not in self._fixed and groups.max() == 0:
-                raise InputError(f"{label} cannot be estimated from one observed level.")
-            if {label, "nugget"} <= set(self._estimated) and groups.max() == len(groups) - 1:
-                warn(f"Every group of {label} has one row, so only its sum with the nugget is identified.")
-        for effect, term in enumerate(self._random if self._neighbours else ()):
-            if self._layout.share_cut_off(effect) > 0.1:
-                warn(
-                    f"The groups of {term!r} reach beyond each site's neighbours, so the approximation loses part "
-                    "of their effect. Raise neighbours=, or put the groups in the formula as a factor."
-                )
-
-    @property
-    def _residual_sd(self) -> float:
-        return float(np.sqrt(np.mean(self._residual**2))) if np.ptp(self._y) else 1.0
+    def _with_formula(self, formula: str, examined: bool) -> "SpatialLinear":
+        model, given = self._rebuild(formula=formula, priors=None), self._given_priors
+        given = {name: given[name] for name in given if name in model.priors} if isinstance(given, dict) else given
+        model = self._rebuild(formula=formula, priors=given) if given else model
+        model._examined = examined
+        return model
 
     def _default_priors(self) -> dict[str, Prior]:
-        centre = float(self._y.mean())
-        spread = float(self._y.std() if self._design.has_intercept else np.sqrt(np.mean(self._y**2))) or 1.0
-        special = {
-            "range": Prior("lognormal", (np.log((self._extent or 1) / 10), 1.25)),
-            "rotation": normal(np.pi / 2, 3),  # uniform, once wrapped to half a turn
-            "ratio": Prior("beta", (2, 1)),
-        }
-        variance = Prior("exponential", (0.5 / (self._residual_sd or 1) ** 2,))
-        covariance = {label: special.get(label, variance) for label in self._estimated}
-        return coefficient_priors(self._design, centre, 5 * spread) | covariance
+        return program.default_priors(self._survey)
 
     def _published_priors(self) -> dict[str, Prior]:
         """The source uses REML, which has a flat prior on the coefficients."""
         defaults = self._default_priors()
-        return {name: normal(0, 1e6 * sum(map(abs, defaults[name].arguments))) for name in self._design.names}
+        return {name: normal(0, 1e6 * sum(map(abs, defaults[name].arguments))) for name in self._survey.design.names}
 
     def _stan_data(self) -> dict[str, Any]:
-        layout, priors = self._layout, self.priors
-        columns = np.column_stack([self._x, self._residual])
-        means = layout.averaging @ columns
-        deviations = columns - means[layout.cell]
-        points = layout.cells.points - layout.cells.points.mean(axis=0)
-        free = [g for g, label in enumerate(self._group_labels) if label not in self._fixed]
-        beta_mean, beta_sd = standardised_priors(priors, self._design)
-        data = {
-            "N": len(self._y),
-            "C": len(means),
-            "P": self._x.shape[1],
-            "cell_size": layout.cell_size,
-            "cell_mean": means,
-            "within_cells": deviations.T @ deviations,
-            "least_squares": self._least_squares,
-            "knee": self._residual_sd**2 / 10,
-            "to_user": self._design.to_user,
-            "east": points[:, 0],
-            "north": points[:, 1],
-            "G": len(self._random),
-            "group": layout.cells.groups + 1,
-            **stan_blocks(layout.blocks),
-            "correlation_kind": CORRELATIONS.index(self._kind) + 1 if self._kind else 0,
-            "anisotropic": int(self._anisotropy),
-            "objective": 0,
-            "F": len(free),
-            "estimated_group": [g + 1 for g in free],
-            "fixed_variance": [self._fixed.get(label, 0.0) for label in self._group_labels],
-            "prior_beta_mean": beta_mean,
-            "prior_beta_sd": beta_sd,
-            "prior_variance": [priors[self._group_labels[g]]._stan() for g in free],
-        }
-        for label, absent in _ABSENT.items():
-            estimated = label in self._estimated
-            data[f"estimate_{label}"] = int(estimated)
-            data[f"fixed_{label}"] = self._fixed.get(label, absent)
-            data[f"prior_{label}"] = priors[label]._stan() if estimated else [0.0] * 3
-        return data
+        return program.stan_data(self._survey, self.priors)
 
     def _initial_values(self) -> list[Values]:
-        return starting_values(self)
+        return program.starting_values(self._survey)
+
+    def _stan_order(self) -> Array:
+        return self._survey.rows[np.argsort(self._survey.layout.cell, kind="stable")]
 
     def _run(self, options: Options) -> Run:
-        if not options.prior_only and np.abs(self._residual).max() <= 1e-12 * np.abs(self._y).max():
-            raise InputError(f"The response {self._response.name!r} is constant, or the terms fit it exactly.")
-        if options.method in ("nuts", "laplace"):
+        if options.prior_only:
             return super()._run(options)
-        if isinstance(self._given_priors, dict) and self._given_priors:
-            warn(f"method={options.method!r} uses no priors. To hold a covariance parameter, pass fixed=.", FitWarning)
-        return estimate(self, options)
+        survey, bayesian = self._survey, options.method in ("nuts", "laplace")
+        problems, remarks = survey.check_fit(self.priors if bayesian else {}, self._edited)
+        if bayesian:
+            run = super()._run(options)
+        else:
+            if isinstance(self._given_priors, dict) and self._given_priors:
+                warn(
+                    f"method={options.method!r} uses no priors. To hold a covariance parameter, pass fixed=.",
+                    FitWarning,
+                )
+            with self._open(options, objective=program.OBJECTIVES[options.method]) as engine:
+                mode, label = self._find_mode(engine, options), partial(results.by_label, survey)
+                run = estimate.estimate(survey, engine, mode, options.method, label, self._examined and not problems)
+        run.problems[:0] = problems
+        run.remark(*remarks)
+        return run
 
-    def _make_fit(self, run: Run) -> SpatialLinearFit:
+    def _find_mode(self, engine: Engine, options: Options) -> Mode:
+        survey, starts = self._survey, [engine.unconstrain(values) for values in self._initial_values()]
+        largest = max(len(block.members) for block in survey.layout.blocks)
+        if largest > _LARGE_BLOCK and len(starts) == 1 and survey.kind and not survey.neighbours and not self._edited:
+            # Each exact gradient is dear, and the nearest-neighbour likelihood has nearly the same peak and shape.
+            rough = program.stan_data(replace(survey, neighbours=12), self.priors)
+            rough["objective"] = program.OBJECTIVES[options.method]
+            with self._open(replace(options, progress=False), **rough) as cheap:
+                near = find_mode(cheap, starts)
+            mode = refine(engine, near.point, near.precision, 1e-6)
+            if mode.converged and np.isfinite(mode.log_density):
+                return mode
+        return find_mode(engine, starts)
+
+    def _make_fit(self, run: Run) -> "SpatialLinearFit":
         return SpatialLinearFit(self, run)
 
-    def _covariance(self, values: Mapping[str, Any]) -> Covariance:
-        """The covariance at these values, by label."""
-        scalars = {label: float(values[label] if label in self._labels else at) for label, at in _ABSENT.items()}
-        return Covariance(self._kind, group_variance=np.array([values[g] for g in self._group_labels]), **scalars)
+    def _source(self, variables: dict[str, Array], labelled: list[dict[str, float]], method: str) -> Source:
+        """The sites' moments at some draws, which are given both as Stan's variables and by label."""
+        survey, objective = self._survey, program.OBJECTIVES[method]
+        if self._edited:
+            return FromStan(survey, self._outputs(variables), objective)
+        return Shipped(survey, labelled, None if objective else standardised_priors(self.priors, survey.design))
+
+    def _implied_log_likelihood(self, outputs: Outputs) -> Array:
+        results.require_followed(self._survey, outputs, self._program)
+        kriging = Kriging(self._survey, FromStan(self._survey, outputs, 0), np.eye(2))
+        return np.array([fit.log_marginal() for fit in kriging.regressions()])
 
     def _draw_prior(self, rng: np.random.Generator) -> dict[str, Any]:
-        priors = self.priors
-        covariance = {label: priors[label]._draw(rng) for label in self._estimated}
-        return draw_coefficients(priors, self._design, rng) | covariance | self._fixed
+        """An edited program has the coefficients' prior, so they are left as NaN for `_draw_response`."""
+        survey, priors = self._survey, self.priors
+        covariance = {label: draw_prior(priors[label], rng) for label in survey.estimated} | dict(survey.fixed)
+        beta = draw_coefficients(priors, survey.design, rng)
+        return (dict.fromkeys(beta, np.nan) if self._edited else beta) | covariance
 
     def _draw_response(self, parameters: dict[str, Any], rng: np.random.Generator) -> Array:
-        self._check_fixed({label: parameters[label] for label in self._labels})
-        layout = Layout(self._sites(self.data), self._neighbours, self._kind is not None)
-        errors = Precision(layout, self._covariance(parameters)).draw(rng, 1)[:, 0]
-        return self._design.matrix(self.data) @ [parameters[name] for name in self._design.names] + errors
+        survey, design = self._survey, self._survey.design
+        survey.check_values({label: parameters[label] for label in survey.labels})
+        source: Source = Shipped(survey, [parameters], None)
+        if self._edited:
+            outputs = self._simulator(program.stan_parameters(survey, parameters), parameters, rng)
+            held = program.fixed_values(survey, parameters)
+            source = FromStan(survey, replace(outputs, data={**outputs.data, **held}), 0)
+            gram = next(source.priors())[0]
+            root = np.linalg.cholesky(gram[:-1, :-1])
+            beta = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1] + root @ rng.standard_normal(len(root)))
+            drawn = zip(design.names, design.to_user @ (survey.least_squares + beta), strict=True)
+            parameters |= {name: value for name, value in drawn if np.isnan(parameters[name])}
+        precision, shift = next(
+            precisions(source, Layout(survey.locate(self.data), survey.neighbours, bool(survey.kind)))
+        )
+        trend = design.matrix(self.data) @ [parameters[name] for name in design.names]
+        return trend + shift + precision.draw(rng, 1)[:, 0]
 
     def _simulate(self, parameters: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
-        return self._response.write(self.data, self._draw_response(parameters, rng))
+        return self._survey.response.write(self.data, self._draw_response(parameters, rng))
 
     def _prior_replicates(self, count: int, rng: np.random.Generator) -> Array:
         return np.array([self._draw_response(self._draw_prior(rng), rng) for _ in range(count)])[..., None]
 
     def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
-        return self._response.frame(table)
+        return self._survey.response.frame(table)
 
     def _row_positions(self) -> Array:
-        return self._points(self.data) if self._coordinates else super()._row_positions()
+        return self._survey.points(self.data) if self._coordinates else super()._row_positions()
 
 
-def _covariance_kind(name: str | None) -> str | None:
-    if name is None or name == "none":
-        return None
-    return choice(name, CORRELATIONS, "covariance")
+class SpatialLinearFit(Fit[SpatialLinear]):
+    """Estimates, kriging and checks.
+
+    A Bayesian fit averages its predictions over draws. Its other results (`criteria`, `gls_weights`,
+    `leave_one_out`, `influence`) take the covariance parameters at their posterior medians.
+    """
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates. For REML and ML: Wald intervals, on the log scale for variances and the range.
+
+        Where those would be useless, as at a boundary or on a ridge, they are from the profile likelihood.
+        """
+        if self._bayesian:
+            return super().summary(level)
+        errors = {name: np.asarray(value)[None, None] for name, value in self._run.notes["errors"].items()}
+        errors["beta"] = np.sqrt(np.diagonal(self._run.draws["beta_covariance"], axis1=2, axis2=3))
+        spreads = results.by_label(self._survey, errors)
+        for name in set(self._run.notes["added"]) & set(errors):
+            spreads |= elements(name, errors[name])
+        table = pd.DataFrame({"estimate": self._labelled, "sd": spreads}, index=list(self._labelled))
+        return estimate.summary(self._survey, table.map(np.ndarray.item).astype(float), self._run.notes, level)
+
+    def criteria(self) -> pd.Series:
+        """`minus2loglik`, `aic`, `bic` and the generalised `r2`. A Bayesian fit has only the last."""
+        deviance, (rows, terms) = self._run.notes.get("minus2loglik", np.nan), self._survey.x.shape
+        count = self._run.notes.get("parameter_count", 0) + (self.method == "ml") * terms
+        values = {"minus2loglik": deviance, "aic": deviance + 2 * count, "bic": deviance + np.log(rows) * count}
+        return pd.Series(values | {"r2": self._central.only.r_squared()})
+
+    def variance_partition(self) -> pd.DataFrame:
+        """Each source's `estimate` (R², then the variances) and its `proportion` of the variation."""
+        labels = [label for label in self._survey.labels if label not in ("range", "rotation", "ratio")]
+        variances, explained = pd.Series(self._medians)[labels], self._central.only.r_squared()
+        fixed = pd.Series({"fixed_effects": explained})
+        shares = (1 - explained) * variances / variances.sum()
+        return pd.DataFrame({"estimate": pd.concat([fixed, variances]), "proportion": pd.concat([fixed, shares])})
+
+    def replicate_variance(self) -> float:
+        """The nugget from replicates alone: the pooled variance of rows alike in place, groups and terms."""
+        return results.replicate_variance(self._survey)
+
+    def gls_weights(self) -> pd.DataFrame:
+        """The weight of each row in each coefficient's generalised least-squares estimate."""
+        survey, weighted = self._survey, self._central.only.weighted_x
+        weights = survey.design.to_user @ np.linalg.solve(survey.x.T @ weighted, weighted.T)
+        return results.by_row(survey, dict(zip(survey.design.names, weights, strict=True)))
+
+    def anova(self) -> pd.DataFrame:
+        """A Wald test of each whole term, given all the others: `df`, `chi2` and `p_value`."""
+        beta = self._draws("beta")
+        covariance = np.atleast_2d(np.cov(beta.T)) if self._bayesian else self._draws("beta_covariance")[0]
+        return results.anova(self._survey, beta.mean(axis=0), covariance)
+
+    def leave_one_out(self) -> pd.DataFrame:
+        """Each row's `observed` value, and its `estimate`, `sd` and `error` when kriged from all the others.
+
+        The covariance parameters are kept and the coefficients refitted, in closed form.
+        """
+        (error, variance), y = self._central.only.leave_one_out(), self._survey.y
+        return self._located({"observed": y, "estimate": y - error, "sd": np.sqrt(variance), "error": error})
+
+    def influence(self) -> pd.DataFrame:
+        """Each row's `fitted` trend, `residual`, `standardised` residual, `leverage` and `cooks_distance`."""
+        return self._located(self._central.only.influence())
+
+    def variogram(self, bins: int = 15, cutoff: float | None = None) -> pd.DataFrame:
+        """The residuals' empirical variogram: `distance`, `semivariance`, `pairs` and the `fitted` value."""
+        return results.variogram(self._central, self.model._row_positions()[self._survey.rows], bins, cutoff)
+
+    def predict_mean(
+        self,
+        new: TableLike,
+        *,
+        weights: str | Any = None,
+        total: bool = False,
+        minus: TableLike | None = None,
+        target: str = "observation",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """One row: the mean over the rows of `new`, with their full covariance (block kriging).
+
+        `weights` is a column or an array, such as cell areas. `total=True` sums instead of averaging.
+        `minus` is a second block, whose mean or total is subtracted.
+        """
+        noisy = with_noise(target)
+        if not isinstance(total, bool | np.bool_):
+            raise InputError(f"total takes True or False, not {total!r}. Give the rows' areas as weights=.")
+        tables = [as_table(new, "new"), *([] if minus is None else [as_table(minus, "minus")])]
+        shares = [sign * results.shares(table, weights, total) for sign, table in zip((1, -1), tables, strict=False)]
+        x = np.vstack([self._survey.new_design(table) for table in tables])
+        sites = self._survey.new_sites(pd.concat(tables) if minus is not None else tables[0])
+        label = "difference" if minus is not None else "total" if total else "mean"
+        return summarise_normals(*self._kriging().predict_sum(sites, x, np.concatenate(shares), noisy), level, [label])
+
+    def _parameters(self) -> dict[str, Array]:
+        parameters = results.by_label(self._survey, self._run.draws)
+        if "rotation" in parameters:  # an axis repeats every half turn, so keep the draws about their mean
+            angle = parameters["rotation"]
+            centre = np.angle(np.exp(2j * angle).mean()) / 2 % np.pi
+            parameters["rotation"] = centre + (angle - centre + np.pi / 2) % np.pi - np.pi / 2
+        return parameters
+
+    def _dimensions(self) -> Dimensions:
+        terms = self._survey.design.names
+        return {
+            "beta": {"term": terms},
+            "beta_covariance": {"term": terms, "other_term": terms},
+            "group_variance": {"random_effect": list(self._survey.random)},
+        }
+
+    def _plotters(self) -> Plotters:
+        from pystaneco.models.spatial_linear.plots import plotters
+
+        return plotters(self._survey, lambda: self._central)
+
+    @property
+    def _bayesian(self) -> bool:
+        return self.method in ("nuts", "laplace")
+
+    @cached_property
+    def _medians(self) -> dict[str, float]:
+        return {label: float(np.median(draws)) for label, draws in self._labelled.items()}
+
+    @property
+    def _survey(self) -> Survey:
+        return self.model._survey
+
+    @cached_property
+    def _central(self) -> Kriging:
+        medians = {name: np.median(self._draws(name), axis=0, keepdims=True) for name in self._run.draws}
+        medians |= {"angle": np.array([[self._medians["rotation"]]])} if "angle" in medians else {}
+        return self._kriging_at(medians, [self._medians])
+
+    def _kriging(self, index: Array | None = None) -> Kriging:
+        """The kriging of each draw in `index`, or of an even selection of draws."""
+        if not self._bayesian:
+            return self._central
+        index = self._thinned(KRIGED_DRAWS) if index is None else index
+        labelled = [{label: self._labelled[label].flat[draw] for label in self._survey.labels} for draw in index]
+        return self._kriging_at({name: self._draws(name, index) for name in self._run.draws}, labelled)
+
+    def _kriging_at(self, variables: dict[str, Array], labelled: list[dict[str, float]]) -> Kriging:
+        if self._run.notes["prior_only"]:
+            raise InputError("This fit is of the prior alone, and kriging uses the data. Use model.simulate().")
+        return Kriging(
+            self._survey, self.model._source(variables, labelled, self.method), isotropic_axes(self._medians)
+        )
+
+    def _located(self, columns: dict[str, Array]) -> pd.DataFrame:
+        return with_geometry(results.by_row(self._survey, columns), self.model.data.iloc[np.sort(self._survey.rows)])
+
+    def _moments(self, new: pd.DataFrame, noisy: bool) -> tuple[Array, Array]:
+        """Predictive means and variances, (draw, row)."""
+        x = self._survey.new_design(new)
+        return self._kriging().predict(self._survey.new_sites(new), x, noisy)
+
+    def _predict(self, new: pd.DataFrame, target: str, level: float) -> pd.DataFrame:
+        parts = [new.iloc[part] for part in chunks(len(new), len(self._thinned(KRIGED_DRAWS)) // 4)]
+        return pd.concat([summarise_normals(*self._moments(p, target == "observation"), level, p.index) for p in parts])
+
+    def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        return held_out_normals(self._survey.response.read(new), *self._moments(new, True), len(index), rng)
+
+    def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
+        """New observations of the same field and groups."""
+        if self._run.notes["prior_only"]:
+            return self.model._prior_replicates(len(index), rng)
+        data, rows, draws = self.model.data, self._survey.rows, np.unique(index)
+        result = np.empty((len(index), len(data)))
+        for draw, fit in zip(draws, self._kriging(draws).regressions(), strict=True):
+            result[np.ix_(index == draw, rows)] = fit.replicate(rng, np.sum(index == draw))
+        if len(unseen := np.setdiff1d(np.arange(len(data)), rows)):
+            result[:, unseen] = self._held_out(data.iloc[unseen], index, rng)[0][..., 0]
+        return result[..., None]
+
+    def _log_likelihood(self, index: Array) -> Array:
+        """Each row's density given all the others, with the coefficients integrated out."""
+        values = np.array([normal_log_density(*fit.leave_one_out()) for fit in self._kriging(index).regressions()])
+        return values[:, np.argsort(self._survey.rows)]
+
+    def _leave_one_out(self) -> pd.DataFrame:
+        if self._bayesian:
+            return super()._leave_one_out()
+        return pd.DataFrame({"elpd": self._log_likelihood(np.zeros(1, int))[0], "p": np.nan, "pareto_k": np.nan})
+
+    def _deviance(self) -> tuple[float, float, str]:
+        index, central = self._thinned(1000), self._central.only
+        residuals = self._survey.y - self._draws("beta", index) @ self._survey.design.x.T
+        each = zip(self._kriging(index).regressions(), residuals, strict=True)
+        mean = float(np.mean([-2 * fit.precision.log_density(residual - fit.shift) for fit, residual in each]))
+        return mean, mean + 2 * central.precision.log_density(residuals.mean(axis=0) - central.shift), "marginal"
+
+    def _likelihood_criteria(self) -> tuple[pd.Series, Any]:
+        if self._bayesian:
+            return super()._likelihood_criteria()
+        design = self._survey.design
+        columns = sorted((name, float(f"{scale:.9g}")) for name, scale in zip(design.names, design.scale, strict=True))
+        return self.criteria(), "ml" if self.method == "ml" else tuple(columns)

@@ -1,6 +1,8 @@
 """Plots of a spatial linear model."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,21 +16,22 @@ from pystaneco.errors import InputError
 from pystaneco.geometry.correlation import extent
 from pystaneco.inputs.checks import choice
 from pystaneco.inputs.tables import TableLike, as_table
+from pystaneco.models.spatial_linear.data import Survey
+from pystaneco.models.spatial_linear.kriging import Kriging
 
-if TYPE_CHECKING:
-    from pystaneco.models.spatial_linear.fit import SpatialLinearFit
+Central = Callable[[], Kriging]
 
 
-def plotters(fit: "SpatialLinearFit") -> Plotters:
-    model = fit.model
-    located = model._coordinates is not None
-    kinds = {
-        "map": (surface, located and model._kind and len(model._coordinates.names) == 2),  # type: ignore[union-attr]
-        "fitted": (fitted_lines, _numeric_columns(fit)),
-        "residuals": (residuals, True),
-        "variogram": (variogram, located),
+def plotters(survey: Survey, central: Central) -> Plotters:
+    """The plots that suit a survey. Each takes the fit, for its public tables."""
+    located = survey.coordinates
+    kinds: dict[str, tuple[Any, Any]] = {
+        "map": (partial(surface, survey, central), located and survey.kind and len(located.names) == 2),
+        "fitted": (partial(fitted_lines, survey, central), _numeric_columns(survey)),
+        "residuals": (partial(residuals, survey), True),
+        "variogram": (partial(variogram, survey), located),
     }
-    return {kind: plotter for kind, (plotter, applies) in kinds.items() if applies}  # type: ignore[misc]
+    return {kind: plotter for kind, (plotter, applies) in kinds.items() if applies}
 
 
 def grid_near(points: Array, side: int = 90) -> Array:
@@ -40,34 +43,33 @@ def grid_near(points: Array, side: int = 90) -> Array:
     return grid[KDTree(points).query(grid)[0] < reach]
 
 
-def surface(fit: "SpatialLinearFit", new: TableLike | None = None, value: str = "estimate") -> p9.ggplot:
+def surface(
+    survey: Survey, central: Central, fit: Any, new: TableLike | None = None, value: str = "estimate"
+) -> p9.ggplot:
     """The kriged mean (or its `value="sd"`) at the rows of `new`.
 
     Without `new` it is drawn on a grid around the data. Covariates are not known there, so a model that has
     some shows its spatial effect alone.
     """
     choice(value, ("estimate", "sd", "lower", "upper"), "value")
-    model, name = fit.model, fit.model._response.name
-    coordinates = model._coordinates
+    name, coordinates = survey.response.name, survey.coordinates
     assert coordinates is not None
     title = name if value == "estimate" else f"{name}\n({value})"
     fill = p9.scale_fill_cmap("viridis", name=title)
-    if new is not None:
-        table = as_table(new, "new")
+    if new is not None or survey.extra.columns():
+        table = survey.data if new is None else as_table(new, "new")
     else:
-        grid = pd.DataFrame(coordinates.columns(grid_near(model._fitted_sites.points)))
-        panels = pd.DataFrame(model._fitted[model._partition]).drop_duplicates().head(12)
-        table = grid.merge(panels, how="cross") if model._partition else grid
-    if new is not None or set(model._design.columns) <= set(table.columns):
+        grid = pd.DataFrame(coordinates.columns(grid_near(survey.sites.points)))
+        panels = pd.DataFrame(survey.fitted[survey.partition]).drop_duplicates().head(12)
+        table = grid.merge(panels, how="cross") if survey.partition else grid
+    if new is not None or set(survey.design.columns) <= set(table.columns):
         values = fit.predict(table, "mean")[value].to_numpy()
     elif value == "estimate":
-        values, fill = (
-            fit._central.interpolate(model._sites(table))[0][:, -1],
-            diverging_fill(f"Spatial effect\non {name}"),
-        )
+        values = central().predict(survey.locate(table), None, False)[0][0]
+        fill = diverging_fill(f"Spatial effect\non {name}")
     else:
         raise InputError(f"A map of the {value} needs the covariates. Pass a grid that has them as new=.")
-    cells, samples = _frame(fit, table).assign(value=values), _frame(fit, model._fitted)
+    cells, samples = _frame(survey, table).assign(value=values), _frame(survey, survey.fitted)
     plot = (
         p9.ggplot(cells, p9.aes("x", "y"))
         + _cell_layer(cells[["x", "y"]].drop_duplicates().to_numpy())
@@ -81,12 +83,12 @@ def surface(fit: "SpatialLinearFit", new: TableLike | None = None, value: str = 
         + p9.labs(x=coordinates.axis_labels[0], y=coordinates.axis_labels[1], caption="Dots: the samples.")
         + theme(7, 5.5)
     )
-    return plot + p9.facet_wrap("panel") if model._partition else plot
+    return plot + p9.facet_wrap("panel") if survey.partition else plot
 
 
-def _frame(fit: "SpatialLinearFit", table: pd.DataFrame) -> pd.DataFrame:
-    x, y = fit.model._points(table).T
-    return pd.DataFrame({"x": x, "y": y, "panel": _describe(table, fit.model._partition)})
+def _frame(survey: Survey, table: pd.DataFrame) -> pd.DataFrame:
+    x, y = survey.points(table).T
+    return pd.DataFrame({"x": x, "y": y, "panel": _describe(table, survey.partition)})
 
 
 def _describe(table: pd.DataFrame, columns: list[str]) -> list[str]:
@@ -102,32 +104,28 @@ def _cell_layer(points: Array) -> p9.geom_tile | p9.geom_point:
     return p9.geom_point(p9.aes(fill="value"), stroke=0, size=2.5)
 
 
-def _numeric_columns(fit: "SpatialLinearFit") -> list[str]:
-    design = fit.model._design
-    return [
-        column
-        for column in design.columns
-        if column not in design.levels and fit.model.data[column].dtype.kind in "iuf"
-    ]
+def _numeric_columns(survey: Survey) -> list[str]:
+    columns = [column for column in survey.design.columns if column not in survey.design.levels]
+    return [column for column in columns if survey.data[column].dtype.kind in "iuf"]
 
 
-def fitted_lines(fit: "SpatialLinearFit", x: str | None = None) -> p9.ggplot:
+def fitted_lines(survey: Survey, central: Central, fit: Any, x: str | None = None) -> p9.ggplot:
     """The trend against one covariate, with its 95% band, for each combination of the factors' levels.
 
     Other numeric covariates are held at their medians.
     """
-    model, numeric = fit.model, _numeric_columns(fit)
+    regression, numeric = central().only, _numeric_columns(survey)
     x = choice(x or numeric[0], numeric, "numeric covariate")
-    rows, factors = pd.DataFrame(model._fitted), list(model._design.levels)
-    logged = any(f"log({x})" in name for name in model._design.names)
-    points = pd.DataFrame({"x": rows[x].to_numpy(), "y": model._y, "line": _describe(rows, factors)})
+    rows, factors = pd.DataFrame(survey.fitted), list(survey.design.levels)
+    logged = any(f"log({x})" in name for name in survey.design.names)
+    points = pd.DataFrame({"x": rows[x].to_numpy(), "y": survey.y, "line": _describe(rows, factors)})
     lines = []
     for line in sorted(points["line"].value_counts().index[:8]):
         own = rows[(points["line"] == line).to_numpy()]
         along = (np.geomspace if logged else np.linspace)(own[x].min(), own[x].max(), 60)
         table = own.iloc[[0] * len(along)].assign(**{column: rows[column].median() for column in numeric} | {x: along})
-        design = fit._new_design(table)
-        mean, sd = design @ fit._central.coefficients, np.sqrt(fit._central._quadratic(design))
+        design = survey.new_design(table)
+        mean, sd = design @ regression.coefficients, np.sqrt(regression.trend_variance(design))
         lines.append(
             pd.DataFrame({"x": along, "y": mean, "lower": mean - 1.96 * sd, "upper": mean + 1.96 * sd, "line": line})
         )
@@ -143,13 +141,13 @@ def fitted_lines(fit: "SpatialLinearFit", x: str | None = None) -> p9.ggplot:
         + p9.geom_line(p9.aes(color="line"), size=0.9)
         + p9.scale_color_manual(colours, guide=guide)
         + p9.scale_fill_manual(colours, guide=guide)
-        + p9.labs(x=x, y=model._response.name, color="", fill="")
+        + p9.labs(x=x, y=survey.response.name, color="", fill="")
         + theme()
     )
     return plot + p9.scale_x_log10() if logged else plot
 
 
-def residuals(fit: "SpatialLinearFit") -> p9.ggplot:
+def residuals(survey: Survey, fit: Any) -> p9.ggplot:
     """Standardised leave-one-out errors against their predictions. About 95% belong between the dashes."""
     table = pd.DataFrame(fit.leave_one_out()).dropna()
     return (
@@ -157,14 +155,14 @@ def residuals(fit: "SpatialLinearFit") -> p9.ggplot:
         + p9.geom_hline(yintercept=0, color="grey")
         + p9.geom_hline(yintercept=[-1.96, 1.96], color="grey", linetype="dashed")
         + p9.geom_point(color=BLUE, alpha=0.7, stroke=0, size=2)
-        + p9.labs(x=f"{fit.model._response.name}, predicted from the other rows", y="Standardised error")
+        + p9.labs(x=f"{survey.response.name}, predicted from the other rows", y="Standardised error")
         + theme()
     )
 
 
-def variogram(fit: "SpatialLinearFit", bins: int = 15, cutoff: float | None = None) -> p9.ggplot:
+def variogram(survey: Survey, fit: Any, bins: int = 15, cutoff: float | None = None) -> p9.ggplot:
     """The residuals' empirical variogram, and what the fitted covariance expects of the same pairs."""
-    coordinates = fit.model._coordinates
+    coordinates = survey.coordinates
     assert coordinates is not None
     return (
         p9.ggplot(fit.variogram(bins, cutoff), p9.aes("distance", "semivariance"))

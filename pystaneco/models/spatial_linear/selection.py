@@ -1,43 +1,50 @@
 """Choose a model's terms, and average predictions over the candidates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from pystaneco.arrays import Array
 from pystaneco.core.summaries import summarise_normals
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import checks_keywords, choice, fraction, names, with_noise
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.formulas import parse_terms, term_text
 from pystaneco.inputs.tables import TableLike, as_table
-from pystaneco.models.spatial_linear.fit import SpatialLinearFit
-
-if TYPE_CHECKING:
-    from pystaneco.models.spatial_linear.model import SpatialLinear
+from pystaneco.models.spatial_linear.data import Survey
 
 MAX_SUBSETS = 1024
 
 Terms = frozenset[str]
 
 
+@dataclass(frozen=True)
+class Candidates:
+    """What a search needs of a model."""
+
+    survey: Survey
+    build: Callable[[str, bool], Any]
+    """The model with another formula, and whether its fits examine their boundaries."""
+    moments: Callable[[Any, pd.DataFrame, bool], tuple[Array, Array]]
+    """A fit's predictive means and variances for some rows, with or without noise."""
+
+
 @dataclass(frozen=True, repr=False)
 class Selection:
     """The chosen `model` and its REML `fit`, the `path` that led there, and all `candidates` tried."""
 
-    model: "SpatialLinear"
-    fit: SpatialLinearFit
+    model: Any
+    fit: Any
+    formula: str
     path: pd.DataFrame
     candidates: pd.DataFrame
     """By formula, best first: the criterion and, for AIC and BIC, the model's `weight`."""
-    _fits: dict[str, SpatialLinearFit]
-
-    @property
-    def formula(self) -> str:
-        return self.model._arguments["formula"]
+    _fits: dict[str, Any]
+    _moments: Callable[[Any, pd.DataFrame, bool], tuple[Array, Array]]
 
     def predict(self, new: TableLike, target: str = "observation", level: float = 0.95) -> pd.DataFrame:
         """The prediction averaged over the candidates by weight. Its spread includes their disagreement."""
@@ -45,7 +52,7 @@ class Selection:
             raise InputError('Model averaging needs criterion="aic" or "bic". `.fit.predict` uses the chosen model.')
         table, noisy = as_table(new, "new"), with_noise(target)
         weights = self.candidates["weight"][lambda weight: weight > 1e-8]
-        moments = np.array([self._fits[formula]._moments(table, noisy) for formula in weights.index])[:, :, 0]
+        moments = np.array([self._moments(self._fits[formula], table, noisy) for formula in weights.index])[:, :, 0]
         summary = summarise_normals(moments[:, 0], moments[:, 1], level, table.index, weights.to_numpy())
         return with_geometry(summary, table)
 
@@ -56,12 +63,12 @@ class Selection:
 class _Search:
     """Fits subsets of a model's terms, each once."""
 
-    def __init__(self, model: "SpatialLinear", criterion: str, keep: Sequence[str], engine: str) -> None:
+    def __init__(self, model: Candidates, criterion: str, keep: Sequence[str], engine: str) -> None:
         self.model, self.criterion, self.engine = model, criterion, engine
-        self.terms = {str(term): term for term in parse_terms(model._design.text) if str(term) != "1"}
+        self.terms = {str(term): term for term in parse_terms(model.survey.design.text) if str(term) != "1"}
         kept = {choice(term, self.terms, "term") for term in keep}
         self.least = frozenset(kept.union(*map(self.within, kept)))
-        self.fits: dict[Terms, SpatialLinearFit] = {}
+        self.fits: dict[Terms, Any] = {}
 
     def within(self, term: str) -> set[str]:
         """The terms that must be present for this one to be."""
@@ -70,29 +77,24 @@ class _Search:
 
     def allowed(self, terms: Terms) -> bool:
         marginal = all(self.within(term) <= terms for term in terms)
-        return marginal and self.least <= terms and bool(terms or self.model._design.has_intercept)
+        return marginal and self.least <= terms and bool(terms or self.model.survey.design.has_intercept)
 
     def formula(self, terms: Terms) -> str:
         kept = [term_text(term) for name, term in self.terms.items() if name in terms]
-        right = (kept or ["1"]) if self.model._design.has_intercept else ["0", *kept]
-        return f"{self.model._response.text} ~ {' + '.join(right)}"
+        right = (kept or ["1"]) if self.model.survey.design.has_intercept else ["0", *kept]
+        return f"{self.model.survey.response.text} ~ {' + '.join(right)}"
 
-    def build(self, terms: Terms) -> "SpatialLinear":
-        subset = self.model._rebuild(formula=self.formula(terms), priors=None)
-        given = self.model._given_priors
-        if isinstance(given, dict):
-            given = {name: prior for name, prior in given.items() if name in subset.priors}
-        return subset._rebuild(priors=given) if given else subset
-
-    def fit(self, terms: Terms) -> SpatialLinearFit:
+    def fit(self, terms: Terms) -> Any:
         if terms not in self.fits:
             method = "ml" if self.criterion in ("aic", "bic") else "reml"
-            self.fits[terms] = self.build(terms).fit(method, engine=self.engine, progress=False)
+            self.fits[terms] = self.model.build(self.formula(terms), False).fit(
+                method, engine=self.engine, progress=False
+            )
         return self.fits[terms]
 
     def score(self, terms: Terms) -> float:
         if self.criterion == "loo":
-            return float(np.sqrt(np.nanmean(self.fit(terms)._central.leave_one_out()[0] ** 2)))
+            return float(np.sqrt(np.nanmean(self.fit(terms).leave_one_out()["error"] ** 2)))
         return float(self.fit(terms).criteria()[self.criterion])
 
     def p_value(self, term: str, terms: Terms) -> float:
@@ -124,7 +126,7 @@ class _Search:
 
 @checks_keywords
 def select(
-    model: "SpatialLinear",
+    model: Candidates,
     direction: str,
     criterion: str,
     threshold: float = 0.15,
@@ -141,10 +143,12 @@ def select(
         terms, steps = ranked[0], [("try", "", search.score(subset), search.formula(subset)) for subset in ranked]
     else:
         terms, steps = _stepwise(search, direction == "backward", fraction(threshold, "threshold"))
-    chosen = search.build(terms)
+    formula = search.formula(terms)
+    chosen = model.build(formula, True)
     path = pd.DataFrame(steps, columns=["action", "term", criterion, "formula"]).rename_axis("step")
     fits = {search.formula(subset): fit for subset, fit in search.fits.items()}
-    return Selection(chosen, chosen.fit("reml", engine=engine, progress=False), path, _candidates(search), fits)
+    fit = chosen.fit("reml", engine=engine, progress=False)
+    return Selection(chosen, fit, formula, path, _candidates(search), fits, model.moments)
 
 
 def _stepwise(search: _Search, backward: bool, threshold: float) -> tuple[Terms, list[tuple[str, str, float, str]]]:

@@ -8,27 +8,38 @@ import pandas as pd
 from scipy import sparse
 
 from pystaneco.arrays import Array
-from pystaneco.errors import warn
 from pystaneco.geometry.nearest import Block, conditioning_blocks
-from pystaneco.inputs.checks import listing, warn_of_misspelling
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Points (site, 2), and whole-numbered labels for the partition (site) and the groups (site, effect)."""
+    """Points (site, 2), and whole-numbered labels for the partition (site) and the groups (site, effect).
+
+    `columns` holds what an edited program reads of each site, by its name there.
+    """
 
     points: Array
     partition: Array
     groups: Array
+    columns: dict[str, Array]
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, index: Any) -> "Sites":
-        return Sites(self.points[index], self.partition[index], self.groups[index])
+        columns = {name: values[index] for name, values in self.columns.items()}
+        return Sites(self.points[index], self.partition[index], self.groups[index], columns)
 
     def join(self, other: "Sites") -> "Sites":
-        return Sites(*(np.concatenate([mine, getattr(other, name)]) for name, mine in vars(self).items()))
+        points, groups = np.vstack([self.points, other.points]), np.vstack([self.groups, other.groups])
+        columns = {name: np.append(values, other.columns[name]) for name, values in self.columns.items()}
+        return Sites(points, np.append(self.partition, other.partition), groups, columns)
+
+
+def same_rows(*columns: Array) -> Array:
+    """For each row, the first that equals it in all of these."""
+    _, first, inverse = np.unique(np.column_stack(columns), axis=0, return_index=True, return_inverse=True)
+    return first[inverse.ravel()]
 
 
 def label_rows(table: pd.DataFrame, fitted: pd.DataFrame, columns: list[str]) -> Array:
@@ -50,39 +61,28 @@ def _keys(table: pd.DataFrame, columns: list[str]) -> list[tuple[Any, ...] | Non
     return [None if None in key else key for key in zip(*values, strict=True)]
 
 
-def warn_of_unmatched_groups(new: pd.DataFrame, fitted: pd.DataFrame, columns: list[str]) -> None:
-    """A group that misses a fitted one only by its type, or by its column's spelling, is seldom meant to be new."""
-    warn_of_misspelling(new, columns, fitted.columns, "every row is a new group")
-    for column in filter(new.__contains__, dict.fromkeys(columns)):
-        known = set(fitted[column])
-        spelt = {str(label) for label in known}
-        if alike := [label for label in new[column].dropna().unique() if label not in known and str(label) in spelt]:
-            warn(f"Column {column!r} has another type than when fitted, so {listing(alike, 3)} count as new groups.")
-
-
 class Layout:
     """Rows that share a place, a partition and all groups form a cell; cells are factorised in blocks."""
 
     def __init__(self, rows: Sites, neighbours: int | None, spatial: bool) -> None:
         keys = np.column_stack([rows.points, rows.partition, rows.groups])
-        if not spatial and not rows.groups.size:
-            keys = np.arange(len(rows))[:, None]  # independent rows are no replicates of each other
+        if rows.columns or not (spatial or rows.groups.size):
+            keys = np.arange(len(rows))[:, None]  # such rows are no replicates of each other
         _, first, cell, self.cell_size = np.unique(
             keys, axis=0, return_index=True, return_inverse=True, return_counts=True
         )
         self.cell = cell.ravel()
         self.cells = rows[first]
         self.averaging = sparse.csr_array((1 / self.cell_size[self.cell], (self.cell, np.arange(len(rows)))))
-        self.neighbours = neighbours if spatial else None
-        self.partitions = _members(self.cells.partition)
+        self._partitions = _members(self.cells.partition)
         if not spatial:
             self.blocks = [Block(cells[:0], cells) for cells in self._unconnected_sets()]
         elif neighbours is None:
-            self.blocks = [Block(cells[:0], cells) for cells in self.partitions]
+            self.blocks = [Block(cells[:0], cells) for cells in self._partitions]
         else:
             self.blocks = [
                 Block(cells[block.given], cells[block.own])
-                for cells in self.partitions
+                for cells in self._partitions
                 for block in conditioning_blocks(self.cells.points[cells], neighbours)
             ]
 
@@ -102,7 +102,7 @@ class Layout:
         from scipy.sparse.csgraph import connected_components
 
         sets = []
-        for cells in self.partitions:
+        for cells in self._partitions:
             links = sparse.eye_array(len(cells), format="csr")
             for labels in self.cells.groups[cells].T:
                 _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
