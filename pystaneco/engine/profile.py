@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from pystaneco.arrays import Array
 from pystaneco.engine.base import Engine
+from pystaneco.engine.curvature import curvature
 from pystaneco.engine.mode import Mode
 
 # Depths are square roots of twice the fall, so they count standard deviations.
@@ -48,9 +49,18 @@ def profile(engine: Engine, mode: Mode, coordinate: int, limits: Array, starts: 
     no gradient to bring it back, so each side is also climbed from the `starts`, before it gets deep enough to matter.
     """
     peak = _Node(mode.point, 0.0)
-    below, above = (_Side(engine, mode, coordinate, limit, starts).trace(peak) for limit in limits[:, coordinate])
+    ends = min(limits[0, coordinate], mode.point[coordinate]), max(limits[1, coordinate], mode.point[coordinate])
+    below, above = (_Side(engine, mode, coordinate, limit, starts).trace(peak) for limit in ends)
     nodes = sorted([*below[1:], peak, *above[1:]], key=lambda node: node.point[coordinate])
     return Profile(np.array([node.point for node in nodes]), np.array([node.fall for node in nodes]))
+
+
+def held_mode(engine: Engine, mode: Mode, start: Array, coordinate: int, value: float) -> Mode:
+    """Where a mode that ran off along a ridge from `start` passed this value of one coordinate."""
+    share = (value - start[coordinate]) / (mode.point[coordinate] - start[coordinate])
+    point = _Side(engine, mode, coordinate, value, ()).climb(start + share * (mode.point - start), value, 1e-9).point
+    density, gradient = engine.gradient(point)
+    return Mode(point, density, curvature(engine, point, gradient), True, mode.rivals)
 
 
 def profile_interval(values: Array, falls: Array, level: float) -> tuple[float, float]:
@@ -96,15 +106,15 @@ class _Side:
             )
             if (position := next(steep, None)) is not None:
                 inner, outer = nodes[position - 1 : position + 1]
-                node = self._climb((inner.point + outer.point) / 2, (self._at(inner) + self._at(outer)) / 2)
+                node = self.climb((inner.point + outer.point) / 2, (self._at(inner) + self._at(outer)) / 2)
             else:
                 position, left = len(nodes), self.limit - self._at(nodes[-1])
                 if nodes[-1].depth >= _DEEPEST or abs(left) < 1e-9:
                     break
-                node = self._climb(nodes[-1].point, self._at(nodes[-1]) + np.clip(left, -step, step))
+                node = self.climb(nodes[-1].point, self._at(nodes[-1]) + np.clip(left, -step, step))
                 step *= 2
             if restart and node.depth > _RESTART_DEPTH:
-                best = min((self._climb(start, self._at(node)) for start in self.starts), key=lambda each: each.fall)
+                best = min((self.climb(start, self._at(node)) for start in self.starts), key=lambda each: each.fall)
                 restart = best.fall < node.fall - 0.01 or node.depth > _DEEPEST
                 node = best if best.fall < node.fall else node
             nodes.insert(position, node)
@@ -113,7 +123,7 @@ class _Side:
     def _at(self, node: _Node) -> float:
         return float(node.point[self.coordinate])
 
-    def _climb(self, start: Array, value: float) -> _Node:
+    def climb(self, start: Array, value: float, tolerance: float = 1e-5) -> _Node:
         """The best point near `start` that has this value of the coordinate."""
         free, best = np.arange(len(start)) != self.coordinate, _Node(np.array(start), np.inf)
         best.point[self.coordinate] = value
@@ -127,7 +137,9 @@ class _Side:
             return min(self.mode.log_density - density, 10 * min(abs(best.fall), 1e9) + 1e3), -gradient[free]
 
         if free.any():
-            minimize(fall, start[free], jac=True, method="L-BFGS-B", options={"ftol": 1e-5, "gtol": 3e-3})
+            minimize(
+                fall, start[free], jac=True, method="L-BFGS-B", options={"ftol": tolerance, "gtol": tolerance**0.5}
+            )
         else:
             fall(start[free])
         return best

@@ -1,4 +1,4 @@
-"""Stan's density, and everything that Python restates, against a dense normal model."""
+"""Stan's density, and every result, against a dense normal model."""
 
 import numpy as np
 import pandas as pd

@@ -1,6 +1,6 @@
 """REML and ML: the mode of the Stan program without its priors, and what to say where it is no clean peak."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ from pystaneco.core.summaries import tails
 from pystaneco.engine.base import Engine
 from pystaneco.engine.curvature import positive_inverse
 from pystaneco.engine.mode import CLOSE_RIVAL, Mode, find_mode
-from pystaneco.engine.profile import Profile, profile, profile_interval
-from pystaneco.geometry.correlation import extent
+from pystaneco.engine.profile import Profile, held_mode, profile, profile_interval
+from pystaneco.inputs.checks import listing
+from pystaneco.models.spatial_linear import program
 from pystaneco.models.spatial_linear.data import Survey
-from pystaneco.models.spatial_linear.program import stan_parameters, starting_values
 
 Labeller = Callable[[Mapping[str, Array]], dict[str, Array]]
 
@@ -42,13 +42,25 @@ _NO_GROUPS = 'its groups differ no more than chance has them. Drop it from rando
 
 def estimate(survey: Survey, engine: Engine, mode: Mode, method: str, label: Labeller, examine: bool) -> Run:
     """The fit at a mode. To `examine` it is to profile the parameters whose Wald intervals would be useless."""
+    limits, coordinates = program.limits(survey, engine)
+    starts = [engine.unconstrain(start) for start in program.starting_values(survey, (0.1, 0.003))]
     for again in (True, False):
+        if ridge := "range" in coordinates and mode.point[(at := coordinates["range"])] > limits[1, at]:
+            mode = held_mode(engine, mode, starts[0], at, limits[1, at])  # any farther, rounding takes over
         values, errors = _delta_method(engine, mode)
-        profiles = _profiles(survey, engine, mode, label(values), label(errors)) if examine else {}
+        centre, spread = _on_link_scale(label(values), label(errors), coordinates)
+        vague = [name for name in spread if examine and (not spread[name] < _VAGUE or (ridge and name == "range"))]
+        profiles, traced = {}, {}
+        for name in vague:  # which grows by those that a profile takes far beyond their own Wald intervals
+            each = profiles[name] = profile(engine, mode, coordinates[name], limits, starts)
+            along = {other: _link(other, value) for other, value in label(engine.constrain(each.points)).items()}
+            traced[name] = np.array([along[name], each.falls])
+            strays = {other: np.abs(along[other] - centre[other])[each.falls < 2].max() for other in spread}
+            vague += [other for other in spread if strays[other] > 4 * spread[other] and other not in vague]
         best = min(profiles.values(), key=lambda each: each.falls.min(), default=None)
         if not again or best is None or best.falls.min() > -_LEVEL:
             break
-        mode = find_mode(engine, [best.points[np.argmin(best.falls)], mode.point])
+        mode = find_mode(engine, [best.points[np.argmin(best.falls)], *starts])
     # Stan saw standardised columns, whose determinant enters the restricted likelihood.
     rescaling = np.log(survey.design.scale).sum() if method == "reml" else 0
     ends = _boundaries(profiles)
@@ -56,17 +68,14 @@ def estimate(survey: Survey, engine: Engine, mode: Mode, method: str, label: Lab
         "minus2loglik": -2 * (mode.log_density - rescaling),
         "errors": {name: error[0] for name, error in errors.items()},
         "parameter_count": len(mode.point),
-        "profiles": {
-            name: np.array([_link(name, label(engine.constrain(each.points))[name]), each.falls])
-            for name, each in profiles.items()
-        },
+        "profiles": traced,
         "boundaries": list(ends),
     }
     run = Run({name: value[None] for name, value in values.items()}, {}, list(dict.fromkeys(ends.values())), notes)
     if not mode.converged and not ends:
         run.problems.append("The optimiser did not converge. Simplify the covariance, or use fixed=.")
     if profiles:
-        run.remark(f"The intervals of {', '.join(profiles)} are from the profile likelihood.")
+        run.remark(f"The profile likelihood gives the intervals of {listing(profiles)}. An end of 0 or inf is open.")
     if examine:
         _report_rivals(survey, engine, mode, label, run)
     return run
@@ -82,33 +91,24 @@ def _delta_method(engine: Engine, mode: Mode) -> tuple[dict[str, Array], dict[st
     return {name: np.array(array[:1]) for name, array in around.items()}, errors
 
 
-def _profiles(
-    survey: Survey, engine: Engine, mode: Mode, values: Mapping[str, Array], errors: Mapping[str, Array]
-) -> dict[str, Profile]:
-    scales = {name: values[name] * (1 - values[name] * (name == "ratio")) for name in survey.estimated}
-    if not (vague := [name for name in scales if name != "rotation" and not errors[name] < _VAGUE * scales[name]]):
-        return {}
-    # Values that are as good as zero and as infinity. The sill may have to outrun the range.
-    size = extent(survey.sites.points)
-    extremes = dict.fromkeys(scales, (1e-9 * survey.variance, 1e7 * survey.variance))
-    extremes |= {"range": (1e-5 * size, 1e3 * size), "ratio": (1e-4, 1 - 1e-4)}
-    extremes |= {"partial_sill": (1e-7 * survey.variance, 1e3 * survey.variance)}
-    lowest, highest = ({name: pair[end] for name, pair in extremes.items()} for end in (0, 1))
-    low, high = (engine.unconstrain(stan_parameters(survey, end)) for end in (lowest, highest))
-    limits = np.array([np.minimum(low, mode.point), np.maximum(high, mode.point)])
-    starts = [engine.unconstrain(start) for start in starting_values(survey, (0.1, 0.003))] if len(scales) > 1 else []
-    moved = {name: engine.unconstrain(stan_parameters(survey, lowest | {name: highest[name]})) for name in vague}
-    return {name: profile(engine, mode, int(np.argmax(moved[name] - low)), limits, starts) for name in vague}
+def _on_link_scale(
+    values: Mapping[str, Any], errors: Mapping[str, Any], labels: Iterable[str]
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Estimates and standard errors of the logs of positive parameters, and of the ratio's logit."""
+    with np.errstate(all="ignore"):
+        spread = {name: errors[name] / (values[name] * (1 - values[name] * (name == "ratio"))) for name in labels}
+    return {name: _link(name, values[name]) for name in spread}, spread
 
 
 def _boundaries(profiles: Mapping[str, Profile]) -> dict[str, str]:
     """For each parameter whose likelihood is as high at an end of its range as anywhere: what that means."""
-    at_zero, at_infinity = ([name for name, each in profiles.items() if each.falls[end] < _LEVEL] for end in (0, -1))
+    at_zero = [name for name, each in profiles.items() if each.falls[0] < _LEVEL]
+    ridge = "range" in profiles and profiles["range"].falls[-1] < 0.5  # infinity is within a standard deviation
     if "partial_sill" in at_zero:
-        found = dict.fromkeys(["partial_sill", "range", "rotation", "ratio"], _NO_SIGNAL)
-        at_zero = [name for name in at_zero if name != "nugget" or "range" not in at_zero]
+        traded = ["nugget"] if "nugget" in at_zero else []
+        found = dict.fromkeys(["partial_sill", "range", "rotation", "ratio", *traded], _NO_SIGNAL)
     else:
-        found = dict.fromkeys(["partial_sill", "range"] if "range" in at_infinity else [], _RIDGE)
+        found = dict.fromkeys(["partial_sill", "range"] if ridge else [], _RIDGE)
     zeros = {name: f"{name!r} is on its boundary at zero: {_AT_ZERO.get(name, _NO_GROUPS)}" for name in at_zero}
     return zeros | found
 
@@ -129,19 +129,17 @@ def _report_rivals(survey: Survey, engine: Engine, mode: Mode, label: Labeller, 
 
 def summary(survey: Survey, table: pd.DataFrame, notes: Mapping[str, Any], level: float) -> pd.DataFrame:
     """A table of `estimate` and `sd`, with intervals and the coefficients' tests."""
-    ends, terms = [], survey.design.names
-    for name, (value, sd) in zip(table.index, table.to_numpy(), strict=True):
-        reach, inverse = ndtri(np.array(tails(level))) * sd, expit if name == "ratio" else np.exp
-        with np.errstate(all="ignore"):
-            if name in notes.get("profiles", {}):
-                ends.append(inverse(np.array(profile_interval(*notes["profiles"][name], level))))
-            elif name == "rotation":
-                ends.append(value + np.clip(reach, -np.pi / 2, np.pi / 2))
-            elif name in survey.estimated:
-                ends.append(inverse(_link(name, value) + reach / (value * (1 - value * (name == "ratio")))))
-            else:
-                ends.append(value + reach)
-    table[["lower", "upper"]] = ends
+    quantiles, terms = ndtri(np.array(tails(level))), survey.design.names
+    reach = np.outer(table["sd"], quantiles)
+    reach[table.index == "rotation"] = np.clip(reach[table.index == "rotation"], -np.pi / 2, np.pi / 2)
+    table[["lower", "upper"]] = table[["estimate"]].to_numpy() + reach
+    positive = [name for name in survey.estimated if name != "rotation"]
+    centre, spread = _on_link_scale(dict(table["estimate"]), dict(table["sd"]), positive)
+    for name in positive:
+        traced = notes.get("profiles", {}).get(name)
+        ends = centre[name] + quantiles * spread[name] if traced is None else profile_interval(*traced, level)
+        with np.errstate(over="ignore"):
+            table.loc[name, ["lower", "upper"]] = expit(ends) if name == "ratio" else np.exp(ends)
     table.loc[table.index.intersection(survey.estimated).intersection(notes.get("boundaries", [])), "sd"] = np.nan
     table["z"] = table.loc[terms, "estimate"] / table.loc[terms, "sd"]
     return table.assign(p_value=2 * ndtr(-table["z"].abs()))

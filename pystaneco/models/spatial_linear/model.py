@@ -161,6 +161,8 @@ class SpatialLinear(Model["SpatialLinearFit"]):
             with self._open(options, objective=program.OBJECTIVES[options.method]) as engine:
                 mode, label = self._find_mode(engine, options), partial(results.by_label, survey)
                 run = estimate.estimate(survey, engine, mode, options.method, label, self._examined and not problems)
+        if problems and np.median(run.draws["nugget"]) < 1e-8 * survey.variance:  # there was no local peak
+            raise InputError(problems[0])
         run.problems[:0] = problems
         run.remark(*remarks)
         return run
@@ -209,11 +211,9 @@ class SpatialLinear(Model["SpatialLinearFit"]):
             outputs = self._simulator(program.stan_parameters(survey, parameters), parameters, rng)
             held = program.fixed_values(survey, parameters)
             source = FromStan(survey, replace(outputs, data={**outputs.data, **held}), 0)
-            gram = next(source.priors())[0]
-            root = np.linalg.cholesky(gram[:-1, :-1])
-            beta = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1] + root @ rng.standard_normal(len(root)))
-            drawn = zip(design.names, design.to_user @ (survey.least_squares + beta), strict=True)
-            parameters |= {name: value for name, value in drawn if np.isnan(parameters[name])}
+            if unknown := [name for name in design.names if np.isnan(parameters[name])]:
+                drawn = dict(zip(design.names, source.draw_coefficients(rng), strict=True))
+                parameters |= {name: drawn[name] for name in unknown}
         precision, shift = next(
             precisions(source, Layout(survey.locate(self.data), survey.neighbours, bool(survey.kind)))
         )

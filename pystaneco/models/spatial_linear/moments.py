@@ -47,6 +47,12 @@ class FromStan:
         for values in self._each(("gram", "log_det"), self.survey.sites[:1], [np.zeros(1, int)]):
             yield values["gram"], values["log_det"]
 
+    def draw_coefficients(self, rng: np.random.Generator) -> Array:
+        """The user's coefficients, from the first draw's prior."""
+        gram = next(self.priors())[0]
+        pull = gram[:-1, -1] + np.linalg.cholesky(gram[:-1, :-1]) @ rng.standard_normal(len(gram) - 1)
+        return self.survey.design.to_user @ (self.survey.least_squares + np.linalg.solve(gram[:-1, :-1], pull))
+
     def among(self, sites: Sites, blocks: Any) -> Moments:
         """A matrix for each block of positions in `sites`, all in one partition. Other sites' marginals are NaN."""
         members, ends = np.concatenate(blocks), np.cumsum([len(block) ** 2 for block in blocks])

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
+from pystaneco.arrays import Array
 from pystaneco.core.priors import Prior, coefficient_priors, normal, stan_prior, standardised_priors
-from pystaneco.engine.base import Values
+from pystaneco.engine.base import Engine, Values
 from pystaneco.geometry.correlation import CORRELATIONS, extent
 from pystaneco.geometry.nearest import Block, stan_blocks
 from pystaneco.models.spatial_linear.data import Survey
@@ -104,6 +105,20 @@ def stan_parameters(survey: Survey, values: Mapping[str, float]) -> Values:
         "angle": estimated("rotation"),
         "logit_ratio": np.minimum(logit(estimated("ratio")), 40),
     }
+
+
+def limits(survey: Survey, engine: Engine) -> tuple[Array, dict[str, int]]:
+    """Points (2, coordinate) that are as good as zero and as infinity, and the positive parameters' coordinates."""
+    variance, size = survey.variance, extent(survey.sites.points)
+    ends = dict.fromkeys(survey.estimated, (1e-9 * variance, 1e7 * variance))
+    ends |= {"partial_sill": (1e-7 * variance, 1e4 * variance), "range": (1e-5 * size, 1e3 * size)}
+    ends["ratio"] = 1e-4, 1 - 1e-4
+
+    def point(*raised: str) -> Array:
+        return engine.unconstrain(stan_parameters(survey, {name: ends[name][name in raised] for name in ends}))
+
+    coordinates = {name: int(np.argmax(point(name) - point())) for name in survey.estimated if name != "rotation"}
+    return np.array([point(), point(*ends)]), coordinates
 
 
 def starting_values(survey: Survey, shares: tuple[float, ...] = ()) -> list[Values]:
