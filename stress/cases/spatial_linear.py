@@ -75,7 +75,7 @@ def cases() -> Iterator[Case]:
     yield _case("grid", places=lambda t: t.assign(x=t.index % 8 * 12.0, y=t.index // 8 * 12.0))
     yield _case("two-clusters", places=lambda t: t.assign(x=t["x"] / 4 + 150 * (t.index % 2), y=t["y"] / 4))
     yield _case("one-far-site", places=lambda t: t.assign(x=t["x"].where(t.index > 0, 2000)))
-    yield _case("replicates", places=lambda t: t.assign(x=np.repeat(t["x"][:10], 4).array, y=t.index // 4 * 10.0))
+    yield _case("replicates", places=lambda t: t.assign(x=t["x"].to_numpy()[:10].repeat(4), y=t.index // 4 * 10.0))
     yield _case("near-replicates", places=lambda t: t.assign(x=t.index // 2 * 5 + t["x"] / 1e8, y=0.0))
     yield _case("entered-twice", then=lambda t: pd.concat([t, t[:10]], ignore_index=True), cause="repeat rows 0, 1")
     yield _case("one-entered-twice", then=lambda t: pd.concat([t, t[:1]], ignore_index=True), cause="repeats row 0")

@@ -68,8 +68,7 @@ def test_options_that_would_be_misread_are_refused(reml, tmp_path):
 
 
 def test_groups_that_nearly_match_get_a_warning(reml):
-    with pytest.warns(pse.InputWarning, match="another type"):
-        reml.predict(MEUSE.astype({"soil": str}))
+    assert reml.predict(MEUSE.astype({"soil": str})).equals(reml.predict(MEUSE))
     with pytest.warns(pse.InputWarning, match="'Soil' but no 'soil'"):
         reml.predict(MEUSE.rename(columns={"soil": "Soil"}))
     fresh = reml.predict(MEUSE.drop(columns="soil"))  # any warning would be an error

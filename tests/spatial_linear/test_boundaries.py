@@ -118,9 +118,7 @@ def test_the_lakes_nugget_is_at_its_boundary():
 def test_rival_modes_are_reported(method):
     """Waves of two lengths, which a Gaussian correlation can take for signal one at a time."""
     x = np.linspace(0, 100, 80)
-    table = pd.DataFrame(
-        {"x": x, "y": 0.0, "z": 2 * np.sin(x / 12) + np.sin(x / 1.6) + 0.5 * np.resize(NOISE, 80)}
-    )
+    table = pd.DataFrame({"x": x, "y": 0.0, "z": 2 * np.sin(x / 12) + np.sin(x / 1.6) + 0.5 * np.resize(NOISE, 80)})
     with quiet():
         said = str(build(table, covariance="gaussian").fit(method).diagnose())
     assert "ended at different modes" in said and "range is" in said

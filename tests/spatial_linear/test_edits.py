@@ -83,7 +83,7 @@ def assert_follows(model, moments, engine):
         np.testing.assert_allclose(fit.predict_mean(new).iloc[0, :2], [mean.mean(), np.sqrt(covariance.mean())], 1e-6)
 
         mean, covariance = conditional(table, table, moments, values)
-        scores = (fit.replicate(4000, seed=0)[..., 0] - mean) / np.sqrt(np.diag(covariance))
+        scores = (fit.replicate(6000, seed=0)[..., 0] - mean) / np.sqrt(np.diag(covariance))
         np.testing.assert_allclose([scores.mean(axis=0), scores.std(axis=0) - 1], 0, atol=0.09)
 
         left_out = [conditional(table.drop(index=row), table.loc[[row]], moments, values) for row in table.index]
@@ -105,6 +105,7 @@ def winner(**fits):
         return pse.compare(fits).index[0]
 
 
+@pytest.mark.stochastic
 def test_a_rational_quadratic_correlation(tmp_path, engine):
     truth = {"partial_sill": 1, "range": 1, "alpha": 0.5, "nugget": 0.002}
     table = simulated(places(120, 1), rational, truth)
@@ -118,6 +119,7 @@ def test_a_rational_quadratic_correlation(tmp_path, engine):
     assert np.std(np.linalg.solve(np.linalg.cholesky(signal + np.diag(noise)), draws.T)) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.stochastic
 def test_a_shift_and_a_noise_from_columns(tmp_path, engine):
     table = places(50, 2)
     table.loc[:9, ["x", "y"]] = table.loc[10:19, ["x", "y"]].to_numpy()
@@ -145,6 +147,7 @@ def test_a_prior_on_a_slope_is_the_same_as_one_given_by_name(tmp_path, engine):
     assert slopes == pytest.approx([-0.1] * 3, abs=0.1) and len(set(slopes)) == 3
 
 
+@pytest.mark.stochastic
 def test_a_true_prior_on_a_slope_predicts_better_beyond_the_data(tmp_path):
     table = places(60, 4).assign(depth=lambda rows: np.where(rows.index < 20, rows["depth"] / 20, rows["depth"] * 3))
     table = simulated(table.assign(bias=0.0), known, {"partial_sill": 1, "range": 3, "nugget": 0.5})

@@ -113,6 +113,11 @@ def test_new_groups_levels_and_partitions(fit):
     np.testing.assert_allclose(trend, fit.influence()["fitted"][:3])
 
 
+@pytest.mark.parametrize("kind", [str, float, "Int16", "category"])
+def test_a_label_means_the_same_however_it_is_stored(fit, kind):
+    pd.testing.assert_frame_equal(fit.predict(TABLE.astype({"plot": kind, "year": kind})), fit.predict(TABLE))
+
+
 def test_degrees_are_noticed_and_projected(fit):
     lonlat = geopandas.GeoSeries.from_xy(1000 * TABLE["x"], 1000 * TABLE["y"], crs="+proj=aeqd +lat_0=67 +lon_0=-163")
     lonlat = lonlat.to_crs(4326)

@@ -160,6 +160,7 @@ def test_the_variogram_counts_pairs_by_hand():
     np.testing.assert_allclose(fit.variogram(2, 4).iloc[1], [*expected, np.mean(0.9 - sigma[i, j][used])])
 
 
+@pytest.mark.stochastic
 @pytest.mark.parametrize("neighbours", [None, 100])
 def test_simulations_and_replicates_have_the_right_moments(neighbours):
     fit, sigma = at_truth(neighbours=neighbours), dense_covariance(TABLE)
@@ -172,6 +173,7 @@ def test_simulations_and_replicates_have_the_right_moments(neighbours):
     np.testing.assert_allclose(np.cov(replicates.T), covariance, atol=0.01)
 
 
+@pytest.mark.stochastic
 @pytest.mark.parametrize("method", ["reml", "nuts"])
 def test_known_values_are_recovered(method, engine):
     with quiet():
@@ -190,6 +192,7 @@ def test_with_no_spatial_term_it_is_least_squares():
     np.testing.assert_allclose(fit.influence()["cooks_distance"], ols.get_influence().cooks_distance[0], rtol=1e-4)
 
 
+@pytest.mark.stochastic
 def test_the_prior_only_switch_samples_the_prior(engine):
     model = build(priors={"range": "lognormal(1, 0.5)", "nugget": "gamma(4, 8)", "depth": "normal(2, 0.1)"})
     with quiet():

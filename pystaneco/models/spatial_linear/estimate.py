@@ -137,7 +137,9 @@ def summary(survey: Survey, table: pd.DataFrame, notes: Mapping[str, Any], level
     centre, spread = _on_link_scale(dict(table["estimate"]), dict(table["sd"]), positive)
     for name in positive:
         traced = notes.get("profiles", {}).get(name)
-        ends = centre[name] + quantiles * spread[name] if traced is None else profile_interval(*traced, level)
+        ends = (
+            centre[name] + quantiles * spread[name] if traced is None else profile_interval(traced[0], traced[1], level)
+        )
         with np.errstate(over="ignore"):
             table.loc[name, ["lower", "upper"]] = expit(ends) if name == "ratio" else np.exp(ends)
     table.loc[table.index.intersection(survey.estimated).intersection(notes.get("boundaries", [])), "sd"] = np.nan

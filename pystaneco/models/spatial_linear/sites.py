@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pystaneco.arrays import Array
 from pystaneco.geometry.nearest import Block, conditioning_blocks
+from pystaneco.inputs.labels import label_codes
 
 
 @dataclass(frozen=True)
@@ -47,18 +48,14 @@ def label_rows(table: pd.DataFrame, fitted: pd.DataFrame, columns: list[str]) ->
 
     A row that lacks a value, or a whole column, is a new group of its own.
     """
-    if not columns:
-        return np.zeros(len(table), dtype=int)
-    known = dict.fromkeys(filter(None, _keys(fitted, columns)))
-    labels: dict[object, int] = {key: label for label, key in enumerate(known)}
-    return np.array([labels.setdefault(key or object(), len(labels)) for key in _keys(table, columns)])
-
-
-def _keys(table: pd.DataFrame, columns: list[str]) -> list[tuple[Any, ...] | None]:
-    if not all(column in table for column in columns):
-        return [None] * len(table)
-    values = [table[column].to_numpy(object, na_value=None) for column in columns]
-    return [None if None in key else key for key in zip(*values, strict=True)]
+    codes = np.full((len(fitted) + len(table), len(columns)), -1)
+    for position, column in enumerate(columns):
+        codes[: len(fitted), position], levels = pd.factorize(fitted[column])
+        if column in table:
+            known, own = label_codes(table[column], levels), pd.factorize(table[column])[0]
+            codes[len(fitted) :, position] = np.where((known < 0) & (own >= 0), len(levels) + own, known)
+    alone = np.where((codes < 0).any(axis=1), np.arange(len(codes)), -1)
+    return pd.factorize(same_rows(codes, alone))[0][len(fitted) :]
 
 
 class Layout:
