@@ -13,6 +13,14 @@ class InputError(ValueError):
     """The data, an option or a file cannot be used. The message names the cause."""
 
 
+class MissingValueError(InputError):
+    """A column that is needed has gaps."""
+
+    def __init__(self, message: str, column: str | None = None) -> None:
+        super().__init__(message)
+        self.column = column
+
+
 class EngineError(RuntimeError):
     """Stan could not be built or run."""
 

@@ -95,8 +95,10 @@ def _describe_scalar(value: Any) -> tuple[str, Any]:
         return "zoned", [pd.Timestamp(value).tz_convert("UTC").isoformat(), zones.describe(value.tzinfo)]
     if isinstance(value, datetime.date | datetime.time):
         return "date" if isinstance(value, datetime.date) else "time", value.isoformat()
+    if isinstance(value, pd.Timedelta):
+        return "timedelta", value.isoformat()
     if isinstance(value, datetime.timedelta):
-        return "timedelta", pd.Timedelta(value).isoformat()
+        return "duration", [value.days, value.seconds, value.microseconds]
     if isinstance(value, pd.Period):
         return "period", [str(value), value.freqstr]
     if isinstance(value, pd.Interval):
@@ -149,6 +151,7 @@ _BUILDERS: dict[str, Any] = {
     "date": datetime.date.fromisoformat,
     "time": datetime.time.fromisoformat,
     "timedelta": pd.Timedelta,
+    "duration": lambda content: datetime.timedelta(*content),
     "period": lambda content: pd.Period(*content),
     "interval": lambda content: pd.Interval(*content),
     "bytes": bytes.fromhex,

@@ -10,7 +10,7 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.engine.program import Program
 from pystaneco.errors import InputError, warn
-from pystaneco.inputs.checks import choice, complete_rows, listing, numbers, reject_rows, suggestion
+from pystaneco.inputs.checks import choice, complete_rows, listing, numbers, reject_rows, require_columns, suggestion
 from pystaneco.inputs.labels import label_codes
 
 Tables = dict[str, pd.DataFrame]
@@ -45,7 +45,7 @@ class ExtraData:
 
     def _read(self, table: pd.DataFrame, name: str) -> Array:
         column = self.given[name]
-        if column not in table:
+        if column not in table and column not in table.index.names:
             raise InputError(f"The edited program reads the column {column!r}, which these rows lack.")
         complete_rows(table, [column])
         if name in self.levels:
@@ -129,7 +129,8 @@ def _with_column(table: pd.DataFrame, series: pd.Series, name: str) -> tuple[pd.
 
 def _table_with(column: str, tables: Tables) -> str:
     for source, table in tables.items():
-        if column in table:
+        if column in table or column in table.index.names:
+            require_columns(table, [column])
             return source
     known = [name for table in tables.values() for name in table.columns]
     raise InputError(f"extra_data names the column {column!r}, which the data lack. {suggestion(column, known)}")

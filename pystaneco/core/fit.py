@@ -1,11 +1,9 @@
 """The base of every fit. `docs/developing.md` says which private methods a fit supplies."""
 
-import inspect
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextvars import ContextVar
-from functools import cached_property, wraps
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -17,9 +15,10 @@ from pystaneco.core import guard
 from pystaneco.core.criteria import predictive_loss, psis_loo
 from pystaneco.core.diagnostics import Diagnosis, convergence, sampler_problems
 from pystaneco.core.outputs import Outputs
+from pystaneco.core.public_results import with_public_results
 from pystaneco.core.run import Run, evenly_spaced
 from pystaneco.core.summaries import elements, summarise_draws, tails
-from pystaneco.errors import FitWarning, InputError, warn
+from pystaneco.errors import InputError
 from pystaneco.inputs.checks import checks_keywords, choice, whole_number, with_noise
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.tables import TableLike, as_table
@@ -37,33 +36,8 @@ M = TypeVar("M", bound="Model[Any]")
 Dimensions = Mapping[str, Mapping[str, Sequence[Any] | None]]
 Plotters = dict[str, Callable[..., "ggplot"]]
 
-_UNAFFECTED = ("summary", "diagnose", "save")
-_WARNED = ContextVar("warned_of_edit", default=False)
 
-
-def _guarded(cls: type[Any]) -> type[Any]:
-    """Make each public method warn, by its name, where the results cannot follow an edit."""
-
-    def guarded(method: Callable[..., Any]) -> Callable[..., Any]:
-        @wraps(method)
-        def call(fit: "Fit[Any]", *arguments: Any, **keywords: Any) -> Any:
-            if not _WARNED.get() and (problem := fit._edit_problem):
-                warn(f"{method.__name__}() may be wrong. {problem}", FitWarning)
-            token = _WARNED.set(True)
-            try:
-                return method(fit, *arguments, **keywords)
-            finally:
-                _WARNED.reset(token)
-
-        return call
-
-    for name, member in list(vars(cls).items()):
-        if inspect.isfunction(member) and name[0] != "_" and name not in _UNAFFECTED:
-            setattr(cls, name, guarded(member))
-    return cls
-
-
-@_guarded
+@with_public_results
 class Fit(ABC, Generic[M]):
     """A fitted model. `model`, `method`, `engine` and `seed` say how it was made."""
 
@@ -76,7 +50,7 @@ class Fit(ABC, Generic[M]):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        _guarded(cls)
+        with_public_results(cls)
 
     # What a fit supplies. `index` holds positions among all draws, with the chains end to end.
 
@@ -162,6 +136,15 @@ class Fit(ABC, Generic[M]):
 
         return to_datatree(self)
 
+    def to_arviz(self, draws: int | None = None) -> Any:
+        """The fit as the installed ArviZ takes it, with `log_likelihood` and `posterior_predictive`.
+
+        Its posterior has the summary's parameters. `draws` thins each chain; by default to what fits in 400 MB.
+        """
+        from pystaneco.core.idata import to_arviz
+
+        return to_arviz(self, draws)
+
     @property
     def stan_code(self) -> str:
         """The Stan program that made this fit."""
@@ -171,7 +154,7 @@ class Fit(ABC, Generic[M]):
     def predict(self, new: TableLike | None = None, target: str = "observation", level: float = 0.95) -> pd.DataFrame:
         """`estimate`, `sd`, `lower` and `upper` for each row of `new`, or of the fitted data.
 
-        `target="mean"` leaves out the observation noise.
+        `target="mean"` leaves out the observation noise. For a raster, the result is an xarray Dataset on its grid.
         """
         with_noise(target)
         tails(level)
@@ -255,12 +238,14 @@ class Fit(ABC, Generic[M]):
         """The rows to compute a result for."""
         return self.model.data if new is None else as_table(new, "new")
 
-    def _pointwise(self) -> Array:
+    def _pointwise(self, index: Array | None = None) -> Array:
         """Pointwise log likelihoods (draw, observation): the program's own `log_lik`, if it has one."""
         if "log_lik" in self._run.draws:
-            values, order = self._draws("log_lik").reshape(self._draw_count, -1), self.model._stan_order()
+            values, order = self._draws("log_lik", index), self.model._stan_order()
+            values = values.reshape(len(values), -1)
             return values[:, np.argsort(order)] if order is not None and len(order) == values.shape[1] else values
-        return self._log_likelihood(self._thinned(int(np.clip(4e7 / len(self.model.data), 200, 2000))))
+        most = int(np.clip(4e7 / len(self.model.data), 200, 2000))
+        return self._log_likelihood(self._thinned(most) if index is None else index)
 
     def _outputs(self, index: Array) -> Outputs:
         """The program's outputs at these draws."""

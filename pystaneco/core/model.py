@@ -25,7 +25,7 @@ from pystaneco.engine.choose import open_engine, open_quickest, resolve_engine
 from pystaneco.engine.mode import NEEDS_NUTS, find_mode
 from pystaneco.engine.program import Program, export
 from pystaneco.errors import EngineError, FitWarning, InputError, InputWarning, silenced, warn
-from pystaneco.inputs import rules
+from pystaneco.inputs import rules, unread
 from pystaneco.inputs.checks import checks_keywords, choice, fraction, whole_number
 from pystaneco.limits import available_cores
 from pystaneco.resources import PathLike
@@ -83,6 +83,8 @@ class Model(ABC, Generic[F]):
         self._extra, extended = read_extra_data(extra_data, self._own_program, tables, self._freeze)
         self._arguments |= {name: table for name, table in extended.items() if table is not tables[name]}
         self.data = extended[self._data_argument]
+        for table in extended.values():  # every column that is used has been checked
+            table.attrs.pop(unread.ATTRIBUTE, None)
         self.priors  # noqa: B018 (a bad prior is an error now, not at the fit)
 
     # What a model supplies

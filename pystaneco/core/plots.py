@@ -26,7 +26,7 @@ def theme(width: float = 7, height: float = 4.5) -> p9.theme:
         panel_grid_minor=p9.element_blank(),
         strip_background=p9.element_rect(fill="#F0F0F0"),
     )
-    look._rcParams["text.parse_math"] = False  # a "$" in a label is text
+    getattr(look, "_rcParams", {})["text.parse_math"] = False  # a "$" in a label is text; plotnine has no public way
     return look
 
 

@@ -38,6 +38,10 @@ def write_fit(fit: "Fit[Any]", path: PathLike) -> Path:
         "notes": fit._run.notes,
     }
     text = json.dumps(encode(record, arrays)).encode()
+    try:
+        decode(json.loads(text), arrays)
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"The fit holds a value that could not be read back ({error}), so it is not saved.") from error
     stored = {"record": np.frombuffer(text, np.uint8)} | {f"array_{i}": array for i, array in enumerate(arrays)}
     tree = fit.idata.copy()
     tree["pystaneco"] = xr.Dataset({name: (f"{name}_item", array) for name, array in stored.items()})

@@ -55,7 +55,7 @@ def count_events(
     table = complete_rows(
         table, [*coordinate_columns(table, coords), *names(time), *names(by), *names(weights)], missing
     )
-    plane = Coordinates.of(table, coords, lonlat)
+    plane = Coordinates.of(table, coords, lonlat, reproject=False)
     if len(plane.names) != 2:
         raise InputError('Boxes need two coordinates, as in coords=("x", "y").')
     if bounds is not None and plane.centre is not None:

@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
-from pystaneco.errors import InputError, warn
+from pystaneco.errors import InputError, MissingValueError, warn
+from pystaneco.inputs.dtypes import widened
+from pystaneco.inputs.unread import refuse_unread
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -86,9 +88,16 @@ def checks_keywords(function: Function) -> Function:
 
 
 def require_columns(table: pd.DataFrame, columns: Iterable[str]) -> None:
+    """Check that a private table has these columns, and could read them. One that its index holds is added to it."""
+    columns = list(columns)
     for column in columns:
+        if column not in table.columns and column is not None and list(table.index.names).count(column) == 1:
+            values = widened(table.index.get_level_values(column).to_frame(index=False))[column]
+            table.insert(table.shape[1], column, values.set_axis(table.index))
         if column not in table.columns:
-            raise InputError(f"The data have no column {column!r}. {suggestion(column, table.columns)}")
+            known = [*table.columns, *filter(None, table.index.names)]
+            raise InputError(f"The data have no column {column!r}. {suggestion(column, known)}")
+    refuse_unread(table, columns)
 
 
 def warn_of_misspelling(table: pd.DataFrame, optional: Iterable[str], known: Iterable[Any], otherwise: str) -> None:
@@ -108,18 +117,26 @@ def reject_rows(table: pd.DataFrame, bad: Any, problem: str, advice: str = "") -
         raise InputError(f"{problem} in row{'s' * (len(rows) > 1)} {listing(rows)}. {advice}".strip())
 
 
+def _reject_missing(table: pd.DataFrame, column: str, advice: str = "") -> None:
+    try:
+        reject_rows(table, table[column].isna(), f"Column {column!r} is missing", advice)
+    except InputError as error:
+        raise MissingValueError(str(error), column) from None
+
+
 def numbers(table: pd.DataFrame, column: str, *, allow_missing: bool = False) -> Array:
     """A column as finite floats, with NaN for missing values where those are allowed."""
     require_columns(table, [column])
     raw = table[column]
     if raw.dtype.kind in "Mm":
         raise InputError(f"Column {column!r} holds dates or times where numbers are needed.")
+    raw = raw.astype(object) if isinstance(raw.dtype, pd.CategoricalDtype) else raw
     values = pd.to_numeric(raw, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     text = np.isnan(values) & raw.notna().to_numpy()
     reject_rows(table, text, f"Column {column!r} is not a number ({listing(raw[text].unique(), 3)})")
     reject_rows(table, np.isinf(values), f"Column {column!r} is infinite")
     if not allow_missing:
-        reject_rows(table, np.isnan(values), f"Column {column!r} is missing")
+        _reject_missing(table, column)
     return values
 
 
@@ -131,8 +148,7 @@ def complete_rows(table: pd.DataFrame, columns: Iterable[str], missing: str = "e
     absent = table[columns].isna()
     if missing == "error":
         for column in columns:
-            advice = 'Fill them in, or drop them (a model does so with missing="drop").'
-            reject_rows(table, absent[column], f"Column {column!r} is missing", advice)
+            _reject_missing(table, column, 'Fill them in, or drop them (a model does so with missing="drop").')
     dropped = absent.any(axis=1).to_numpy(dtype=bool)
     if not dropped.any():
         return table

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from pystaneco.errors import InputError, warn
+from pystaneco.errors import InputError
 from pystaneco.inputs.checks import listing
 from pystaneco.inputs.dates import DATE, parse_dates
 
@@ -61,6 +61,8 @@ class Conventions:
     dayfirst: bool | None
     date_format: str | None
     missing_values: Sequence[Any] | None
+    is_date: bool = False
+    """Whether the user gave this column a date layout of its own."""
 
 
 class Column:
@@ -68,6 +70,8 @@ class Column:
 
     def __init__(self, name: str, cells: Sequence[str], lines: Sequence[int], missing_values: Sequence[Any]) -> None:
         self.name, self._lines = name, lines
+        self.remark: str | None = None
+        """What `parse` changed, if the user should hear of it."""
         codes, raw = pd.factorize(np.array(cells, dtype=object))
         merged, self._values = pd.factorize(np.array([tidy(value) for value in raw], dtype=object))
         self._codes = merged[codes]
@@ -92,7 +96,7 @@ class Column:
         named_date = re.search(r"(^|[\W_])(date|datum|timestamp)($|[\W_])", self.name, re.IGNORECASE)
         dated = {value for value in present if DATE.fullmatch(value)}
         serial = named_date and self.decimal_marks and all(re.match(r"\d{5}", value) for value in present)
-        if serial or len(dated) > len(present) / 2 or (named_date and conventions.date_format):
+        if conventions.is_date or serial or len(dated) > len(present) / 2 or (named_date and conventions.date_format):
             dates = parse_dates(present, conventions.dayfirst, conventions.date_format, self.refuse)
             return self._series(dict(zip(present, dates, strict=True))).astype(dates.dtype)
         if any(re.fullmatch(r"0\d+|\d{16,}", value) for value in present) and not any("." in v for v in present):
@@ -166,7 +170,8 @@ class Column:
             for label in sorted(self._labels, key=lambda label: (-counts[label], label))
         }
         if changed := [f"{label} as {meaning}" for label, meaning in meanings.items() if label != meaning]:
-            warn(f"Column {self.name!r}: read {listing(changed, 4)}. To keep them apart, pass text=[{self.name!r}].")
+            apart = f"To keep them apart, pass text=[{self.name!r}]."
+            self.remark = f"Column {self.name!r}: read {listing(changed, 4)}. {apart}"
         return self._series(meanings)
 
 

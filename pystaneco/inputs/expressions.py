@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from formulaic.transforms import TRANSFORMS as _FORMULAIC_TRANSFORMS
 
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import suggestion
@@ -19,7 +20,11 @@ _CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly")
 TRANSFORMS = frozenset([*_MATHEMATICS, *(f"np.{name}" for name in _MATHEMATICS), *_FORMULAIC, *_CONTRASTS])
 
 _FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _MATHEMATICS}
-CONTEXT = {**_FUNCTIONS, "np": SimpleNamespace(**_FUNCTIONS, pi=np.pi)}
+CONTEXT: dict[str, Any] = {**_FUNCTIONS, "np": SimpleNamespace(**_FUNCTIONS, pi=np.pi)}
+_CALL = "_call_"
+"""Calls are evaluated under this prefix, so that a column may be named C, scale or Treatment."""
+CONTEXT |= {_CALL + name: (_FORMULAIC_TRANSFORMS | _FUNCTIONS)[name] for name in (*_MATHEMATICS, *_FORMULAIC)}
+_STATEFUL = ("center", "scale", "poly", "bs", "cr", "cc")
 
 _FROM_R = {
     **dict.fromkeys(["factor", "as.factor"], "Write C(x) for a factor."),
@@ -34,6 +39,45 @@ _QUOTED = re.compile(r"`([^`]*)`")
 
 def columns_in(expression: str) -> list[str]:
     """The columns that an expression reads. Anything beyond the documented transforms is an error."""
+    tree, aliases = _parse(expression)
+    return list(dict.fromkeys(aliases.get(name, name) for name in _names(tree.body, expression)))
+
+
+def rewritten(expression: str, centred: bool) -> str:
+    """An expression that means the same, in the form that formulaic evaluates rightly.
+
+    A repeated stateful call is spelt differently each time, since state is kept by spelling. B-splines extend past
+    the data. With `centred`, cubic splines leave out the constant.
+    """
+    tree, aliases = _parse(expression)
+    seen: set[str] = set()
+    for node in reversed([node for node in ast.walk(tree) if isinstance(node, ast.Call)]):
+        name, given = ast.unparse(node.func), {keyword.arg for keyword in node.keywords}
+        for function, keyword, value in [("bs", "extrapolation", "extend")] + centred * [
+            ("cr", "constraints", "center"),
+            ("cc", "constraints", "center"),
+        ]:
+            if name == function and keyword not in given:
+                node.keywords.append(ast.keyword(keyword, ast.Constant(value)))
+        for contrast in _bare_contrasts(node):
+            contrast.id = _CALL + contrast.id
+        if isinstance(node.func, ast.Name):
+            node.func.id = _CALL + name
+        while name in _STATEFUL and node.args and ast.unparse(node) in seen:
+            node.args[0] = ast.UnaryOp(ast.UAdd(), node.args[0])
+        seen.add(ast.unparse(node))
+    return re.sub(r"_column_\d+", lambda alias: f"`{aliases.get(alias[0], alias[0])}`", ast.unparse(tree))
+
+
+def _bare_contrasts(call: ast.Call) -> list[ast.Name]:
+    """`Treatment` and `Sum` are contrasts where C() takes one, and columns anywhere else."""
+    places = [*call.args[1:2], *(keyword.value for keyword in call.keywords if keyword.arg == "contrasts")]
+    named = [node for node in places if isinstance(node, ast.Name) and node.id in ("Treatment", "Sum")]
+    return named if ast.unparse(call.func) == "C" else []
+
+
+def _parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
+    """The expression's tree, and the columns in backticks by their stand-ins there."""
     quoted = _QUOTED.findall(expression)
     if any(set(name) & set("'\"\\") for name in quoted) or "#" in _QUOTED.sub("", expression):
         # Quotes inside backticks, or a comment, could hide code from the check below.
@@ -44,12 +88,12 @@ def columns_in(expression: str) -> list[str]:
         tree = ast.parse(_QUOTED.sub(lambda _: next(keys), expression).strip(), mode="eval")
     except (SyntaxError, ValueError) as error:
         raise InputError(f"Cannot read {expression!r} in the formula: {error}.") from None
-    return list(dict.fromkeys(aliases.get(name, name) for name in _names(tree.body, expression)))
+    return tree, aliases
 
 
 def _names(node: ast.AST, expression: str) -> list[str]:
     if isinstance(node, ast.Name):
-        return [] if node.id in ("Treatment", "Sum") else [node.id]
+        return [node.id]
     if isinstance(node, ast.Constant):
         if "_column_" in str(node.value):
             raise InputError(f"Cannot read {expression!r} in the formula: it has a backtick inside quotes.")
@@ -65,7 +109,8 @@ def _names(node: ast.AST, expression: str) -> list[str]:
         if name not in TRANSFORMS:
             advice = _FROM_R.get(name) or suggestion(name, sorted(TRANSFORMS))
             raise InputError(f"A formula cannot call {name!r}. {advice}")
-        children: list[ast.AST] = [*node.args, *node.keywords]
+        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+        children: list[ast.AST] = [child for child in arguments if child not in _bare_contrasts(node)]
     elif isinstance(node, _PLAIN):
         children = list(ast.iter_child_nodes(node))
     else:

@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,8 @@ MAX_BYTES = 500_000_000
 
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _WESTERN = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœšžÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜŒŠŽ°µ²³±·×ºª§©®€£‰–—‘’“”…\xa0")
-_WAY_OUT = "Keep only the columns that you need, or read it with pandas and pass the DataFrame."
+_NOTES = re.compile(r"read.?me|notes?\b|meta.?data|about|info|legend|dictionary|instructions", re.IGNORECASE)
+_WAY_OUT = "Keep only the columns that you need, or read it with pandas or xarray, cut it down, and pass the DataFrame."
 
 
 @dataclass(frozen=True)
@@ -45,21 +47,22 @@ def read_cells(path: Path, sheet: str | int | None, encoding: str | None, separa
     return Cells(_split(lines, separator), separator)
 
 
-def _check_size(size: int) -> None:
-    if size > MAX_BYTES:
+def check_size(size: float, from_file: bool = True) -> None:
+    """Refuse a table of so many bytes, unpacked. One that is in memory already has only to fit there again."""
+    if from_file and size > MAX_BYTES:
         raise InputError(f"it holds over {MAX_BYTES / 1e6:,.0f} MB, which is the limit. {_WAY_OUT}")
-    require_memory(3 * size, "reading it", _WAY_OUT)
+    require_memory(3 * size if from_file else size / 2, "reading it", _WAY_OUT)
 
 
 def _content(path: Path) -> bytes:
     try:
-        _check_size(path.stat().st_size)
+        check_size(path.stat().st_size)
         content = path.read_bytes()
         if content.startswith(b"\x1f\x8b"):
             with gzip.GzipFile(fileobj=io.BytesIO(content)) as packed:
                 size = 0
                 while block := packed.read(20_000_000):  # measured before it is held
-                    _check_size(size := size + len(block))
+                    check_size(size := size + len(block))
             content = gzip.decompress(content)
     except (gzip.BadGzipFile, EOFError, zlib.error):
         raise InputError("its gzip data are truncated or damaged.") from None
@@ -112,6 +115,7 @@ def _split(lines: list[str], separator: str) -> dict[int, list[str]]:
     lines = [re.sub(rf'" +(?={re.escape(separator)}|\s*$)', '"', line) if '" ' in line else line for line in lines]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     rows, line = {}, 1
+    csv.field_size_limit(max(csv.field_size_limit(), min(sum(map(len, lines)), 2**31 - 1)))  # a polygon can be long
     try:
         for row in reader:
             rows[line], line = row, reader.line_num + 1
@@ -124,7 +128,7 @@ def _workbook_rows(content: bytes, sheet: str | int | None) -> dict[int, list[st
     import openpyxl
 
     try:
-        _check_size(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) // 4)
+        check_size(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) // 4)
         values, formulas = (
             openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=computed)
             for computed in (True, False)
@@ -148,9 +152,17 @@ def _choose_sheet(book: Any, sheet: str | int | None) -> str:
     if sheet is not None:
         return choice(sheet, book.sheetnames, "sheet")
     filled = [page.title for page in book.worksheets if any(map(any, page.iter_rows(values_only=True)))]
+    tables = [name for name in filled if not _NOTES.search(name) and _holds_a_table(book[name])]
+    filled = tables or filled
     if len(filled) > 1:
         raise InputError(f"it has the sheets {listing(filled)}. Choose one with read_table(path, sheet=).")
     return filled[0] if filled else book.sheetnames[0]
+
+
+def _holds_a_table(page: Any) -> bool:
+    """Whether several rows fill several cells, as those of a page of notes do not."""
+    wide = (row for row in page.iter_rows(values_only=True) if sum(cell is not None for cell in row) > 1)
+    return len(list(islice(wide, 2))) == 2
 
 
 def _cell_text(cell: Any) -> str:

@@ -1,21 +1,27 @@
 """Formulas: responses on the left, and a design on the right that keeps its training state."""
 
+import contextlib
 import re
+import threading
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
 
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import complete_rows, listing, numbers, reject_rows, require_columns
-from pystaneco.inputs.expressions import CONTEXT, columns_in
+from pystaneco.inputs.dtypes import for_formula
+from pystaneco.inputs.expressions import CONTEXT, columns_in, rewritten
+from pystaneco.inputs.labels import label_codes
+from pystaneco.inputs.rules import first_rules
 
 _INVERSES: dict[str, Callable[[Array], Array]] = {
     "log": np.exp,
@@ -26,6 +32,7 @@ _INVERSES: dict[str, Callable[[Array], Array]] = {
 }
 _LOG_ADVICE = "A logarithm needs values above zero, and a square root needs none below."
 _NAME = r"(?:`[^`]+`|\w+)"
+_FILTERS = threading.Lock()  # warnings' filters belong to the whole process
 
 
 @lru_cache(maxsize=256)
@@ -44,7 +51,7 @@ def parse_terms(text: str) -> tuple[Any, ...]:
 
 def _refuse_false_friends(text: str) -> None:
     """Notation that would mean something else here. In a formula, the square of one term is that term."""
-    outline = _without_arguments(re.sub(r"`[^`]*`|\{[^{}]*\}|\"[^\"]*\"|'[^']*'", "x", text))
+    outline = _outline(text)
     if re.search(r"(\w|\(\s*\w+\s*\))\s*(\^|\*\*)", outline):
         raise InputError(
             f"In the formula {text!r}, a power of one term is just that term. Write I(x**2) or poly(x, 2)."
@@ -53,10 +60,10 @@ def _refuse_false_friends(text: str) -> None:
         raise InputError(f"Cannot read the formula {text!r}. SpatialLinear takes random intercepts as random=.")
 
 
-def _without_arguments(text: str) -> str:
-    """The text with each call cut down to its name."""
+def _outline(text: str) -> str:
+    """The text with each call cut down to its name, and nothing in quotes or braces."""
     kept, depth = "", 0
-    for letter in text:
+    for letter in re.sub(r"`[^`]*`|\{[^{}]*\}|\"[^\"]*\"|'[^']*'", "x", text):
         if depth or (letter == "(" and re.search(r"\w$", kept)):
             depth += (letter == "(") - (letter == ")")
         else:
@@ -93,10 +100,31 @@ def split_formula(formula: str) -> tuple[list["Response"], str]:
     sides = re.split(r"~(?=(?:[^`]*`[^`]*`)*[^`]*$)", formula) if isinstance(formula, str) else []
     if len(sides) != 2 or not sides[0].strip() or not sides[1].strip():
         raise InputError(f"A formula reads 'response ~ terms', or 'response ~ 1' for none; not {formula!r}.")
+    if re.search(r"[-*/]|(^|\+)\s*[\d.]+\s*($|\+)", _outline(sides[0])) and not first_rules():
+        raise InputError(
+            f"The left of {formula!r} must be responses joined by '+'. For arithmetic, write I({sides[0].strip()})."
+        )
+    _warn_of_idle_minus(sides[1])
     terms = parse_terms(f"0 + {sides[0]}")
     if not terms or any(len(term.factors) != 1 for term in terms):
         raise InputError(f"The left of {formula!r} must be responses joined by '+'.")
     return [Response(term.factors[0].expr, factor_text(term.factors[0])) for term in terms], sides[1].strip()
+
+
+def _warn_of_idle_minus(text: str) -> None:
+    """A minus removes a term. Where there is none to remove, a difference was probably meant."""
+    for minus in re.finditer(r"-(?!\s*[01]\b)", text):
+        before, after = text[: minus.start()], text[minus.end() :]
+        if _outline(before + "-").endswith("-") and not (
+            before.count("`") % 2 or before.count("{") > before.count("}")
+        ):
+            with contextlib.suppress(InputError):  # the whole formula's own error comes later
+                had = set(parse_terms(before)) if before.strip() else set()
+                if not had - set(parse_terms(f"{before}-{after}")) - set(parse_terms("1")):
+                    warn(
+                        f"In the formula {text.strip()!r}, a minus removes no term, so what follows it is left out. "
+                        "For a difference, write I(a - b)."
+                    )
 
 
 @dataclass(frozen=True)
@@ -109,7 +137,7 @@ class Response:
     @classmethod
     def named(cls, response: str, table: pd.DataFrame) -> "Response":
         """The response for a model that takes no formula: a column's name, or an expression."""
-        if response in table.columns:
+        if response in table.columns or (response is not None and response in table.index.names):
             return cls(response, f"`{response}`")
         if isinstance(response, str) and "~" in response:
             raise InputError(f"This model has no covariates. Give the response alone, not the formula {response!r}.")
@@ -129,7 +157,7 @@ class Response:
         inputs = pd.DataFrame({name: numbers(table, name, allow_missing=True) for name in self.columns})
         if re.search(r"\b(center|scale|poly|bs|cr|cc|C)\(", self.text) or inputs.empty:
             raise InputError(f"The response {self.name!r} must be a column, or a fixed transform of one.")
-        values = _evaluate(formulaic.ModelSpec.from_spec(f"0 + {self.text}"), inputs).to_numpy(float)[:, 0]
+        values = _evaluate(_specification(f"0 + {self.text}")[0], inputs).to_numpy(float)[:, 0]
         undefined = ~np.isfinite(values) & inputs.notna().all(axis=1).to_numpy()
         reject_rows(table, undefined, f"The response {self.name!r} is not finite", _LOG_ADVICE)
         return values
@@ -149,13 +177,34 @@ class Response:
         return result
 
 
+@lru_cache(maxsize=256)
+def _rewritten_terms(text: str, centred: bool) -> tuple[list[Any], dict[str, str]]:
+    factors = [factor for term in parse_terms(text) for factor in term.factors]
+    forms = {f.expr: rewritten(f.expr, centred) for f in factors if f.eval_method.value == "python"}
+    terms = [
+        Term([Factor(forms[f.expr], eval_method="python") if f.expr in forms else f for f in term.factors])
+        for term in parse_terms(text)
+    ]
+    return terms, dict(sorted(forms.items(), key=lambda pair: -len(pair[1])))
+
+
+def _specification(text: str, centred: bool = False) -> tuple[Any, Callable[[Any], str]]:
+    """What formulaic is to evaluate, and a function that puts its names back as the user wrote them."""
+    terms, forms = _rewritten_terms(text, centred)
+
+    def as_written(name: Any) -> str:
+        return reduce(lambda text, pair: text.replace(pair[1], pair[0]), forms.items(), str(name))
+
+    return formulaic.ModelSpec(formulaic.SimpleFormula(list(terms), _ordering="none")), as_written
+
+
 def _evaluate(spec: Any, table: pd.DataFrame) -> Any:
-    with np.errstate(all="ignore"), warnings.catch_warnings():
+    with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("error", DataMismatchWarning)
         try:
             return spec.get_model_matrix(table.reset_index(drop=True), context=CONTEXT, na_action="ignore")
         except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
-            raise InputError(f"Cannot evaluate the formula: {error}") from None
+            raise InputError(f"Cannot evaluate the formula: {str(error).replace('_call_', '')}") from None
 
 
 class Design:
@@ -170,37 +219,50 @@ class Design:
     def __init__(self, text: str, table: pd.DataFrame) -> None:
         self.text = text.strip().removeprefix("~").strip()
         self.columns = formula_columns(self.text)
+        calls = [f.expr for term in parse_terms(self.text) for f in term.factors if f.eval_method.value == "python"]
+        self._calculated = {
+            name for call in calls if not re.match(rf"C\({_NAME}[,)]", call) for name in columns_in(call)
+        }
         used = self._used(table)
-        for column in used.select_dtypes("category"):
-            used[column] = used[column].cat.remove_unused_categories()
-        frame = _evaluate(formulaic.ModelSpec.from_spec(self.text), used)
-        self._spec = frame.model_spec
         self._numeric = [name for name in self.columns if pd.api.types.is_numeric_dtype(used[name])]
-        self.levels = self._find_levels(used)
-        self.names: list[str] = list(frame.columns)
-        self.terms = {str(term): list(columns) for term, columns in self._spec.term_indices.items()}
-        self.has_intercept = "1" in self.terms
-        self.x = self._finite(frame, table)
-        check_rank(self.x, self.names)
+        try:
+            self._build(used, table, centred=False)
+        except InputError:  # a cubic spline's columns add up to one, which another term may supply
+            if not any(re.search(r"\bc[rc]\(", call) for call in calls):
+                raise
+            self._build(used, table, centred=True)
         self.centre = self.x.mean(axis=0) * self.has_intercept
         self.centre[self.terms.get("1", [])] = 0
         self.scale = np.sqrt(np.mean((self.x - self.centre) ** 2, axis=0))
         self.to_user = np.diag(1 / self.scale)
         self.to_user[self.terms.get("1", [])] -= self.centre / self.scale
 
+    def _build(self, used: pd.DataFrame, table: pd.DataFrame, centred: bool) -> None:
+        spec, as_written = _specification(self.text, centred)
+        named = frame = _evaluate(spec, self._as_floats(used))
+        if "C(" in self.text and not self._as_floats(used).dtypes.equals(used.dtypes):  # levels keep their spelling
+            named = _evaluate(_specification(self.text, centred)[0], used)
+        self._spec = frame.model_spec
+        self.levels = _find_levels(named.model_spec, as_written, used)
+        self.names: list[str] = [as_written(name) for name in named.columns]
+        self.terms = {as_written(term): list(columns) for term, columns in self._spec.term_indices.items()}
+        self.has_intercept = "1" in self.terms
+        self.x = self._finite(frame, table)
+        check_rank(self.x, self.names)
+
     def matrix(self, table: pd.DataFrame) -> Array:
         """The design for new rows. No row depends on another."""
         used = self._used(table)
         for column, levels in self.levels.items():
-            unknown = ~used[column].isin(levels)
+            unknown = (codes := label_codes(used[column], levels)) < 0
             problem = f"Column {column!r} has a level that was not fitted ({listing(used[column][unknown].unique())})"
             reject_rows(table, unknown, problem, f"The fitted levels are {listing(levels)}.")
-            if column not in self._numeric:
-                used[column] = used[column].astype(object)
+            fitted = pd.Series(levels, dtype=None if column in self._numeric else object)
+            used[column] = fitted.iloc[codes].set_axis(used.index)
         for column in self._numeric:
             if not pd.api.types.is_numeric_dtype(used[column]):
                 used[column] = numbers(table, column)
-        return self._finite(_evaluate(self._spec, used), table)
+        return self._finite(_evaluate(self._spec, self._as_floats(used)), table)
 
     def refuse_names(self, parameters: Iterable[str]) -> None:
         """A term shares the summary and the priors with these, so it cannot share their names."""
@@ -211,40 +273,44 @@ class Design:
         return (x - self.centre) / self.scale
 
     def _used(self, table: pd.DataFrame) -> pd.DataFrame:
-        used = pd.DataFrame(complete_rows(table, self.columns)[self.columns]).copy()
-        for column in self.columns:
-            if isinstance(used[column].dtype, pd.StringDtype):
-                used[column] = used[column].astype(object)
-            elif used[column].dtype == object:
-                inferred = used[column].infer_objects()
-                used[column] = inferred if pd.api.types.is_numeric_dtype(inferred) else used[column]
-        return used
+        table = complete_rows(table, self.columns)
+        columns = {
+            name: for_formula(table[name], name in self._calculated).reset_index(drop=True) for name in self.columns
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(table))).set_axis(table.index)
 
-    def _find_levels(self, used: pd.DataFrame) -> dict[str, list[Any]]:
-        levels = {}
-        for expression, (kind, state) in self._spec.encoder_state.items():
-            if kind.value != "categorical":
-                continue
-            if len(state["categories"]) < 2:
-                raise InputError(f"The term {expression!r} has one observed level, {listing(state['categories'])}.")
-            spellings = pd.Series([level for level in state["categories"] if isinstance(level, str)], dtype=object)
-            if len(alike := spellings[spellings.str.casefold().str.replace(" ", "").duplicated(keep=False)]):
-                warn(f"The term {expression!r} has levels that differ only in case or spacing: {listing(alike)}.")
-            call = re.match(rf"C\(({_NAME})[,)]", expression)
-            column = call[1].strip("`") if call else expression
-            if column in used:
-                levels[column] = list(state["categories"])
-            if not call and column in used:
-                _refuse_numbers_as_text(used, column)
-        return levels
+    def _as_floats(self, used: pd.DataFrame) -> pd.DataFrame:
+        """Whole numbers of any width overflow in a high enough power."""
+        return used.astype({name: float for name in self._calculated if used[name].dtype.kind in "iu"})
 
     def _finite(self, frame: pd.DataFrame, table: pd.DataFrame) -> Array:
-        for name in frame.select_dtypes(["datetime", "datetimetz", "timedelta"]):
-            raise InputError(f"The term {name!r} holds dates. Turn them into numbers, such as years.")
+        for name, dtype in zip(self.names, frame.dtypes, strict=True):
+            if dtype.kind in "Mm":
+                raise InputError(f"The term {name!r} holds dates. Turn them into numbers, such as years.")
         x = frame.to_numpy(dtype=float).reshape(len(table), -1) if frame.shape[1] else np.empty((len(table), 0))
-        for name, column in zip(frame.columns, x.T, strict=True):
+        for name, column in zip(self.names, x.T, strict=True):
             reject_rows(table, ~np.isfinite(column), f"The term {name!r} is not finite", _LOG_ADVICE)
         return x
+
+
+def _find_levels(spec: Any, as_written: Callable[[Any], str], used: pd.DataFrame) -> dict[str, list[Any]]:
+    levels = {}
+    for evaluated, (kind, state) in spec.encoder_state.items():
+        if kind.value != "categorical":
+            continue
+        expression = as_written(evaluated)
+        if len(state["categories"]) < 2:
+            raise InputError(f"The term {expression!r} has one observed level, {listing(state['categories'])}.")
+        spellings = pd.Series([level for level in state["categories"] if isinstance(level, str)], dtype=object)
+        if len(alike := spellings[spellings.str.casefold().str.replace(" ", "").duplicated(keep=False)]):
+            warn(f"The term {expression!r} has levels that differ only in case or spacing: {listing(alike)}.")
+        call = re.match(rf"C\(({_NAME})[,)]", expression)
+        column = call[1].strip("`") if call else expression
+        if column in used:
+            levels[column] = list(state["categories"])
+        if not call and column in used:
+            _refuse_numbers_as_text(used, column)
+    return levels
 
 
 def _refuse_numbers_as_text(table: pd.DataFrame, column: str) -> None:

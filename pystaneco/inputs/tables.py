@@ -3,23 +3,30 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pystaneco.errors import InputError
+from pystaneco.codec.tables import KEPT_ATTRIBUTE
+from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import checks_keywords, choice, listing, names
 from pystaneco.inputs.columns import Column, Conventions, is_number, tidy
 from pystaneco.inputs.dates import DATE
+from pystaneco.inputs.dtypes import widened
 from pystaneco.inputs.files import Cells, read_cells
+from pystaneco.inputs.formats import from_arrow, read_other_format
+from pystaneco.inputs.rasters import is_xarray, raster_of, raster_table
+from pystaneco.inputs.unread import ATTRIBUTE, Unread, listed
 from pystaneco.resources import PathLike
 
-TableLike: TypeAlias = pd.DataFrame | PathLike
+TableLike: TypeAlias = pd.DataFrame | PathLike | Any
+"""Also an xarray Dataset or DataArray, or a table of polars or Arrow."""
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 _FILES_ALLOWED = ContextVar("files_allowed", default=True)
@@ -36,59 +43,78 @@ def no_files() -> Iterator[None]:
 
 
 def as_table(data: TableLike, what: str = "data", text: Sequence[str] = ()) -> pd.DataFrame:
-    """A private copy of a DataFrame or GeoDataFrame, or the table in a file, whose `text` columns stay as written."""
+    """A private copy of any kind of table or raster, or of the one in a file, whose `text` columns stay as written.
+
+    A file's column that cannot be read is kept as text, and is an error only once it is required.
+    """
     if isinstance(data, str | os.PathLike):
         if not _FILES_ALLOWED.get():
             raise InputError(f"it names another file where it should hold {what}.")
-        return _read_argument(data, text)
-    if not isinstance(data, pd.DataFrame):
-        raise InputError(f"{what} must be a DataFrame or a file's path, not {type(data).__name__}.")
+        data = _read_argument(data, text)
+    elif is_xarray(data):
+        data = raster_table(data)
+    elif isinstance(data, pd.Series) and data.name is not None:
+        data = data.to_frame()
+    elif not isinstance(data, pd.DataFrame):
+        data = data.collect() if type(data).__name__ == "LazyFrame" else data
+        if not (hasattr(data, "__arrow_c_stream__") and (hasattr(data, "columns") or hasattr(data, "schema"))):
+            raise InputError(
+                f"{what} must be a DataFrame, an xarray object or a file's path, not {type(data).__name__}."
+            )
+        data = from_arrow(data)
     if len(data) == 0:
         raise InputError(f"{what} has no rows.")
     if data.columns.has_duplicates:
         raise InputError(f"{what} has more than one column named {listing(data.columns[data.columns.duplicated()])}.")
-    return data.copy()
+    return widened(data)
 
 
 def _read_argument(path: PathLike, text: Sequence[str]) -> pd.DataFrame:
     if " ~ " in str(path) and not os.access(path, os.F_OK):
         raise InputError(f"{path!r} is where the data belong. The formula comes first, and then the data.")
     try:
-        return read_table(path, text=text)
+        table, unread = _read(path, _Options(text=text))
     except InputError as error:
         if not re.search(r"\b[a-z_]+=", str(error)) or "read_table" in str(error):
             raise
         raise InputError(
             f"{error} These are options of pystaneco.read_table(path), whose table you can pass."
         ) from None
+    if unread["errors"] or unread["warnings"]:
+        table.attrs[ATTRIBUTE] = unread
+    return table
 
 
 @checks_keywords
 def read_table(
     path: PathLike,
     *,
+    columns: str | Sequence[str] | None = None,
+    layer: str | int | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
-    dayfirst: bool | None = None,
-    date_format: str | None = None,
+    dayfirst: bool | Mapping[str, bool] | None = None,
+    date_format: str | Mapping[str, str] | None = None,
     missing_values: Sequence[Any] | None = None,
     text: str | Sequence[str] = (),
     header: int | None = None,
     skip: Sequence[int] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV or xlsx file, gzipped or not.
+    """Read a CSV, TSV or xlsx file, gzipped or not; or Parquet, Feather, GeoPackage, GeoJSON, a shapefile or a raster.
 
     The options are needed only where a file is ambiguous, and the error then says which to pass.
 
     Args:
+        columns: The only columns to read, or a raster's variables. The others then block nothing.
+        layer: A GeoPackage's layer, by name or by position from 0.
         sheet: A workbook's sheet, by name or by position from 0.
         encoding: A code page other than UTF-8, UTF-16 or Windows-1252.
         separator: The character between fields.
         decimal: "." or ",".
-        dayfirst: Whether 03/04/2010 is in April.
-        date_format: A `strptime` layout, or "excel" for serial numbers.
+        dayfirst: Whether 03/04/2010 is in April, for all columns or by column.
+        date_format: A `strptime` layout, or "excel" for serial numbers, for all columns or by column.
         missing_values: More spellings of a missing value, such as -9999.
         text: Columns to keep as they are written.
         header: The line that has the column names, counting from 1.
@@ -96,17 +122,81 @@ def read_table(
     """
     choice(decimal, (None, ".", ","), "decimal mark")
     missing = None if missing_values is None else np.atleast_1d(np.array(missing_values, dtype=object)).tolist()
+    wanted, skipped = None if columns is None else list(names(columns)), frozenset(np.atleast_1d(skip).tolist())
+    options = _Options(
+        wanted, layer, sheet, encoding, separator, decimal, dayfirst, date_format, missing, names(text), header, skipped
+    )
+    table, unread = _read(path, options)
+    if errors := list(unread["errors"].values()):
+        advice = "\nName the columns that you need in columns=, and the others will not be read." * (len(errors) > 1)
+        raise InputError(f"Cannot read {path}:{listed(errors)}{advice}")
+    for remark in unread["warnings"].values():
+        warn(remark)
+    if raster := raster_of(table):  # its rows are now the user's to rearrange, so it keeps only where they lie
+        table.attrs[KEPT_ATTRIBUTE] = {key: raster[key] for key in ("xy", "crs", "degrees")}
+    return table
+
+
+@dataclass(frozen=True)
+class _Options:
+    columns: list[str] | None = None
+    layer: str | int | None = None
+    sheet: str | int | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    dayfirst: Any = None
+    date_format: Any = None
+    missing_values: list[Any] | None = None
+    text: Sequence[str] = ()
+    header: int | None = None
+    skip: frozenset[int] = frozenset()
+
+
+def _read(path: PathLike, options: _Options) -> tuple[pd.DataFrame, Unread]:
+    file, unread = Path(path).expanduser(), Unread(path=str(path), errors={}, warnings={})
     try:
-        cells = read_cells(Path(path).expanduser(), sheet, encoding, separator)
-        columns = _columns(cells, header, set(np.atleast_1d(skip).tolist()), missing or ())
-        verbatim = {choice(name, [column.name for column in columns], "column") for name in names(text)}
-        conventions = Conventions(decimal or _decimal_mark(columns, cells.separator), dayfirst, date_format, missing)
-        return pd.DataFrame({c.name: c.text() if c.name in verbatim else c.parse(conventions) for c in columns})
+        if (table := read_other_format(file, options.layer, options.columns)) is not None:
+            for name in table.select_dtypes("number") if options.missing_values else ():
+                table[name] = table[name].mask(table[name].isin(options.missing_values))
+            return table, unread
+        cells = read_cells(file, options.sheet, options.encoding, options.separator)
+        columns = _columns(cells, options.header, options.skip, options.missing_values or ())
+        return _parse(columns, options.decimal or _decimal_mark(columns, cells.separator), options, unread), unread
     except InputError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
 
 
-def _columns(cells: Cells, header: int | None, skip: set[int], missing: Sequence[Any]) -> list[Column]:
+def _parse(columns: list[Column], decimal: str | None, options: _Options, unread: Unread) -> pd.DataFrame:
+    """The columns that are wanted. One that cannot be read stays text, with the reason in `unread`."""
+    counts, by_name = Counter(column.name for column in columns), {column.name: column for column in columns}
+    by_column = [
+        name for given in (options.dayfirst, options.date_format) if isinstance(given, Mapping) for name in given
+    ]
+    for name in [*options.text, *by_column, *(options.columns or ())]:
+        choice(name, by_name, "column")
+    table = {}
+    for name in by_name if options.columns is None else options.columns:
+        dayfirst, layout = (
+            given.get(name) if isinstance(given, Mapping) else given
+            for given in (options.dayfirst, options.date_format)
+        )
+        column, conventions = (
+            by_name[name],
+            Conventions(decimal, dayfirst, layout, options.missing_values, name in by_column),
+        )
+        try:
+            if counts[name] > 1:
+                raise InputError(f"more than one column is named {name!r}.")
+            table[name] = column.text() if name in options.text else column.parse(conventions)
+        except InputError as error:
+            table[name], unread["errors"][name] = column.text(), str(error)
+        if column.remark:
+            unread["warnings"][name] = column.remark
+    return pd.DataFrame(table)
+
+
+def _columns(cells: Cells, header: int | None, skip: frozenset[int], missing: Sequence[Any]) -> list[Column]:
     rows = {line: row for line, row in cells.rows.items() if line not in skip and tidy("".join(row)).strip("-–— ")}
     if not rows:
         raise InputError("it is empty.")
@@ -121,8 +211,6 @@ def _columns(cells: Cells, header: int | None, skip: set[int], missing: Sequence
         values = [row[position] if position < len(row) else "" for row in body.values()]
         if title or any(map(tidy, values)):
             columns.append(Column(title or f"column_{position + 1}", values, lines, missing))
-    if repeated := [name for name, count in Counter(column.name for column in columns).items() if count > 1]:
-        raise InputError(f"more than one column is named {listing(repeated)}.")
     return columns
 
 

@@ -159,9 +159,13 @@ def test_workbooks(tmp_path):
     for row in (["site", "value"], [1, 1.234], [2, 2.345]):
         book.active.append(row)
     book.active["A2"].number_format = book.active["A3"].number_format = "000"
-    book.create_sheet("notes").append(["read me"])
+    book.create_sheet("Read me", 0).append(["Collected in 2010."])
     book.save(path)
-    with pytest.raises(pse.InputError, match=re.escape("'Sheet', 'notes'. Choose one")):
+    assert list(pse.read_table(path)) == ["site", "value"]
+    del book["Read me"]
+    book.copy_worksheet(book.active).title = "2011"
+    book.save(path)
+    with pytest.raises(pse.InputError, match=re.escape("'Sheet', '2011'. Choose one")):
         pse.read_table(path)
     assert pse.read_table(path, sheet=0).to_dict("list") == {"site": ["001", "002"], "value": [1.234, 2.345]}
     book.active["B3"] = "=B2*2"

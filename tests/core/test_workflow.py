@@ -1,18 +1,24 @@
 """Comparison, cross-validation and batches."""
 
+import multiprocessing
 import os
 import threading
 import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pystaneco as pse
 from pystaneco.core.criteria import crps, predictive_loss, psis_loo
 from pystaneco.core.summaries import summarise_normals
+from pystaneco.errors import warn
 from pystaneco.workflow.folds import _future, make_folds
 from pystaneco.workflow.workers import run_jobs
 from tests.spatial_linear.survey import TRUTH, survey
@@ -174,3 +180,37 @@ def test_dask_survives_a_killed_worker_and_matches_local_processes(tmp_path):
         pd.testing.assert_frame_equal(remote[name].summary(), local[name].summary(), check_exact=True)
         assert remote[name].summary().loc["extra", "estimate"] == pytest.approx(7, abs=0.1)
     pd.testing.assert_frame_equal(folds.predictions, local_folds.predictions)
+
+
+def _rmse_of_folds(_):
+    table = pd.DataFrame({"a": np.arange(20.0), "z": np.sin(np.arange(20))})
+    model = pse.SpatialLinear("z ~ a", table, covariance=None)
+    return pse.cross_validate(model, k=2, method="reml", seed=1, progress=False).summary()["rmse"].item()
+
+
+@pytest.mark.fixed_seed
+def test_folds_run_inside_a_pools_worker():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert pool.map(_rmse_of_folds, [1]) == [pytest.approx(_rmse_of_folds(1))]
+
+
+def test_jobs_on_threads_leave_the_callers_warnings_and_threads_alone():
+    """The first job to start is the first to end, which is the order that a plain save and restore gets wrong."""
+    started, first_ended = threading.Barrier(2), threading.Event()
+
+    def job(waits, _):
+        started.wait()
+        if waits:
+            first_ended.wait()
+        warn("held back", pse.FitWarning)
+        return [pool["num_threads"] for pool in threadpool_info()]
+
+    with threadpool_limits(2), warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(2) as pool:
+        warnings.simplefilter("always")
+        before = list(warnings.filters), threadpool_info()
+        for _, threads in run_jobs({waits: partial(job, waits) for waits in (False, True)}, pool, False):
+            assert set(threads) == {1}
+            first_ended.set()
+        assert (list(warnings.filters), threadpool_info()) == before
+        warn("shown", pse.FitWarning)
+    assert [str(each.message) for each in caught] == ["shown"]

@@ -1,0 +1,36 @@
+"""What was wrong in a file's columns, held back until a model uses them. An unused column blocks nothing."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import pandas as pd
+
+from pystaneco.errors import InputError, warn
+
+ATTRIBUTE = "unread"
+
+
+class Unread(dict[str, Any]):
+    """The `path`, and `errors` and `warnings` by column. A table's copies share one, so a warning comes once."""
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+
+def refuse_unread(table: pd.DataFrame, columns: Iterable[str]) -> None:
+    """Raise or warn as the reader would have for these columns."""
+    if not isinstance(unread := table.attrs.get(ATTRIBUTE), Unread):
+        return
+    columns = list(columns)
+    for column in columns:
+        if column in unread["warnings"]:
+            warn(unread["warnings"].pop(column))
+    if used := [unread["errors"][column] for column in columns if column in unread["errors"]]:
+        others = [error for error in unread["errors"].values() if error not in used]
+        rest = f"\nThese matter only if the model uses them too:{listed(others)}" if others else ""
+        advice = "\nThese are options of pystaneco.read_table(path, columns=[...]), whose table you can pass."
+        raise InputError(f"Cannot read {unread['path']}:{listed(used)}{rest}{advice}")
+
+
+def listed(errors: list[str]) -> str:
+    return f" {errors[0]}" if len(errors) == 1 else "".join(f"\n- {error}" for error in errors)
