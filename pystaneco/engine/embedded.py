@@ -4,7 +4,7 @@ import contextlib
 import re
 import warnings
 from collections.abc import Collection
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pystaneco.arrays import Array
 from pystaneco.engine import native
 from pystaneco.engine.base import Chains, Columns, Engine, Options, Values, Watch
 from pystaneco.engine.program import Program
+from pystaneco.engine.translations import translate
 from pystaneco.errors import EngineError, InputError
 from pystaneco.limits import require_memory
 
@@ -25,15 +26,10 @@ def version() -> str:
     return stanli.__version__
 
 
-@lru_cache(maxsize=32)
-def _translate(source: str) -> str:
-    return stanli.stan_to_mir(source)
-
-
 def check_syntax(program: Program) -> str:
     """The translated program. A mistake in it is reported at the author's own file and line."""
     try:
-        return _translate(program.source)
+        return translate(program.source)
     except RuntimeError as error:
         if re.search(r"(Syntax|Semantic) error", str(error)):
             raise InputError(program.locate(str(error))) from None

@@ -1,5 +1,8 @@
 """The CmdStan adapter on a real executable, and the build cache."""
 
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,7 +11,7 @@ import pytest
 import pystaneco as pse
 from pystaneco.cli import main
 from pystaneco.core.run import run_laplace, run_nuts
-from pystaneco.engine import toolchain
+from pystaneco.engine import cmdstan, toolchain, translations
 from pystaneco.engine.approximation import Normal
 from pystaneco.engine.base import Options
 from pystaneco.engine.choose import resolve_engine
@@ -135,3 +138,53 @@ def test_install_cmdstan_reports_success_and_failure(monkeypatch, tmp_path, caps
     monkeypatch.setattr(cmdstanpy, "install_cmdstan", lambda **_: prophet.stand_in_installation(target))
     assert main(["install-cmdstan"]) == 0
     assert "will use: cmdstan" in capsys.readouterr().out
+
+
+def test_a_translation_is_kept_and_made_again_if_damaged(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYSTANECO_CACHE", str(tmp_path))
+    translate, source = translations.translate.__wrapped__, "parameters { real a; } model { a ~ std_normal(); }"
+    first = translate(source)
+    (kept,) = (tmp_path / "translations").iterdir()
+    kept.write_bytes(kept.read_bytes()[:-5])
+    assert translate(source) == first
+    monkeypatch.setattr(translations.stanli, "stan_to_mir", None)
+    assert translate(source) == first
+
+
+def test_an_executable_that_cannot_start_says_why(tmp_path):
+    (tmp_path / "broken").write_text(
+        "#!/bin/sh\necho 'error while loading shared libraries: libtbb.so.2' >&2; exit 127"
+    )
+    (tmp_path / "broken").chmod(0o755)
+    with pytest.raises(pse.EngineError, match="cannot start: error while loading shared libraries"):
+        CmdStan(prophet.program(), prophet.data(), tmp_path / "broken")
+
+
+def test_a_comment_in_greek_compiles_under_an_ascii_locale(installation, tmp_path):
+    (tmp_path / "my functions").mkdir()
+    (tmp_path / "my functions" / "x.stan").write_text("// ρ is a correlation\n", encoding="utf-8")
+    (tmp_path / "p.stan").write_text('#include "my functions/x.stan"\n' + prophet.program().source, encoding="utf-8")
+    code = (
+        "from pystaneco.engine import toolchain; program = toolchain.Program.read('p.stan'); "
+        "assert chr(961) in program.source and toolchain.executable(program).exists()"
+    )
+    ascii_only = {
+        "LC_ALL": "C",
+        "PYTHONUTF8": "0",
+        "PYTHONCOERCECLOCALE": "0",
+        "PYSTANECO_CACHE": str(tmp_path / "cache"),
+    }
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=os.environ | ascii_only, check=True)
+
+
+def test_cmdstan_works_alone_where_the_embedded_engine_cannot_read_the_parameters(engines, modes, monkeypatch):
+    monkeypatch.setattr(cmdstan, "_embedded", lambda *_: None)
+    values = engines[1].constrain(modes[1].point + np.array([[0.0], [0.1]]))
+    with CmdStan(prophet.program(), prophet.data(), prophet.EXECUTABLE) as alone:
+        points = alone.locate(values)
+        np.testing.assert_allclose(alone.gradients(points)[0], engines[1].gradients(engines[1].locate(values))[0])
+        np.testing.assert_allclose(alone.constrain(points, names=["trend"])["trend"], values["trend"])
+        run = run_nuts(alone, None, alone.unconstrain(prophet.START), Options(chains=1, draws=200))
+        with pytest.raises(pse.EngineError, match='needs method="nuts"'):
+            find_mode(alone, points)
+    assert run.draws["k"].mean() == pytest.approx(values["k"][0], abs=0.03)
