@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,8 @@ class Classes:
         return len(self.level)
 
     def __getitem__(self, part: slice) -> "Classes":
-        return replace(self, **{name: each[part] for name, each in vars(self).items() if isinstance(each, np.ndarray)})
+        drawn: dict[str, Any] = {name: each[part] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return replace(self, **drawn)
 
     def curves(self, steps: Array) -> tuple[Array, Array]:
         """The trends and seasons, each (draw, step, class)."""
@@ -59,7 +61,7 @@ class Classes:
 
     def condition(self, series: Series, labels: Array) -> tuple[Array, Array, Array]:
         """Given labels (draw, monitored site): the effects' mean and covariance, and the series' log likelihood."""
-        parts, (draw, site) = self.grid.parts, np.indices(labels.shape, sparse=True)
+        parts, draw, site = self.grid.parts, np.arange(len(labels))[:, None], np.arange(labels.shape[1])
         terms = np.concatenate([self.trend, self.season], axis=1)[draw, :, labels]
         curves = np.zeros((*labels.shape, len(parts) + 1, 4))  # 1, the trend, the season and the residual
         curves[..., 0, 0], curves[..., 1:-1, 1:3] = 1, terms[..., None] * parts[1:, 1:]

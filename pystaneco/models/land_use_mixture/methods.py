@@ -77,6 +77,7 @@ def _run_stan(inputs: Inputs, engine: Engine, centres: list[Centre], options: Op
         if not centres:
             raise EngineError(NEEDS_NUTS)
         return run_laplace(engine, about_the_mean(engine, Normal.at(engine, centres[0].mode)), options, label)
+    starts: list[tuple[Normal | None, Array, int]]
     if centres:
         starts = [(Normal.at(engine, at.mode), at.mode.point, at.chains) for at in centres if at.chains]
     else:

@@ -122,7 +122,7 @@ class Inputs:
     def classes(self, outputs: Outputs, shares: Array, columns: pd.DataFrame) -> Classes:
         """The classes at any sites."""
         unread = {name: outputs.data[name][:0] for name in ("count", "site_mean", "gap_count", "moments")}
-        found = outputs(_OUTPUTS, **unread, **self._sites(shares, columns))
+        found: dict[str, Any] = outputs(_OUTPUTS, **unread, **self._sites(shares, columns))
         return Classes(self.network.grid, *(found[name] for name in _OUTPUTS))
 
     def classes_at(self, outputs: Outputs, sites: Array) -> Classes:
