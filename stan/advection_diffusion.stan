@@ -1,21 +1,70 @@
 // The advection-diffusion model of Arab's chapter 2. A field u on the nodes of a mesh follows
 //
-//   G du/dt = -L u + noise,   L = advection + diffusion, by Galerkin finite elements
+//   G du/dt = -L u + G source + noise,   L = advection + diffusion, by Galerkin finite elements
 //
 // in substeps of length h, and is observed anywhere in the mesh:
 //
-//   (G + theta h L) u[next] = (G - (1 - theta) h L) u + eta
+//   (G + theta h L) u[next] = (G - (1 - theta) h L) u + h G source + eta
 //   eta = sqrt(h) G w, or w as published;   w ~ normal(0, process_variance exp(-distance / process_range))
 //   y ~ normal(u interpolated, observation_variance)
 //
-// A Kalman filter integrates the field out.
+// A Kalman filter integrates the field out. An edit in any of these places reaches every result:
+//
+//   transformed parameters   the source, the first field's mean, the coefficients and the variances
+//   field_covariance         the covariance of w and of the first field
+//   transport, transition    the operator L, and the step in time
+//   model                    the priors
 functions {
   #include functions/priors.stan
   #include functions/covariance.stan
-
   #include functions/fem.stan
-
   #include functions/kalman.stan
+
+  matrix field_covariance(matrix separation, real field_variance, real range) {
+    return field_variance * spatial_correlation(separation, range, 1);
+  }
+
+  /** L. A variation has no rows where its coefficient is constant. */
+  matrix transport(vector advection, vector diffusion, matrix advection_variation, vector diffusion_variation,
+                   int conservative, matrix corners, array[] matrix slopes, vector sizes,
+                   array[] matrix unit_advection, array[] matrix unit_diffusion) {
+    matrix[cols(corners), cols(corners)] L = rep_matrix(0, cols(corners), cols(corners));
+    for (d in 1 : size(slopes)) {
+      if (rows(diffusion_variation) > 0) {
+        L += diffusion_matrix(corners, slopes[d], sizes, diffusion[1] * exp(diffusion_variation));
+      } else {
+        L += diffusion[rows(diffusion) == 1 ? 1 : d] * unit_diffusion[d];
+      }
+    }
+    for (d in 1 : rows(advection)) {
+      L += advection[d] * unit_advection[d];
+      if (rows(advection_variation) > 0) {
+        L += advection_matrix(corners, slopes[d], sizes, advection_variation[ : , d]);
+      }
+      if (conservative) {
+        L += divergence_matrix(corners, slopes[d], sizes, advection_variation[ : , d]);
+      }
+    }
+    return L;
+  }
+
+  /** [M, Q, f], where the substeps between two times give u[next] ~ normal(M u + f, Q). W is w's covariance. */
+  matrix transition(matrix G, matrix L, vector source, matrix W, real h, real theta, int substeps, int published) {
+    int K = rows(G);
+    matrix[K, K] solve = inverse(G + theta * h * L);
+    matrix[K, K] step = solve * (G - (1 - theta) * h * L);
+    matrix[K, K] shock = published ? solve : sqrt(h) * solve * G;
+    matrix[K, K] added = shock * W * shock';
+    vector[K] pushed = h * (solve * (G * source));
+    matrix[K, K] M = step, Q = added;
+    vector[K] f = pushed;
+    for (s in 2 : substeps) {
+      M = step * M;
+      Q = step * Q * step' + added;
+      f = step * f + pushed;
+    }
+    return append_col(append_col(M, symmetric_part(Q)), f);
+  }
 }
 data {
   int<lower=1, upper=2> D; // axes
@@ -24,13 +73,17 @@ data {
   matrix[K, D] nodes;
   array[E, D + 1] int<lower=1, upper=K> cells;
 
+  // The data less `centre`, rotated so that at most K numbers at each time bear on the field. The rest is noise.
   int<lower=2> T; // times
-  int<lower=1> N; // observations, in order of time
-  array[T + 1] int<lower=1, upper=N + 1> time_start;
-  vector[N] y; // less a constant, where the dynamics preserve one
-  array[N, D + 1] int<lower=1, upper=K> around; // the corners of each observation's cell
-  matrix[N, D + 1] weight; // and their hat functions there
-  int<lower=0, upper=1> same_places; // whether all times are observed at the same places
+  int<lower=1> N; // observations
+  int<lower=1> F; // distinct sets of places
+  int<lower=1, upper=K> R;
+  array[F] matrix[R, K] design;
+  array[F] int<lower=0, upper=R> height; // the rows of each design that are used
+  array[T] int<lower=1, upper=F> pattern;
+  matrix[R, T] rotated_y;
+  real<lower=0> leftover; // the sum of squares of the rest
+  real centre;
 
   real<lower=0> dt;
   int<lower=1> substeps;
@@ -46,9 +99,9 @@ data {
   array[A] vector[3] prior_advection;
   array[B] vector[3] prior_diffusion;
   vector[3] prior_observation_variance, prior_process_variance, prior_process_range, prior_initial_range;
-  real initial_mean;
-  real<lower=0> initial_sd;
+  vector[2] prior_initial_field;
   real<lower=0> advection_variation_sd, diffusion_variation_sd, variation_range;
+  int<lower=0, upper=2> outputs; // 1 for the state space, 2 for the mesh's matrices
 }
 transformed data {
   real h = dt / substeps;
@@ -67,22 +120,6 @@ transformed data {
   // Turns white noise into an exponential Gaussian process, less its average over the mesh.
   matrix[K, K] variation_root = cholesky_decompose(spatial_correlation(separation, variation_range, 1));
   variation_root -= rep_matrix(rep_row_vector(1 / sum(sizes), K) * G * variation_root, K);
-
-  // All that the filter needs of the data: Z'Z and Z'y at each time, where Z interpolates.
-  int F = same_places ? 1 : T;
-  array[F] matrix[K, K] gram = rep_array(rep_matrix(0, K, K), F);
-  matrix[K, T] totals = rep_matrix(0, K, T);
-  for (t in 1 : T) {
-    int from = time_start[t];
-    int to = time_start[t + 1] - 1;
-    if (to >= from) {
-      matrix[to - from + 1, K] Z = scatter_rows(weight[from : to], around[from : to], K);
-      totals[ : , t] = Z' * y[from : to];
-      if (t <= F) {
-        gram[t] = Z' * Z;
-      }
-    }
-  }
 }
 parameters {
   vector[A] scaled_advection;
@@ -95,6 +132,8 @@ parameters {
   vector[diffusion_varies * K] diffusion_noise;
 }
 transformed parameters {
+  vector[K] source = rep_vector(0, K); // what the field gains at each node in a unit of time
+  vector[K] first_mean = rep_vector(prior_initial_field[1], K);
   vector[A] advection = speed_unit * scaled_advection; // alpha, or its average
   vector[B] diffusion = exp(log_diffusion); // beta, or its geometric average
   real observation_variance = soft_positive(soft_observation_variance, knee);
@@ -123,42 +162,37 @@ model {
   log_initial_range ~ log_scale_prior(prior_initial_range);
   target += -0.5 * (dot_self(advection_noise) + dot_self(diffusion_noise));
 
-  if (!prior_only) {
-    matrix[K, K] L = rep_matrix(0, K, K);
-    for (d in 1 : D) {
-      if (diffusion_varies) {
-        L += diffusion_matrix(corners, slopes[d], sizes, diffusion[1] * exp(diffusion_variation));
-      } else {
-        L += diffusion[min(d, B)] * unit_diffusion[d];
-      }
-    }
-    for (d in 1 : A) {
-      L += advection[d] * unit_advection[d];
-      if (advection_varies) {
-        L += advection_matrix(corners, slopes[d], sizes, advection_variation[ : , d]);
-      }
-      if (conservative) {
-        L += divergence_matrix(corners, slopes[d], sizes, advection_variation[ : , d]);
-      }
-    }
-
-    // One substep is u[next] = step u + shock z, for white noise z. M and Q gather those between two times.
-    matrix[K, K] solve = inverse(G + theta * h * L);
-    matrix[K, K] step = solve * (G - (1 - theta) * h * L);
-    matrix[K, K] noise_root = sqrt(process_variance)
-                              * cholesky_decompose(spatial_correlation(separation, process_range, 1));
-    matrix[K, K] shock = solve * (published_noise ? noise_root : sqrt(h) * G * noise_root);
-    matrix[K, K] M = step;
-    matrix[K, K] Q = tcrossprod(shock);
-    for (s in 2 : substeps) {
-      M = step * M;
-      shock = step * shock;
-      Q += tcrossprod(shock);
-    }
-
-    target += -0.5 * (N * log(2 * pi() * observation_variance) + dot_self(y) / observation_variance);
-    target += kalman_log_ratio(gram, totals, observation_variance, M,
-                               cholesky_decompose(Q), rep_vector(initial_mean, K),
-                               initial_sd * cholesky_decompose(spatial_correlation(separation, initial_range, 1)));
+  if (!prior_only && !outputs) {
+    matrix[K, K] L = transport(advection, diffusion, advection_variation, diffusion_variation, conservative,
+                               corners, slopes, sizes, unit_advection, unit_diffusion);
+    matrix[K, K] W = field_covariance(separation, process_variance, process_range);
+    matrix[K, K] P = field_covariance(separation, square(prior_initial_field[2]), initial_range);
+    matrix[K, 2 * K + 1] step = transition(G, L, source, W, h, theta, substeps, published_noise);
+    matrix[K, K] M = step[ : , 1 : K], Q = step[ : , K + 1 : 2 * K];
+    vector[K] forcing = col(step, 2 * K + 1) + M * rep_vector(centre, K) - centre; // of the field less `centre`
+    vector[K] m = first_mean - centre;
+    target += kalman_log_likelihood(design, height, pattern, rotated_y, observation_variance, M, forcing, Q,
+                                    kalman_moments(m, P));
+    target += -0.5 * ((N - sum(height[pattern])) * log(2 * pi() * observation_variance) + leftover / observation_variance);
+  }
+}
+generated quantities {
+  matrix[(outputs == 1) * K, 2 * K + 1] state_transition;
+  matrix[(outputs == 1) * K, K] first_covariance;
+  matrix[(outputs == 2) * K, K] mesh_mass, mesh_diffusion, variation_basis;
+  if (outputs == 1) {
+    matrix[K, K] L = transport(advection, diffusion, advection_variation, diffusion_variation, conservative,
+                               corners, slopes, sizes, unit_advection, unit_diffusion);
+    matrix[K, K] W = field_covariance(separation, process_variance, process_range);
+    state_transition = transition(G, L, source, W, h, theta, substeps, published_noise);
+    first_covariance = field_covariance(separation, square(prior_initial_field[2]), initial_range);
+  }
+  if (outputs == 2) {
+    vector[A] still = rep_vector(0, A);
+    matrix[advection_varies * K, A] even = rep_matrix(0, advection_varies * K, A);
+    mesh_mass = G;
+    mesh_diffusion = transport(still, diffusion, even, diffusion_variation, 0, corners, slopes, sizes,
+                               unit_advection, unit_diffusion);
+    variation_basis = variation_root;
   }
 }

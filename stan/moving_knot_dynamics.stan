@@ -7,6 +7,13 @@
 //
 // a[t] is the height of a thin-plate surface at the fixed knots, and each moving knot adds a plate of its own.
 // a and c are integrated out. Positions are centred, and divided by `extent`.
+//
+// An edit in any of these places reaches every result:
+//
+//   transformed parameters   the propagator, a's forcing, and the mean and spread of a knot's step
+//   plate                    the shape of a moving knot's plate
+//   height_covariance        the noise of a and c
+//   model                    the priors, other than the knots' walk
 functions {
   #include functions/priors.stan
   #include functions/covariance.stan
@@ -14,8 +21,25 @@ functions {
   #include functions/thin_plate.stan
 
   #include functions/low_order.stan
+  #include functions/kalman.stan
 
   #include functions/knots.stan
+
+  /** A moving knot's plate at these squared distances: clamped at the radius if there is one, or else r^2 log(r). */
+  matrix plate(matrix squares, vector radius) {
+    if (rows(radius) == 0) {
+      return 0.5 * squares .* log(squares);
+    } else {
+      matrix[rows(squares), cols(squares)] within = fmin(squares * inv_square(radius[1]), 1);
+      return 1 + within .* (log(within) - 1);
+    }
+  }
+
+  /** The covariance of what a step adds to a, and then to the M elements of c. */
+  matrix height_covariance(matrix apart, real process_variance, real process_range, real moving_variance, int M) {
+    matrix[rows(apart), rows(apart)] of_fixed = process_variance * spatial_correlation(apart, process_range, 1);
+    return extend_diagonal(of_fixed, moving_variance, M);
+  }
 }
 data {
   int<lower=1, upper=2> D; // axes
@@ -55,8 +79,14 @@ data {
   array[min(M, 1) * D] vector[3] prior_walk_variance;
   array[drifting * D] vector[3] prior_drift;
   int<lower=0, upper=1> prior_only;
+
+  int<lower=0, upper=2> outputs; // 1 for the state space and the plates, 2 for the fixed basis
+  int<lower=0> R; // the rows that they are wanted for
+  matrix[R, D] wanted_point;
+  array[R] int<lower=1, upper=T> wanted_time;
 }
 transformed data {
+  real slack = outputs ? 10 : 0; // a simulation may leave the priors' range
   int S = K + M; // heights, fixed and moving
   matrix[P, K] basis = cardinal_basis(place, fixed_knot);
   matrix[P, D + 2] points = squares_to(place);
@@ -64,7 +94,7 @@ transformed data {
   array[T] int before = cumulative_sum(append_array({0}, frame_size[1 : T - 1]));
   array[T] matrix[K, K] gram = rep_array(rep_matrix(0, K, K), T);
   for (t in 1 : T) {
-    if (frame_size[t] > 0) {
+    if (frame_size[t] > 0 && !outputs) {
       gram[t] = crossprod(basis[segment(observed_place, before[t] + 1, frame_size[t])]);
     }
   }
@@ -74,14 +104,24 @@ parameters {
   real<lower=0> observation_variance;
   real<lower=0> process_variance;
   real<lower=0> process_range;
-  vector<lower=0, upper=1>[damped] persistence;
+  vector<lower=-slack, upper=1 + slack>[damped] persistence;
   vector<multiplier=prior_propagator[2]>[E] deviation;
   vector<lower=0>[min(M, 1)] knot_variance;
-  vector<lower=0, upper=1>[persistent] knot_persistence;
+  vector<lower=-slack, upper=1 + slack>[persistent] knot_persistence;
   vector<lower=0>[clamped] knot_radius;
   vector<lower=0>[min(M, 1) * D] walk_variance;
   vector<multiplier=0.02 * extent>[drifting * D] drift;
   matrix<multiplier=0.02>[T * M, D] knot; // all M at the first time, then at the second, and so on
+}
+transformed parameters {
+  matrix[K, K] propagator = shrunk_propagator(rep_vector(damped ? persistence[1] : 0, K), deviation, slot);
+  vector[K] forcing = rep_vector(0, K); // added to a at each step
+  real height_persistence = persistent ? knot_persistence[1] : 0;
+  real height_variance = M > 0 ? knot_variance[1] : 0;
+  vector[S] first_mean = append_row(rep_vector(prior_initial_state[1], K), rep_vector(0, M));
+  vector[S] first_variance = append_row(rep_vector(square(prior_initial_state[2]), K), rep_vector(height_variance, M));
+  vector[min(M, 1) * D] step_mean = drifting ? drift / extent : rep_vector(0, min(M, 1) * D);
+  vector[min(M, 1) * D] step_sd = sqrt(walk_variance) / extent;
 }
 model {
   target += prior_lpdf(field_mean | prior_mean);
@@ -97,41 +137,53 @@ model {
   target += separate_priors_lpdf(drift | prior_drift);
   for (d in 1 : rows(walk_variance)) {
     target += normal_lpdf(knot[1 : M, d] | 0, first_knot_sd[d]);
-    target += normal_lpdf(knot[M + 1 : , d] - knot[1 : (T - 1) * M, d] |
-                          drifting ? drift[d] / extent : 0, sqrt(walk_variance[d]) / extent);
+    target += normal_lpdf(knot[M + 1 : , d] - knot[1 : (T - 1) * M, d] | step_mean[d], step_sd[d]);
   }
 
-  if (!prior_only) {
-    real height_sd = M > 0 ? sqrt(knot_variance[1]) : 1;
-    real kept = persistent ? knot_persistence[1] : 0;
-    matrix[K, K] root = cholesky_decompose(spatial_correlation(apart, process_range, 1)) * sqrt(process_variance);
-    matrix[K, K] fixed_whitener = mdivide_left_tri_low(root, identity_matrix(K));
-    matrix[K, K] fixed_propagator = shrunk_propagator(rep_vector(damped ? persistence[1] : 0, K), deviation, slot);
-    matrix[S, S] whitener = extend_diagonal(fixed_whitener, inv_sqrt(1 - square(kept)) / height_sd, M);
-    matrix[2 * S + 1, 2 * S + 1] transition = transition_form(extend_diagonal(fixed_propagator, kept, M), whitener);
-    vector[S] initial_sd = append_row(rep_vector(prior_initial_state[2], K), rep_vector(height_sd, M));
-    matrix[S + 1, S + 1] form = initial_form(append_row(rep_vector(prior_initial_state[1], K), rep_vector(0, M)),
-                                             initial_sd);
+  if (!prior_only && !outputs) {
+    matrix[S, S] H = extend_diagonal(propagator, height_persistence, M), first = diag_matrix(first_variance);
+    matrix[S, S] Q = height_covariance(apart, process_variance, process_range,
+                                       (1 - square(height_persistence)) * height_variance, M);
+    vector[S] pushed = append_row(forcing, rep_vector(0, M));
+    vector[clamped] radius = knot_radius / extent;
+    matrix[S + 1, S + 1] carrier = kalman_carrier(H), shock = kalman_moments(pushed, Q);
+    matrix[S + 1, S + 1] moments = kalman_moments(first_mean, first);
     for (t in 1 : T) {
+      int n = frame_size[t];
       if (t > 1) {
-        form = advance_form(form, transition);
+        moments = kalman_advance(moments, carrier, shock);
       }
-      if (frame_size[t] > 0) {
-        int n = frame_size[t];
+      if (n > 0) {
         array[n] int seen = segment(observed_place, before[t] + 1, n);
-        vector[n] shortfall = field_mean - segment(y, before[t] + 1, n);
-        matrix[n, M + 1] rest;
+        vector[n] values = segment(y, before[t] + 1, n) - field_mean;
+        matrix[n, K] fixed = basis[seen];
+        matrix[n, M] moving;
         if (M > 0) {
           matrix[M, D] now = knot[(t - 1) * M + 1 : t * M];
-          matrix[n, M] moving = clamped ? clamped_plates(points[seen], now, knot_radius[1] / extent)
-                                : open_plates(points[seen], now);
-          rest = append_col(moving, shortfall);
-        } else {
-          rest = to_matrix(shortfall);
+          matrix[n, M] squares = points[seen] * squares_from(now);
+          moving = plate(squares, radius);
         }
-        form += frame_form(basis[seen], gram[t], rest, observation_variance);
+        moments = kalman_observe_split(moments, fixed, gram[t], moving, values, observation_variance);
       }
     }
-    target += log_integral(form);
+    target += kalman_total(moments);
+  }
+}
+generated quantities {
+  matrix[(outputs == 1) * S, S] state_propagator, state_covariance;
+  matrix[(outputs == 1) * R, M] moving_basis;
+  matrix[(outputs == 2) * R, K] fixed_basis;
+  if (outputs == 1) {
+    state_propagator = extend_diagonal(propagator, height_persistence, M);
+    state_covariance = height_covariance(apart, process_variance, process_range,
+                                         (1 - square(height_persistence)) * height_variance, M);
+    if (R * M > 0) {
+      vector[clamped] radius = knot_radius / extent;
+      matrix[R, M] squares = squares_at_times(wanted_point, wanted_time, knot, M);
+      moving_basis = plate(squares, radius);
+    }
+  }
+  if (outputs == 2) {
+    fixed_basis = cardinal_basis(wanted_point, fixed_knot);
   }
 }

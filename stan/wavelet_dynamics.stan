@@ -9,11 +9,23 @@
 //
 // b and gamma are integrated out. A whole frame's coefficients are independent given b, so the pixels that a
 // frame lacks are parameters. A frame with no pixels is left out.
+//
+// An edit in any of these places reaches every result:
+//
+//   transformed parameters   the propagator, b's forcing and noise, the mean and the variances
+//   autocovariances          the memory of the fine scales
+//   model                    the priors
 functions {
   #include functions/priors.stan
   #include functions/low_order.stan
 
+  #include functions/kalman.stan
   #include functions/wavelets.stan
+
+  /** Of a fine coefficient, at the lags 0 to count - 1. */
+  vector autocovariances(real scale_variance, real first, real second, int count) {
+    return scale_variance * autocorrelations(first, second, count);
+  }
 }
 data {
   int<lower=2> N; // pixels, and coefficients
@@ -64,18 +76,29 @@ data {
   vector[2] prior_propagator;
   vector[2] prior_initial_state;
   int<lower=0, upper=1> prior_only;
+  int<lower=0, upper=1> outputs;
+  int<lower=T> horizon; // the times that the outputs cover
 }
 transformed data {
+  real slack = outputs ? 10 : 0; // a simulation may leave the priors' range
   int W = size(white_scale);
+  array[F < T ? 2 : 1] int height = rep_array(0, F < T ? 2 : 1); // for the filter: a whole frame, or none
+  array[T] int pattern;
+  array[T] int column;
+  height[1] = K;
+  for (t in 1 : T) {
+    pattern[t] = frame[t] > 0 ? 1 : 2;
+    column[t] = max(frame[t], 1);
+  }
 }
 parameters {
   real<offset=centre, multiplier=spread> field_mean;
   real observation_raw;
   vector[V] scale_raw;
-  vector<lower=0, upper=1>[A] autocorrelation;
-  vector<lower=-1, upper=1>[second_order * A] partial_autocorrelation;
+  vector<lower=-slack, upper=1 + slack>[A] autocorrelation;
+  vector<lower=-1 - slack, upper=1 + slack>[second_order * A] partial_autocorrelation;
   vector[G] process_raw;
-  vector<lower=0, upper=1>[damped * G] persistence;
+  vector<lower=-slack, upper=1 + slack>[damped * G] persistence;
   vector<multiplier=prior_propagator[2]>[E] deviation;
   vector<offset=centre, multiplier=spread>[M] missing_pixel;
 }
@@ -83,6 +106,11 @@ transformed parameters {
   real observation_variance = soft_positive(observation_raw, observation_knee);
   vector[V] scale_variance = scale_knee .* log1p_exp(scale_raw);
   vector[G] process_variance = process_knee .* log1p_exp(process_raw);
+  matrix[K, K] propagator = shrunk_propagator(damped ? persistence[group] : rep_vector(0, K), deviation, slot);
+  vector[K] forcing = rep_vector(0, K); // added to b at each step
+  vector[K] innovation_variance = process_variance[group];
+  vector[K] first_mean = rep_vector(prior_initial_state[1], K);
+  vector[K] first_variance = rep_vector(square(prior_initial_state[2]), K);
 }
 model {
   target += prior_lpdf(field_mean | prior_mean);
@@ -96,7 +124,7 @@ model {
 
   if (prior_only) {
     target += normal_lpdf(missing_pixel | centre, spread); // a stand-in, since nothing depends on them
-  } else {
+  } else if (!outputs) {
     matrix[N, F] alpha = known - rep_matrix(field_mean * constant, F);
     if (M > 0) {
       vector[N * F] filled = rep_vector(0, N * F);
@@ -105,20 +133,33 @@ model {
     }
     if (W > 0) {
       vector[W] variance = append_row(scale_variance, 0)[white_scale] + observation_variance;
-      target += white_rows_lpdf(alpha[1 : W] | variance);
       if (K > 0) {
-        matrix[K, K] propagator = shrunk_propagator(damped ? persistence[group] : rep_vector(0, K), deviation, slot);
-        matrix[2 * K + 1, 2 * K + 1] transition = transition_form(propagator,
-                                                                  diag_matrix
-                                                                  (inv_sqrt(process_variance[group])));
-        target += hidden_process_term(alpha[1 : W], frame, variance, loading, transition, prior_initial_state);
+        // Each frame says as much of b as K numbers with unit noise do, and leaves a remainder that is white.
+        matrix[W, K] weighted = loading ./ rep_matrix(variance, K);
+        matrix[K, K] root = cholesky_decompose(symmetric_part(weighted' * loading));
+        matrix[K, F] rotated = mdivide_left_tri_low(root, weighted' * alpha[1 : W]);
+        matrix[W, F] remainder = alpha[1 : W] - loading * (precision_from_root(root) * root * rotated);
+        matrix[K, T] by_time = rotated[ : , column];
+        matrix[K, K] Q = diag_matrix(innovation_variance), first = diag_matrix(first_variance);
+        target += white_rows_lpdf(remainder | variance) + K * F * log(2 * pi()) / 2;
+        target += kalman_log_likelihood(rep_array(root', size(height)), height, pattern, by_time, 1.0, propagator,
+                                        forcing, Q, kalman_moments(first_mean, first));
+      } else {
+        target += white_rows_lpdf(alpha[1 : W] | variance);
       }
     }
     for (a in 1 : A) {
       int s = S - A + a;
-      vector[T] rho = autocorrelations(autocorrelation[a], second_order ? partial_autocorrelation[a] : 0, T);
-      target += stationary_rows_lpdf(alpha[scale_start[s] : scale_start[s + 1] - 1] | lag,
-                  scale_variance[s] * rho, observation_variance);
+      vector[T] by_lag = autocovariances(scale_variance[s], autocorrelation[a],
+                                         second_order ? partial_autocorrelation[a] : 0, T);
+      target += stationary_rows_lpdf(alpha[scale_start[s] : scale_start[s + 1] - 1] | lag, by_lag, observation_variance);
     }
+  }
+}
+generated quantities {
+  array[outputs * A] vector[horizon] autocovariance;
+  for (a in 1 : outputs * A) {
+    autocovariance[a] = autocovariances(scale_variance[S - A + a], autocorrelation[a],
+                                        second_order ? partial_autocorrelation[a] : 0, horizon);
   }
 }

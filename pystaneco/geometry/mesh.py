@@ -84,7 +84,7 @@ class Mesh:
     def contains(self, points: Any) -> Array:
         """Whether each of the points, (point, axis), lies in the mesh or on its boundary."""
         positions = _pairs(points, "points") if self._axes == 2 else _finite(points, "points").reshape(-1, 1)
-        return self._locate(positions)[1].min(axis=1) >= -_ON_THE_EDGE
+        return locate(self, positions)[1].min(axis=1) >= -_ON_THE_EDGE
 
     def __repr__(self) -> str:
         return f"Mesh({len(self.nodes):,} nodes, {len(self.cells):,} {'triangles' if self._axes == 2 else 'segments'})"
@@ -92,11 +92,6 @@ class Mesh:
     @property
     def _axes(self) -> int:
         return self.nodes.shape[1]
-
-    @property
-    def _spacing(self) -> float:
-        """The side of a typical cell."""
-        return float((self._axes * self.sizes.mean()) ** (1 / self._axes))
 
     @property
     def _sides(self) -> Array:
@@ -113,16 +108,6 @@ class Mesh:
         others = np.linalg.inv(self._sides)
         return np.concatenate([-others.sum(axis=2, keepdims=True), others], axis=2)
 
-    def _locate(self, points: Array) -> tuple[Array, Array]:
-        """The corners of each point's cell, and their hat functions there. One is negative outside the mesh."""
-        around, weights = np.empty((len(points), self._axes + 1), int), np.empty((len(points), self._axes + 1))
-        for part in chunks(len(points), self.cells.size):
-            hats = (points[part] - self.nodes[self.cells[:, :1]]) @ self._slopes
-            hats[..., 0] += 1
-            best = hats.min(axis=2).argmax(axis=0)
-            around[part], weights[part] = self.cells[best], hats[best, np.arange(len(best))]
-        return around, weights
-
     def _check_shapes(self) -> None:
         longest = np.linalg.norm(self._sides, axis=2).max(axis=1)
         if len(flat := np.flatnonzero(self.sizes <= _FLAT * longest**self._axes)):
@@ -137,6 +122,27 @@ class Mesh:
         sides = turned[:, [[0, 1], [1, 2], [2, 0]]] if self._axes == 2 else turned[:, None, :1]
         if len(overlapping := np.unique(_repeats(np.concatenate(sides)) // sides.shape[1])):
             raise InputError(f"The mesh's cells {listing(overlapping)} overlap.")
+
+
+def locate(mesh: Mesh, points: Array) -> tuple[Array, Array]:
+    """The corners of each point's cell, and their hat functions there. One is negative outside the mesh."""
+    around, weights = np.empty((len(points), mesh._axes + 1), int), np.empty((len(points), mesh._axes + 1))
+    for part in chunks(len(points), mesh.cells.size):
+        hats = (points[part] - mesh.nodes[mesh.cells[:, :1]]) @ mesh._slopes
+        hats[..., 0] += 1
+        best = hats.min(axis=2).argmax(axis=0)
+        around[part], weights[part] = mesh.cells[best], hats[best, np.arange(len(best))]
+    return around, weights
+
+
+def spacing(mesh: Mesh) -> float:
+    """The side of a typical cell."""
+    return float((mesh._axes * mesh.sizes.mean()) ** (1 / mesh._axes))
+
+
+def stiffness(mesh: Mesh) -> float:
+    """A bound on how fast any wave on the mesh fades under unit diffusion. It is exact on an even line."""
+    return float((mesh._axes + 1) * (mesh._axes + 2) * np.linalg.norm(mesh._slopes, 2, axis=(1, 2)).max() ** 2)
 
 
 def _finite(values: Any, what: str) -> Array:

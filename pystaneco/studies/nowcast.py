@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pystaneco import datasets
-from pystaneco.families.fields.fit import FieldFit
+from pystaneco.families.fields.model import FieldFit
 from pystaneco.models.moving_knot_dynamics.model import MovingKnotDynamics
 from pystaneco.models.wavelet_dynamics.model import WaveletDynamics
 from pystaneco.studies.base import Study

@@ -18,6 +18,20 @@ matrix squares_from(matrix knots) {
 }
 
 /**
+ * The squared distance from each point to the M knots at its time, with the constant of squares_from.
+ *
+ * @param knots All M at the first time, then at the second, and so on.
+ */
+matrix squares_at_times(matrix points, array[] int time, matrix knots, int M) {
+  matrix[rows(points), M] squares = rep_matrix(1e-12, rows(points), M);
+  for (d in 1 : cols(points)) {
+    matrix[rows(knots) %/% M, M] by_time = to_matrix(col(knots, d), M, rows(knots) %/% M)';
+    squares += square(by_time[time] - rep_matrix(col(points, d), M));
+  }
+  return squares;
+}
+
+/**
  * A thin plate that is clamped at `radius` from its knot and pushed up to one there: 1 - r^2 + r^2 log(r^2)
  * for r = distance / radius, and zero beyond. It has a column for each knot.
  *

@@ -1,9 +1,10 @@
 import pystaneco as pse
 from tests.advection_diffusion.plumes import lake, uneven_triangles
 from tests.contract import Contract
+from tests.edit_contract import EditContract
 
 
-class TestAdvectionDiffusion(Contract):
+class TestAdvectionDiffusion(Contract, EditContract):
     name = "advection_diffusion"
 
     def table(self):

@@ -1,9 +1,10 @@
 import pystaneco as pse
 from tests.contract import Contract
+from tests.edit_contract import EditContract
 from tests.moving_knot_dynamics.bumps import travelling_bump
 
 
-class TestMovingKnotDynamics(Contract):
+class TestMovingKnotDynamics(Contract, EditContract):
     name = "moving_knot_dynamics"
 
     def table(self):

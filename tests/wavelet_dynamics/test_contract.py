@@ -1,9 +1,10 @@
 import pystaneco as pse
 from tests.contract import Contract
+from tests.edit_contract import EditContract
 from tests.fields.scenes import drifting_waves
 
 
-class TestWaveletDynamics(Contract):
+class TestWaveletDynamics(Contract, EditContract):
     name = "wavelet_dynamics"
 
     def table(self):

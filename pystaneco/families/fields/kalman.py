@@ -5,30 +5,32 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pystaneco.arrays import Array
 
 
 @dataclass(frozen=True)
 class StateSpace:
-    """x[t] = propagator x[t - 1] + N(0, process_covariance). The initial moments are those of x[0]."""
+    """x[t] = propagator x[t - 1] + N(forcing, process_covariance). The initial moments are those of x[0]."""
 
     propagator: Array
+    forcing: Array
     process_covariance: Array
     initial_mean: Array
     initial_covariance: Array
 
-    def simulate(self, count: int, rng: np.random.Generator, copies: int | None = None) -> Array:
-        """The states at `count` steps, (step, state); or independent copies of them, (step, state, copy)."""
-        noise = rng.standard_normal((count, len(self.propagator), copies or 1))
-        states = _root(self.process_covariance) @ noise
-        states[0] = self.initial_mean[:, None] + _root(self.initial_covariance) @ noise[0]
+    def simulate(self, count: int, rng: np.random.Generator) -> Array:
+        """The states at `count` steps, (step, state)."""
+        noise = rng.standard_normal((count, len(self.propagator)))
+        states = noise @ covariance_root(self.process_covariance).T + self.forcing
+        states[0] = self.initial_mean + covariance_root(self.initial_covariance) @ noise[0]
         for step in range(1, count):
             states[step] += self.propagator @ states[step - 1]
-        return states if copies else states[..., 0]
+        return states
 
 
-def _root(covariance: Array) -> Array:
+def covariance_root(covariance: Array) -> Array:
     try:
         return np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:  # a variance of zero
@@ -36,45 +38,71 @@ def _root(covariance: Array) -> Array:
         return directions * np.sqrt(np.maximum(sizes, 0))
 
 
-class Smoother:
-    """The Kalman filter and smoother, for data y[t] = Z[t] x[t] + N(0, R[t]) given as information.
+def whitener(covariance: Array, noise: float) -> tuple[Array, float]:
+    """A matrix that turns a normal vector, seen with noise, into white noise; and the log of its determinant."""
+    root, failed = dpotrf(covariance + noise * np.eye(len(covariance)), lower=True)
+    if len(root) and not failed:
+        return dtrtri(root, lower=True)[0], -np.log(root.diagonal()).sum()
+    sizes, directions = np.linalg.eigh(covariance)  # rounding outweighs the noise
+    scales = (np.abs(sizes) + noise) ** -0.5
+    return (directions * scales).T, np.log(scales).sum()
 
-    `information[t]` is Z' inverse(R) Z, and zero at a step with no data, so that steps after the last data are
-    forecasts. The backward pass is Durbin and Koopman's, which inverts no covariance.
+
+class Smoother:
+    """The Kalman filter and smoother for data y[t] = designs[t] x[t] + N(0, noise I).
+
+    A design has no rows at a step with no data, so steps after the last data are forecasts. The backward pass is
+    Durbin and Koopman's. Neither the states' covariances nor the noise is inverted, so any of them may vanish.
     """
 
-    def __init__(self, space: StateSpace, information: Sequence[Array] | Array) -> None:
-        self._space, self._information = space, information
-        self._predicted, self._kept = [], []
-        covariance, identity = space.initial_covariance, np.eye(len(space.propagator))
-        for added in information:
-            kept = np.linalg.inv(identity + added @ covariance) if added.any() else identity
-            self._predicted.append(covariance)
-            self._kept.append(kept)
-            covariance = space.propagator @ covariance @ kept @ space.propagator.T + space.process_covariance
+    def __init__(self, space: StateSpace, designs: Sequence[Array], noise: float) -> None:
+        self._space, self._steps, self._filtered, self._constant = space, [], [], 0.0
+        covariance = space.initial_covariance
+        for design in designs:
+            reach = design @ covariance
+            whiten, log_determinant = whitener(reach @ design.T, noise)
+            gain = whiten @ reach
+            self._steps.append((whiten, whiten @ design, gain))
+            self._filtered.append(covariance - gain.T @ gain)
+            self._constant += log_determinant - len(design) * np.log(2 * np.pi) / 2
+            covariance = space.propagator @ self._filtered[-1] @ space.propagator.T + space.process_covariance
             covariance = (covariance + covariance.T) / 2
 
-    def means(self, scores: Array) -> Array:
-        """The smoothed states, from Z' inverse(R) y as (step, state) or, for many series, (step, state, series)."""
-        propagator, columns = self._space.propagator, scores.reshape(*scores.shape[:2], -1)
-        means, surprises = np.empty(columns.shape), np.empty(columns.shape)
-        mean = self._space.initial_mean[:, None]
-        for step, score in enumerate(columns):
-            means[step], surprises[step] = mean, score - self._information[step] @ mean
-            mean = propagator @ (mean + self._predicted[step] @ (self._kept[step] @ surprises[step]))
-        pull = np.zeros(columns.shape[1:])
-        for step in reversed(range(len(columns))):
-            pull = self._kept[step] @ (surprises[step] + propagator.T @ pull)
-            means[step] += self._predicted[step] @ pull
-        return means.reshape(scores.shape)
+    def condition(self, values: Sequence[Array], centred: bool = False) -> tuple[Array, list[Array], float]:
+        """The smoothed states; the data's precision times their residuals, by step; and their log likelihood.
+
+        `centred` leaves out the initial mean and the forcing, which makes the first two linear in the values.
+        """
+        space, means, errors = self._space, np.empty((len(values), len(self._space.propagator))), []
+        mean, forcing = space.initial_mean * (not centred), space.forcing * (not centred)
+        for step, (whiten, seen, gain) in enumerate(self._steps):
+            errors.append(whiten @ values[step] - seen @ mean)
+            means[step] = mean + errors[-1] @ gain
+            mean = space.propagator @ means[step] + forcing
+        ahead, pulls = np.zeros(len(mean)), []
+        for step, (whiten, seen, gain) in reversed(list(enumerate(self._steps))):
+            means[step] += self._filtered[step] @ ahead
+            surprise = errors[step] - gain @ ahead
+            pulls.append(surprise @ whiten)
+            ahead = (ahead + surprise @ seen) @ space.propagator
+        return means, pulls[::-1], self._constant - np.sum(np.concatenate(errors) ** 2) / 2
+
+    def covariance(self, step: int) -> Array:
+        """Of a smoothed state. It does not depend on the values observed."""
+        return self._filtered[step] - self._filtered[step] @ self._curvatures[step] @ self._filtered[step]
+
+    def precision(self, step: int) -> Array:
+        """Of one step's data, given all the others."""
+        whiten, _, gain = self._steps[step]
+        return whiten.T @ (np.eye(len(gain)) + gain @ self._curvatures[step] @ gain.T) @ whiten
 
     @cached_property
-    def covariances(self) -> Array:
-        """The smoothed covariances, (step, state, state). They do not depend on the values observed."""
-        result = np.array(self._predicted)
-        curvature = np.zeros(result.shape[1:])
-        for step in reversed(range(len(result))):
-            back = self._kept[step] @ self._space.propagator.T
-            curvature = self._kept[step] @ self._information[step] + back @ curvature @ back.T
-            result[step] -= result[step] @ curvature @ result[step]
-        return result
+    def _curvatures(self) -> list[Array]:
+        """Of the later data's log density, in each filtered mean."""
+        propagator = self._space.propagator
+        result = [np.zeros(propagator.shape)]
+        for _, seen, gain in self._steps[:0:-1]:
+            reach = seen @ propagator
+            kept = propagator - gain.T @ reach
+            result.append(reach.T @ reach + kept.T @ result[-1] @ kept)
+        return result[::-1]

@@ -1,120 +1,228 @@
-"""The base of the models of one response over space and time."""
+"""The bases of the models and fits of one response over space and time: fields, forecasts and predictions."""
 
 from abc import abstractmethod
-from functools import cached_property
-from typing import Any, Self
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from pystaneco.arrays import Array
+from pystaneco.arrays import Array, chunks
+from pystaneco.core.fit import Fit, Plotters
 from pystaneco.core.model import F, Model
-from pystaneco.core.summaries import COLUMNS
+from pystaneco.core.normals import held_out_normals, normal_log_density
+from pystaneco.core.outputs import Outputs
+from pystaneco.core.run import evenly_spaced
+from pystaneco.core.summaries import summarise_normals, tails
 from pystaneco.engine.base import Options
 from pystaneco.errors import InputError
-from pystaneco.families.fields.smoothed import Observations
-from pystaneco.inputs.checks import complete_rows, listing, names
-from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns
-from pystaneco.inputs.formulas import Response
-from pystaneco.inputs.tables import TableLike, as_table
-from pystaneco.inputs.time import Times
+from pystaneco.families.fields.series import Rows, Series
+from pystaneco.families.fields.smoothed import Field
+from pystaneco.inputs.checks import checks_keywords, listing, reject_rows, whole_number, with_noise
+from pystaneco.inputs.coordinates import with_geometry
+from pystaneco.limits import require_memory
+
+if TYPE_CHECKING:
+    from plotnine import ggplot
+
+MOST_STEPS_AHEAD = 1000
+_MIXED_DRAWS = 100  # make up a mixture; likelihoods use four times as many
 
 
 class FieldModel(Model[F]):
     """A hidden field that evolves on an even grid of times, and is observed with normal noise."""
 
     _folds = ("random", "spatial", "future")
+    _series: Series
 
     @abstractmethod
-    def _prior_field(self, parameters: dict[str, Any], rng: np.random.Generator) -> Array:
-        """A field drawn from the model, without observation noise, at each row of `data`."""
+    def _fields(self, outputs: Outputs, wanted: Rows, given: bool, seeds: Sequence[Any]) -> Iterator[Field]:
+        """The field at each draw, `given` the data or not. Any path into the future takes its draw's seed."""
 
-    def _locate(self, points: Array) -> Any:
-        """What the model needs to know of each point, such as its row of an interpolation matrix."""
-        return points
+    @abstractmethod
+    def _prior_field(self, parameters: dict[str, Any], rng: np.random.Generator) -> Field:
+        """The field at the rows of `data`, under these labelled values."""
 
-    def _points(self, table: pd.DataFrame) -> Array:
-        return self._coordinates.read(table)
+    def _check_places(self, table: pd.DataFrame, points: Array) -> None:
+        """Refuse, or warn of, places that the model cannot reach."""
 
-    def _read(
-        self,
-        response: str,
-        data: TableLike,
-        coords: Coords,
-        time: str | None,
-        time_step: Any,
-        lonlat: bool | None,
-        missing: str,
-    ) -> None:
-        """Check the table, and set `data`, the common `_arguments`, and each row's place and step."""
-        table = as_table(data)
-        if not isinstance(time, str):
-            raise InputError('Name the column of times, as in time="date".')
-        self._response = Response.named(response, table)
-        self.data = complete_rows(table, [time, *coordinate_columns(table, coords)], missing)
-        self._coordinates = self._freeze("coordinates", lambda: Coordinates.of(self.data, coords, lonlat))
-        self._times = self._freeze("times", lambda: Times.of(self.data, time, time_step))
-        keys = [time, *self._coordinates.names]
-        if clash := [key for key in keys if key in COLUMNS or keys.count(key) > 1]:
-            raise InputError(f"Results would have two columns named {listing(set(clash))}. Rename it in the data.")
-        self._arguments = {
-            "response": response,
-            "data": self.data,
-            "coords": names(coords) or None,
-            "time": time,
-            "time_step": time_step if time_step is None or np.isscalar(time_step) else str(pd.Timedelta(time_step)),
-            "lonlat": lonlat,
-        }
-        self._step = self._times.steps(self.data)
-        self._places, self._first_row, place = np.unique(
-            self._points(self.data), axis=0, return_index=True, return_inverse=True
-        )
-        self._place = place.ravel()
-        self._read_response()
+    def _implied_log_likelihood(self, outputs: Outputs) -> Array:
+        return np.array([field.log_likelihood() for field in self._fields(outputs, self._series.seen, True, ())])
 
-    def _read_response(self) -> None:
-        """Take the rows that have a response, in an order that does not depend on the user's."""
-        values = self._response.read(self.data)
-        seen = np.flatnonzero(~np.isnan(values))
-        if not len(seen):
-            raise InputError(f"The response {self._response.name!r} is missing in every row.")
-        self._rows = seen[np.lexsort((values[seen], self._place[seen], self._step[seen]))]
-        self._y = values[self._rows]
-        self._centre, self._spread = float(self._y.mean()), float(self._y.std()) if np.ptp(self._y) else 1.0
-        self._frame_sizes = np.bincount(self._step[self._rows], minlength=self._times.count)
-
-    def _require_variation(self, options: Options) -> None:
-        """For `_run`. A constant response is allowed until then, as a placeholder to simulate over."""
-        if not options.prior_only and not np.ptp(self._y):
-            raise InputError(f"The response {self._response.name!r} is constant.")
-
-    @cached_property
-    def _located(self) -> Any:
-        """`_locate` of each row of `data`."""
-        return self._locate(self._places)[self._place]
-
-    @cached_property
-    def _observations(self) -> Observations:
-        return Observations(self._step[self._rows], self._located[self._rows], self._y)
+    def _open(self, options: Options, **changes: Any) -> Any:
+        """A response that does not vary is allowed until it is fitted, as a placeholder to simulate over."""
+        series = self._series
+        for fault, found in {
+            "constant": not np.ptp(series.y),
+            "the same at every place at each time, so nothing moves": series.repeats_itself(series.seen.steps),
+            "the same at every time, so it has no dynamics": series.repeats_itself(series.seen.place),
+        }.items():
+            if found and not options.prior_only:
+                raise InputError(f"The response {series.response.name!r} is {fault}.")
+        return super()._open(options, **changes)
 
     def _simulate(self, parameters: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
         for label, value in parameters.items():
             if "variance" in label and np.any(np.asarray(value) < 0):
                 raise InputError(f"{label} cannot be negative, as {value!r} is.")
+            if label.endswith(("_range", "_radius")) and np.any(np.asarray(value) <= 0) and "spectral" not in label:
+                raise InputError(f"{label} must be positive, not {value!r}.")
         field = self._prior_field(parameters, rng)
-        return self._response.write(self.data, rng.normal(field, np.sqrt(parameters["observation_variance"])))
+        return self._series.response.write(self.data, rng.normal(field.sample(rng), np.sqrt(field.noise)))
 
     def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
-        return self._response.frame(table)
+        return self._series.response.frame(table)
+
+    def _stan_order(self) -> Array:
+        return self._series.order
+
+    def _extra_columns(self) -> dict[str, Array]:
+        return self._extra.read(self.data.iloc[self._series.order])
 
     def _row_positions(self) -> Array:
-        return self._places[self._place]
+        return self._series.coordinates.read(self.data)
 
     def _row_times(self) -> Array:
-        return self._step
+        return self._series.rows.steps
 
     def _train_on(self, rows: Array) -> Self:
         """The other rows lose their response but stay, so that the places and the grid of times are kept."""
-        data, column = self.data.copy(), self._response.columns[0]
+        data, column, steps = self.data.copy(), self._series.response.columns[0], self._series.rows.steps
         data[column] = data[column].where(rows)
-        return self._rebuild(data=data[self._step <= max(1, self._step[rows].max())])
+        return self._rebuild(data=data[steps <= max(1, steps[rows].max())])
+
+
+M = TypeVar("M", bound=FieldModel[Any])
+
+
+class FieldFit(Fit[M]):
+    """Results are mixtures, over draws of the parameters, of the field's exact distribution given the data."""
+
+    @checks_keywords
+    def field(self, target: str = "mean", level: float = 0.95) -> pd.DataFrame:
+        """The field at every time and every place of the data, with gaps filled.
+
+        A long table: time, coordinates, `estimate`, `sd`, `lower` and `upper`. `target="observation"` adds the
+        observation noise.
+        """
+        return self._frames(np.arange(self._series.times.count), target, level)
+
+    @checks_keywords
+    def forecast(self, steps: int = 1, target: str = "observation", level: float = 0.95) -> pd.DataFrame:
+        """The next `steps` times at the data's places, laid out as `field` is.
+
+        Each draw goes on from its own final state. `target="mean"` leaves out the observation noise.
+        """
+        return self._frames(self._series.times.count + np.arange(whole_number(steps, "steps")), target, level)
+
+    @property
+    def _series(self) -> Series:
+        return self.model._series
+
+    def _fields(self, index: Array, wanted: Rows) -> Iterator[Field]:
+        seeds = [(self.seed, draw) for draw in index.tolist()]
+        return self.model._fields(self._outputs(index), wanted, not self._run.notes["prior_only"], seeds)
+
+    def _moments(self, index: Array, wanted: Rows) -> tuple[Array, Array, Array]:
+        """The field's means and variances (draw, row), and the noise's variance (draw, 1)."""
+        (means, variances), noise = np.empty((2, len(index), len(wanted))), np.empty((len(index), 1))
+        for draw, field in enumerate(self._fields(index, wanted)):
+            (means[draw], variances[draw]), noise[draw] = field.moments(), field.noise
+        return means, variances, noise
+
+    def _summarise(self, wanted: Rows, target: str, level: float) -> pd.DataFrame:
+        tables = []
+        for part in chunks(len(wanted), _MIXED_DRAWS // 5):
+            mean, variance, noise = self._moments(self._thinned(_MIXED_DRAWS), wanted[part])
+            tables.append(summarise_normals(mean, variance + with_noise(target) * noise, level))
+        return pd.concat(tables, ignore_index=True)
+
+    def _frames(self, steps: Array, target: str, level: float) -> pd.DataFrame:
+        series = self._series
+        with_noise(target)
+        tails(level)
+        require_memory(20.0 * len(steps) * len(series.places), "The table", "Use predict() for the rows you need.")
+        wanted, sources = series.frames(steps), series.data.iloc[series.first_row]
+        keys = pd.DataFrame(series.coordinates.raw(sources)[wanted.place], columns=list(series.coordinates.names))
+        keys.insert(0, series.times.name, series.times.labels(wanted.steps))
+        return with_geometry(keys.join(self._summarise(wanted, target, level)), sources.iloc[wanted.place])
+
+    def _rows(self, new: pd.DataFrame) -> Rows:
+        times, points = self._series.times, self._series.points(new)
+        steps = times.steps(new)
+        far = steps >= times.count + MOST_STEPS_AHEAD
+        reject_rows(new, far, f"Column {times.name!r} is over {MOST_STEPS_AHEAD:,} steps after the data")
+        self.model._check_places(new, points)
+        distinct, place = np.unique(points, axis=0, return_inverse=True)
+        return Rows(steps, place.ravel(), distinct)
+
+    def _predict(self, new: pd.DataFrame, target: str, level: float) -> pd.DataFrame:
+        return self._summarise(self._rows(new), target, level).set_axis(new.index)
+
+    def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        mean, variance, noise = self._moments(self._thinned(_MIXED_DRAWS), self._rows(new))
+        return held_out_normals(self._series.response.read(new), mean, variance + noise, len(index), rng)
+
+    def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
+        """New observations of the same field."""
+        fields = self._fields(index, self._series.rows)
+        return np.array([rng.normal(field.sample(rng), np.sqrt(field.noise)) for field in fields])[..., None]
+
+    def _log_likelihood(self, index: Array) -> Array:
+        """Each row's density given all the others, with the field integrated out."""
+        series, index = self._series, index[evenly_spaced(len(index), min(len(index), 4 * _MIXED_DRAWS))]
+        require_memory(6.0 * len(index) * len(series.y), "The pointwise likelihood", "Use cross_validate().")
+        if self._run.notes["prior_only"]:
+            mean, variance, noise = self._moments(index, series.seen)
+            density = normal_log_density(series.y - mean, variance + noise)
+        else:
+            density = np.array([field.leave_one_out() for field in self._fields(index, series.seen)])
+        return density[:, np.argsort(series.order)]
+
+    def _deviance(self) -> tuple[float, float, str]:
+        """Of the data given the field, whose values count among the parameters."""
+        series, index = self._series, self._thinned(4 * _MIXED_DRAWS)
+        require_memory(6.0 * len(index) * len(series.y), "The deviance", "Use cross_validate().")
+        field, variance, noise = self._moments(index, series.seen)
+        mean = np.sum(variance / noise - 2 * normal_log_density(series.y - field, noise), axis=1).mean()
+        central = -2 * normal_log_density(series.y - field.mean(axis=0), noise.mean()).sum()
+        return float(mean), float(mean - central), "conditional"
+
+    def _remarks(self) -> list[str]:
+        """A variance whose density is still high at zero has a lower limit that is a small share of its median."""
+        limits = {label: np.quantile(draws, [0.025, 0.5]) for label, draws in self._labelled.items()}
+        kinds = ("observation_variance", "process_variance")
+        at_zero = [label for label, (low, middle) in limits.items() if label in kinds and low < 0.2 * middle]
+        if not at_zero or self._run.notes["prior_only"]:
+            return []
+        return [
+            f"The data cannot tell {listing(at_zero)} from its boundary of zero. Read the upper end of the interval "
+            "as a limit. The other estimates allow for this."
+        ]
+
+    def _plotters(self) -> Plotters:
+        return {"field": _plot_field, "forecast": _plot_forecast, "uncertainty": _plot_uncertainty}
+
+
+def _plot_field(fit: FieldFit[Any], times: Sequence[Any] | None = None, truth: str | None = None) -> "ggplot":
+    """The data beside the estimate, at `times` or a spread of them. `truth` names a column of true values."""
+    from pystaneco.families.fields import plots
+
+    steps = plots.chosen_steps(fit._series, times)
+    return plots.field(fit._series, steps, fit._frames(steps, "mean", 0.95), truth)
+
+
+def _plot_forecast(fit: FieldFit[Any], steps: int = 3, target: str = "observation", level: float = 0.95) -> "ggplot":
+    from pystaneco.families.fields import plots
+
+    return plots.forecast(fit._series, fit.forecast(steps, target, level), level)
+
+
+def _plot_uncertainty(fit: FieldFit[Any], steps: int = 3, target: str = "mean") -> "ggplot":
+    """The standard deviation of the field at the last times of the data, and `steps` times beyond."""
+    from pystaneco.families.fields.plots import frames_plot
+
+    series, count = fit._series, fit._series.times.count
+    shown = np.arange(count - 2 if series.places.shape[1] == 2 else 0, count + whole_number(steps, "steps", least=0))
+    panels = {"Standard deviation": fit._frames(shown, target, 0.95)["sd"].to_numpy()}
+    return frames_plot(series, shown, panels, f"sd of {series.response.name}", "cividis")

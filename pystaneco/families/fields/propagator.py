@@ -1,7 +1,7 @@
 """The vector autoregression of a few coefficients, for the models that know no physics."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,11 +9,13 @@ import pandas as pd
 
 from pystaneco.arrays import Array
 from pystaneco.core.model import F
-from pystaneco.core.priors import Prior, normal
+from pystaneco.core.outputs import Outputs
+from pystaneco.core.priors import Prior, draw_prior, normal, stan_prior
+from pystaneco.core.run import Run, require_draw_memory
 from pystaneco.core.summaries import summarise_draws
-from pystaneco.errors import InputError
-from pystaneco.families.fields.fit import FieldFit
-from pystaneco.families.fields.model import FieldModel
+from pystaneco.engine.base import Options, Values
+from pystaneco.errors import InputError, warn
+from pystaneco.families.fields.model import FieldFit, FieldModel
 from pystaneco.inputs.checks import choice
 
 KINDS = ("shrunk", "free", "diagonal")
@@ -66,7 +68,7 @@ class Propagator:
             "damped": int(self.kind != "free"),
             "E": self.deviations,
             "slot": slot.reshape(self.size, self.size).T.ravel(),
-            "prior_persistence": [priors[label]._stan() for label in self.persistences],
+            "prior_persistence": [stan_prior(priors[label]) for label in self.persistences],
             "prior_propagator": list(priors["propagator"].arguments) if self.deviations else [0.0, 1.0],
             "prior_initial_state": list(priors["initial_state"].arguments) if self.size else [0.0, 1.0],
         }
@@ -75,30 +77,27 @@ class Propagator:
         start = 0.7 * (self.kind == "free") * np.eye(self.size)
         return {"persistence": np.full(len(self.persistences), 0.7), "deviation": start.ravel()[self._entries]}
 
-    def draw_prior(self, priors: Mapping[str, Prior], rng: np.random.Generator) -> dict[str, Any]:
-        """Every labelled parameter, and the deviations row by row.
-
-        The initial state is drawn with the field, and `spectral_radius` is then worked out from the rest, so a
-        value given for it (as a fit's summary has) is replaced.
-        """
-        values = {label: prior._draw(rng) for label, prior in priors.items() if label != "initial_state"}
+    def draw(self, priors: Mapping[str, Prior], rng: np.random.Generator) -> dict[str, Any]:
+        """Every labelled parameter, and the deviations row by row. The initial state is drawn with the field."""
+        values = {label: draw_prior(prior, rng) for label, prior in priors.items() if label != "initial_state"}
         if values.pop("propagator", None) is not None:
-            values["deviation"] = priors["propagator"]._draw(rng, self.deviations)
+            values["deviation"] = draw_prior(priors["propagator"], rng, self.deviations)
         return values | {"spectral_radius": np.nan}
 
-    def matrix(self, values: Mapping[str, Any]) -> Array:
-        """The propagator at these persistences, by label, and `deviation`."""
-        diagonal = np.array([values[label] for label in self.persistences], dtype=float)
-        matrix = np.diag(diagonal[self.group]) if self.persistences else np.zeros((self.size, self.size))
-        if self.deviations:
-            if np.size(values["deviation"]) not in (1, self.deviations):
-                raise InputError(f"deviation must be one number or {self.deviations}, row by row.")
-            matrix.flat[self._entries] += np.ravel(values["deviation"])
-        return matrix
+    def stan_values(self, values: Mapping[str, Any]) -> dict[str, Array]:
+        """Stan's parameters at these persistences, by label, and `deviation`."""
+        if np.size(deviation := values.get("deviation", 0)) not in (1, self.deviations):
+            raise InputError(f"deviation must be one number or {self.deviations}, row by row.")
+        return {
+            "persistence": np.array([values[label] for label in self.persistences]),
+            "deviation": np.resize(deviation, self.deviations),
+        }
 
 
-def spectral_radius(matrix: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
+def spectral_radius(matrices: Array) -> Array:
+    """Of each of (..., row, column); NaN for one that Stan rejected."""
+    radii = np.abs(np.linalg.eigvals(np.nan_to_num(matrices))).max(axis=-1, initial=0)
+    return np.where(np.isfinite(matrices).all(axis=(-2, -1)), radii, np.nan)
 
 
 class PropagatorModel(FieldModel[F]):
@@ -107,8 +106,38 @@ class PropagatorModel(FieldModel[F]):
     _propagator: Propagator
     _element_names: list[str]
 
+    @abstractmethod
+    def _own_radius(self, variables: Mapping[str, Array]) -> Array:
+        """The spectral radius of the autoregressions beside the propagator, from Stan's variables."""
+
     def _draw_prior(self, rng: np.random.Generator) -> dict[str, Any]:
-        return self._propagator.draw_prior(self.priors, rng)
+        return self._propagator.draw(self.priors, rng)
+
+    def _simulated(self, values: Values, parameters: dict[str, Any], rng: np.random.Generator) -> Outputs:
+        """The outputs at Stan's values of these parameters. A given `spectral_radius` must agree with them."""
+        outputs, given = self._simulator(values, parameters, rng), parameters["spectral_radius"]
+        radius = np.maximum(spectral_radius(self._propagators(outputs)), self._own_radius(outputs.parameters)).item()
+        if abs(given - radius) > 1e-6:
+            warn(
+                f"The given spectral_radius is not used: it follows from the others, which give {radius:.4g} and not "
+                f"{given:.4g}. Leave it out, and give the persistences, autocorrelations or deviation."
+            )
+        parameters["spectral_radius"] = radius
+        return outputs
+
+    def _propagators(self, outputs: Outputs) -> Array:
+        return outputs(["propagator"])["propagator"] if self._element_names else np.zeros((outputs.count, 0, 0))
+
+    def _run(self, options: Options) -> Run:
+        """The propagators are too large to keep, but their spectral radii are."""
+        require_draw_memory(self._propagator.size**2, options)
+        run = self._draw(options)
+        if "propagator" in run.draws:
+            run.notes["spectral_radii"] = spectral_radius(run.draws["propagator"])
+        return run
+
+    def _draw(self, options: Options) -> Run:
+        return super()._run(options)
 
 
 M = TypeVar("M", bound=PropagatorModel[Any])
@@ -119,25 +148,26 @@ class PropagatorFit(FieldFit[M]):
 
     def propagator(self, level: float = 0.95) -> pd.DataFrame:
         """Each entry of the propagator, by the coefficient that it moves `to` and the one it comes `from`."""
-        names = self.model._element_names
-        if not names:
+        if not (names := self.model._element_names):
             raise InputError("This model has no hidden process, and so no propagator beyond its autocorrelations.")
-        draws = np.array([self._propagator_at(draw).ravel() for draw in self._thinned(2000)])
+        draws = self.model._propagators(self._outputs(self._thinned(2000))).reshape(-1, len(names) ** 2)
         return summarise_draws(draws, level, pd.MultiIndex.from_product([names, names], names=["to", "from"]))
 
-    def _variables(self, draw: int) -> dict[str, Array]:
-        """One draw of Stan's variables."""
-        return {name: values[divmod(draw, values.shape[1])] for name, values in self._run.draws.items()}
-
-    def _propagator_at(self, draw: int) -> Array:
-        values = self._variables(draw)
-        by_label = dict(zip(self.model._propagator.persistences, values.get("persistence", ()), strict=True))
-        return self.model._propagator.matrix(values | by_label)
-
-    @cached_property
+    @property
     def _spectral_radii(self) -> Array:
-        radii = [spectral_radius(self._propagator_at(draw)) for draw in range(self._draw_count)]
-        return np.reshape(radii, self._run.draws["field_mean"].shape)
+        """Of the propagator alone, (chain, draw)."""
+        notes, draws = self._run.notes, self._run.draws
+        if "spectral_radii" not in notes:
+            matrices = draws.get("propagator")
+            if matrices is None:
+                matrices = self.model._propagators(self._outputs(np.arange(self._draw_count)))
+            notes["spectral_radii"] = spectral_radius(matrices).reshape(draws["field_mean"].shape)
+        return notes["spectral_radii"]
+
+    def _with_radius(self, parameters: dict[str, Array]) -> dict[str, Array]:
+        return parameters | {
+            "spectral_radius": np.maximum(self._spectral_radii, self.model._own_radius(self._run.draws))
+        }
 
     def _problems(self) -> list[str]:
         radius = float(np.median(self._spectral_radii))

@@ -1,92 +1,115 @@
 """The field given the data and one draw of the parameters."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from pystaneco.arrays import Array
+from pystaneco.core.normals import normal_log_density
 from pystaneco.families.fields.kalman import Smoother, StateSpace
 
-
-@dataclass(frozen=True)
-class Observations:
-    """Values, each at a step and a place. `located` holds the places as the model's `_locate` gives them."""
-
-    steps: Array
-    located: Any
-    values: Array
+Bases = Mapping[int, tuple[Array, Any]]
+"""By step: the positions of some rows, and the matrix, dense or sparse, that takes the state to them."""
 
 
 class Field(Protocol):
-    """A Gaussian field without observation noise. Steps may lie in the future."""
+    """A Gaussian field at some wanted rows, whose steps may lie in the future. `noise` is an observation's variance."""
 
-    def moments(self, steps: Array, located: Any) -> tuple[Array, Array]:
-        """The mean and variance at each step and place."""
+    noise: float
 
-    def sample(self, steps: Array, located: Any, rng: np.random.Generator) -> Array:
-        """One joint draw."""
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and variance of each wanted row, without that noise."""
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        """One joint draw of them."""
+
+    def leave_one_out(self) -> Array:
+        """The log density of each observation, given all the others."""
+
+    def log_likelihood(self) -> float:
+        """Of all the observations."""
 
 
-def by_step(steps: Array) -> Iterator[tuple[int, Array]]:
-    """Each step that occurs, with its positions."""
-    order = np.argsort(steps, kind="stable")
-    distinct, starts = np.unique(steps[order], return_index=True)
-    return zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
+class Rotation:
+    """Turns one step's observations into at most as many as there are states. What is left over is pure noise."""
+
+    def __init__(self, basis: Any) -> None:
+        if basis.shape[0] <= 2 * basis.shape[1]:
+            _, sizes, directions = np.linalg.svd(_dense(basis), full_matrices=False)
+            kept = sizes > 1e-9 * sizes[0]
+        else:
+            squares, directions = np.linalg.eigh(_dense(basis.T @ basis))
+            sizes, directions, kept = np.sqrt(np.abs(squares)), directions.T, squares > 1e-13 * squares[-1]
+        self.design = sizes[kept, None] * directions[kept]
+        self._basis, self._inverse = basis, directions[kept].T / sizes[kept]
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """The rotated values, and each one's leftover."""
+        rotated = (values @ self._basis) @ self._inverse
+        return rotated, (values - self._basis @ (self._inverse @ rotated)) * (len(rotated) < len(values))
+
+    @cached_property
+    def columns(self) -> Array:
+        """The rotation itself, (observation, rotated value)."""
+        return self._basis @ self._inverse
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 class SmoothedField:
-    """A field that is `mean + basis(step, located) @ state`. By default the located rows are the basis."""
+    """A field that is `mean + basis @ state`. `seen` has each step's positions among `values`, and their rotation."""
 
-    def __init__(
-        self,
-        space: StateSpace,
-        observations: Observations,
-        noise_variance: float,
-        mean: float = 0.0,
-        basis: Callable[[int, Any], Any] | None = None,
-    ) -> None:
-        self._space, self._observations, self._noise_variance, self._mean = space, observations, noise_variance, mean
-        self._basis = basis or (lambda _, located: located)
-        self._designs = list(self._bases(observations.steps, observations.located))
+    def __init__(self, space: StateSpace, noise: float, mean: float, seen: Bases, values: Array, wanted: Bases) -> None:
+        self.noise, self._space, self._mean, self._seen, self._wanted = noise, space, mean, seen, wanted
+        self._parts = {step: rotation.split(values[rows] - mean) for step, (rows, rotation) in seen.items()}
+        self._steps = range(max([*seen, *wanted]) + 1)
+        self._values = [self._parts[step][0] if step in seen else np.zeros(0) for step in self._steps]
+        none = np.zeros((0, len(space.propagator)))
+        self._designs = [seen[step][1].design if step in seen else none for step in self._steps]
 
-    def moments(self, steps: Array, located: Any) -> tuple[Array, Array]:
-        smoother, scores = self._condition(steps, self._observations.values - self._mean)
-        states = smoother.means(scores)
-        mean, variance = np.empty((2, len(steps)))
-        for step, rows, basis in self._bases(steps, located):
-            mean[rows] = self._mean + basis @ states[step]
-            variance[rows] = (basis * (basis @ smoother.covariances[step])).sum(axis=1)
-        return mean, variance
+    @cached_property
+    def _smoother(self) -> Smoother:
+        return Smoother(self._space, self._designs, self.noise)
 
-    def sample(self, steps: Array, located: Any, rng: np.random.Generator) -> Array:
+    def moments(self) -> tuple[Array, Array]:
+        variance = np.empty(len(mean := self._at_rows(self._smoother.condition(self._values)[0])))
+        for step, (rows, basis) in self._wanted.items():
+            variance[rows] = (basis * (basis @ self._smoother.covariance(step))).sum(axis=1)
+        return mean, np.maximum(variance, 0)
+
+    def sample(self, rng: np.random.Generator) -> Array:
         """A draw from the prior, moved by the smoothed difference between the data and its own data."""
-        prior = self._space.simulate(self._count(steps), rng)
-        gap = rng.normal(self._observations.values - self._mean, np.sqrt(self._noise_variance))
-        for step, rows, basis in self._designs:
-            gap[rows] -= basis @ prior[step]
-        smoother, scores = self._condition(steps, gap)
-        states = prior + smoother.means(scores) - smoother.means(np.zeros_like(scores))
-        values = np.empty(len(steps))
-        for step, rows, basis in self._bases(steps, located):
+        states = self._space.simulate(len(self._steps), rng)
+        if self._seen:
+            parts = zip(self._values, self._designs, states, strict=True)
+            gaps = [rng.normal(values - design @ state, np.sqrt(self.noise)) for values, design, state in parts]
+            states += self._smoother.condition(gaps, centred=True)[0]
+        return self._at_rows(states)
+
+    def leave_one_out(self) -> Array:
+        pulls, density = self._smoother.condition(self._values)[1], []
+        for step, (_, rotation) in self._seen.items():
+            columns = rotation.columns
+            spare = 1 - np.sum(columns**2, axis=1)
+            shared = (spare > 1e-10) / self.noise  # an observation that alone sees some state has no leftover
+            precision = np.sum(columns @ self._smoother.precision(step) * columns, axis=1) + spare * shared
+            pull = columns @ pulls[step] + self._parts[step][1] * shared
+            density.append(normal_log_density(pull / precision, 1 / precision))
+        return np.concatenate(density)
+
+    def log_likelihood(self) -> float:
+        spare = sum(len(left) - len(rotated) for rotated, left in self._parts.values())
+        squares = sum(left @ left for _, left in self._parts.values())
+        leftover = spare * np.log(2 * np.pi * self.noise) + squares / self.noise
+        return self._smoother.condition(self._values)[2] - leftover / 2
+
+    def _at_rows(self, states: Array) -> Array:
+        values = np.empty(sum(len(rows) for rows, _ in self._wanted.values()))
+        for step, (rows, basis) in self._wanted.items():
             values[rows] = self._mean + basis @ states[step]
         return values
-
-    def _bases(self, steps: Array, located: Any) -> Iterator[tuple[int, Array, Any]]:
-        for step, rows in by_step(steps):
-            basis = self._basis(step, located[rows])
-            yield step, rows, sparse.csr_array(basis) if sparse.issparse(basis) else basis
-
-    def _count(self, steps: Array) -> int:
-        return int(max(steps.max(), self._observations.steps.max(initial=0))) + 1
-
-    def _condition(self, steps: Array, values: Array) -> tuple[Smoother, Array]:
-        count, size = self._count(steps), len(self._space.propagator)
-        information, scores = np.zeros((count, size, size)), np.zeros((count, size))
-        for step, rows, basis in self._designs:
-            gram = basis.T @ basis
-            information[step] = gram.toarray() if sparse.issparse(gram) else gram
-            scores[step] = basis.T @ values[rows]
-        return Smoother(self._space, information / self._noise_variance), scores / self._noise_variance

@@ -1,7 +1,7 @@
 """The coefficients and the mesh. The plots of fields are in `families/fields/plots.py`."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,53 +11,45 @@ from pystaneco.core.plots import BLUE, ORANGE, in_order, interval_plot, theme
 from pystaneco.core.summaries import COLUMNS
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import choice
-
-if TYPE_CHECKING:
-    from pystaneco.models.advection_diffusion.fit import AdvectionDiffusionFit
-    from pystaneco.models.advection_diffusion.model import AdvectionDiffusion
+from pystaneco.models.advection_diffusion.data import Problem
 
 
-def coefficients(
-    fit: "AdvectionDiffusionFit", level: float = 0.95, truth: Mapping[str, Any] | None = None
-) -> p9.ggplot:
-    """Bands along a line; on a plane, maps of those that vary, or else intervals.
-
-    On a line, `truth` adds known values by label: a number, or one for each node.
-    """
-    model = fit.model
-    table = fit.coefficients(level).set_axis(["label", *"xy"[: model.mesh._axes], *COLUMNS], axis=1)
-    if model.mesh._axes == 1:
-        return _bands(model, table, level, truth or {})
+def coefficients(problem: Problem, table: pd.DataFrame, level: float, truth: Mapping[str, Any] | None) -> p9.ggplot:
+    """Bands along a line; on a plane, maps of those that vary, or else intervals."""
+    table = table.set_axis(["label", *"xy"[: problem.mesh.nodes.shape[1]], *COLUMNS], axis=1)
+    if problem.mesh.nodes.shape[1] == 1:
+        return _bands(problem, table, level, truth or {})
     if truth:
         raise InputError("truth= is drawn only for a model on a line.")
-    if model._varying:
-        return _maps(model, table[table["label"].isin(model._varying)], level)
+    if problem.varying:
+        return _maps(problem, table[table["label"].isin(list(problem.varying))], level)
     table = table.drop_duplicates("label")
-    return interval_plot(table.set_index(_titles(model, table["label"])), f"Estimate, with its {level:.0%} interval")
+    return interval_plot(table.set_index(_titles(problem, table["label"])), f"Estimate, with its {level:.0%} interval")
 
 
-def mesh(fit: "AdvectionDiffusionFit") -> p9.ggplot:
+def mesh(problem: Problem) -> p9.ggplot:
     """The cells, and the places that have data."""
-    model = fit.model
-    nodes, places = (_on_page(points) for points in (model.mesh.nodes, model._places[model._place[model._rows]]))
+    nodes, places = (
+        _on_page(points) for points in (problem.mesh.nodes, problem.series.places[problem.series.seen.place])
+    )
     figure = (
         p9.ggplot(mapping=p9.aes("x", "y"))
         + p9.geom_polygon(
-            p9.aes(group="cell"), _corners(model.mesh.cells, nodes), fill="#F7F7F7", color="grey", size=0.3
+            p9.aes(group="cell"), _corners(problem.mesh.cells, nodes), fill="#F7F7F7", color="grey", size=0.3
         )
         + p9.geom_point(data=places.drop_duplicates(), color=ORANGE, size=1.8, stroke=0)
         + p9.geom_point(data=nodes, size=0.7, stroke=0)
-        + p9.labs(subtitle="Black: nodes. Orange: places with data.", **_labels(model))
+        + p9.labs(subtitle="Black: nodes. Orange: places with data.", **_labels(problem))
     )
-    if model.mesh._axes == 2:
+    if problem.mesh.nodes.shape[1] == 2:
         return figure + p9.coord_fixed() + theme(6, 5) + p9.theme(panel_grid=p9.element_blank())
     return figure + p9.scale_y_continuous(breaks=[]) + theme(7, 1.5)
 
 
-def _bands(model: "AdvectionDiffusion", table: pd.DataFrame, level: float, truth: Mapping[str, Any]) -> p9.ggplot:
-    table = table.assign(title=in_order(_titles(model, table["label"])), truth=np.nan)
+def _bands(problem: Problem, table: pd.DataFrame, level: float, truth: Mapping[str, Any]) -> p9.ggplot:
+    table = table.assign(title=in_order(_titles(problem, table["label"])), truth=np.nan)
     for label, values in truth.items():
-        if np.shape(values) not in ((), (len(model.mesh.nodes),)):
+        if np.shape(values) not in ((), (len(problem.mesh.nodes),)):
             raise InputError(f"The truth of {label!r} must be a number, or one for each of the mesh's nodes.")
         table.loc[table["label"] == choice(label, table["label"].unique(), "coefficient"), "truth"] = values
     figure = (
@@ -65,7 +57,7 @@ def _bands(model: "AdvectionDiffusion", table: pd.DataFrame, level: float, truth
         + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.25)
         + p9.geom_line(color=BLUE)
         + p9.facet_wrap("title", ncol=1, scales="free_y")
-        + p9.labs(x=_labels(model)["x"], y=f"Estimate, with its {level:.0%} interval")
+        + p9.labs(x=_labels(problem)["x"], y=f"Estimate, with its {level:.0%} interval")
         + theme(7, 1 + 1.9 * table["label"].nunique())
     )
     if not truth:
@@ -74,12 +66,12 @@ def _bands(model: "AdvectionDiffusion", table: pd.DataFrame, level: float, truth
     return figure + known + p9.labs(subtitle="Dashed: the truth.")
 
 
-def _maps(model: "AdvectionDiffusion", table: pd.DataFrame, level: float) -> p9.ggplot:
+def _maps(problem: Problem, table: pd.DataFrame, level: float) -> p9.ggplot:
     """Coefficients have their own units, so each is coloured over its own span, which its title gives."""
-    corners, panels = _corners(model.mesh.cells, _on_page(model.mesh.nodes)), []
+    corners, panels = _corners(problem.mesh.cells, _on_page(problem.mesh.nodes)), []
     ends = {"lower": f"Lower ({level:.0%})", "estimate": "Estimate", "upper": f"Upper ({level:.0%})"}
-    for title, rows in table.groupby(_titles(model, table["label"]), sort=False):
-        values = rows[list(ends)].to_numpy()[model.mesh.cells].mean(axis=1)
+    for title, rows in table.groupby(_titles(problem, table["label"]), sort=False):
+        values = rows[list(ends)].to_numpy()[problem.mesh.cells].mean(axis=1)
         span = f"{title.replace(', ', chr(10), 1)}\n{values.min():.3g} to {values.max():.3g}"
         shares = (values - values.min()) / np.ptp(values)
         for end, share in zip(ends.values(), shares.T, strict=True):
@@ -91,16 +83,16 @@ def _maps(model: "AdvectionDiffusion", table: pd.DataFrame, level: float) -> p9.
         + p9.facet_grid("title", "end")
         + p9.scale_fill_cmap("viridis", name="Place in the\nrow's span", breaks=[0, 1], labels=["least", "most"])
         + p9.coord_fixed()
-        + p9.labs(**_labels(model))
-        + theme(9, 0.9 + 2.4 * len(model._varying))
+        + p9.labs(**_labels(problem))
+        + theme(9, 0.9 + 2.4 * len(problem.varying))
         + p9.theme(panel_grid=p9.element_blank())
     )
 
 
-def _titles(model: "AdvectionDiffusion", labels: pd.Series) -> pd.Series:
+def _titles(problem: Problem, labels: pd.Series) -> pd.Series:
     """Each label with its unit."""
-    length, time = model._coordinates.unit, model._times.unit
-    if model.mesh._axes == 2 and length.startswith("units of"):
+    length, time = problem.series.coordinates.unit, problem.series.times.unit
+    if problem.mesh.nodes.shape[1] == 2 and length.startswith("units of"):
         length = "map units"
     area = f"({length})²" if " " in length else f"{length}²"
     return labels.map(lambda label: f"{label}, {length if label.startswith('advection') else area} per {time}")
@@ -116,5 +108,5 @@ def _corners(cells: Any, nodes: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _labels(model: "AdvectionDiffusion") -> dict[str, str]:
-    return dict(zip("xy", (*model._coordinates.raw_axis_labels, ""), strict=False))
+def _labels(problem: Problem) -> dict[str, str]:
+    return dict(zip("xy", (*problem.series.coordinates.raw_axis_labels, ""), strict=False))

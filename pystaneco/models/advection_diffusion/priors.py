@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pystaneco.arrays import Array
 from pystaneco.core.priors import Prior, normal
 from pystaneco.errors import InputError
 from pystaneco.geometry.correlation import extent
-from pystaneco.models.advection_diffusion.dynamics import Dynamics
+from pystaneco.geometry.mesh import spacing
+from pystaneco.models.advection_diffusion.data import Problem
 
-NOISE_LABELS = ("observation_variance", "process_variance", "process_range", "initial_range")
 VARIATIONS = ("advection_variation", "diffusion_variation")
 
 
@@ -30,49 +29,49 @@ class Scales:
     """The process variance that adds about one to the field's variance in a step."""
 
     @classmethod
-    def of(cls, dynamics: Dynamics, values: Array, place: Array, spread: float) -> "Scales":
-        """`values` and their `place` are in order of time."""
-        mesh, order = dynamics.mesh, np.argsort(place, kind="stable")
-        resolution = max(mesh._spacing, (mesh.sizes.sum() / len(np.unique(place))) ** (1 / mesh._axes))
+    def of(cls, problem: Problem) -> "Scales":
+        mesh, series, place = problem.plane, problem.series, problem.series.seen.place
+        values, spread, dt, order = series.y, series.spread, series.times.dt, np.argsort(place, kind="stable")
+        resolution = max(spacing(mesh), (mesh.sizes.sum() / len(np.unique(place))) ** (1 / mesh.nodes.shape[1]))
         changes = np.diff(values[order])[np.diff(place[order]) == 0]
         change = float(np.mean(changes**2) / 2) if changes.any() else spread**2
         node_size = mesh.sizes.sum() / len(mesh.nodes)
-        process_unit = node_size**2 / dynamics.substeps if dynamics.published_noise else 1 / dynamics.dt
-        return cls(extent(mesh.nodes), resolution, resolution / dynamics.dt, spread, change, process_unit)
+        process_unit = node_size**2 / problem.substeps if problem.published_noise else 1 / dt
+        return cls(extent(mesh.nodes), resolution, resolution / dt, spread, change, process_unit)
 
     def knee(self, prior: Prior) -> float:
         """The observation variance below which Stan samples its logarithm. An inverse gamma's cliff must lie there."""
         return max(self.change / 50, prior.arguments[1] if prior.family == "inv_gamma" else 0)
 
 
-def defaults(dynamics: Dynamics, varying: list[str], scales: Scales, centre: float) -> dict[str, Prior]:
-    drift = normal(0, max(scales.extent / 10 / dynamics.dt, scales.speed))
+def defaults(problem: Problem, scales: Scales) -> dict[str, Prior]:
+    drift = normal(0, max(scales.extent / 10 / problem.series.times.dt, scales.speed))
     diffusion = Prior("lognormal", (np.log(0.1 * scales.resolution * scales.speed), 2))
     reach = Prior("lognormal", (np.log(scales.extent / 5), 1))
-    priors = dict.fromkeys(dynamics.advection_labels, drift) | dict.fromkeys(dynamics.diffusion_labels, diffusion)
-    if set(varying) & set(dynamics.advection_labels):
+    priors = dict.fromkeys(problem.advection_labels, drift) | dict.fromkeys(problem.diffusion_labels, diffusion)
+    if problem.advection == "varying":
         priors["advection_variation"] = normal(0, scales.speed / 2)
-    if "diffusion" in varying:
+    if problem.diffusion == "varying":
         priors["diffusion_variation"] = normal(0, 1)
     return priors | {
         "observation_variance": Prior("exponential", (1 / scales.spread**2,)),
         "process_variance": Prior("exponential", (1 / (scales.spread**2 * scales.process_unit),)),
         "process_range": reach,
         "initial_range": reach,
-        "initial_field": normal(centre, scales.spread),
+        "initial_field": normal(problem.series.centre, scales.spread),
     }
 
 
-def published(dynamics: Dynamics, varying: list[str]) -> dict[str, Prior]:
+def published(problem: Problem) -> dict[str, Prior]:
     """Those of the source's experiment with as many axes. Its normal priors on diffusion lose their negative half."""
-    if dynamics.mesh._axes == 1:
+    if problem.mesh.nodes.shape[1] == 1:
         drift, diffusion, variance = np.sqrt(0.1), np.sqrt(1000), Prior("inv_gamma", (0.001, 0.01))
     else:
         drift, diffusion, variance = 10, 10, Prior("inv_gamma", (0.1, 0.1))
-    priors = dict.fromkeys(dynamics.advection_labels, normal(0, drift))
-    if set(varying) & set(dynamics.advection_labels):
+    priors = dict.fromkeys(problem.advection_labels, normal(0, drift))
+    if problem.advection == "varying":
         priors["advection_variation"] = normal(0, np.sqrt(0.1))
-    priors |= dict.fromkeys(dynamics.diffusion_labels, Prior("half_normal", (diffusion,)))
+    priors |= dict.fromkeys(problem.diffusion_labels, Prior("half_normal", (diffusion,)))
     return priors | {"observation_variance": variance, "process_variance": variance}
 
 

@@ -1,6 +1,6 @@
 """The knots' tracks."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,34 +8,29 @@ import plotnine as p9
 
 from pystaneco.core.plots import in_order, palette, theme
 from pystaneco.families.fields.plots import time_axis
-
-if TYPE_CHECKING:
-    from pystaneco.models.moving_knot_dynamics.fit import MovingKnotDynamicsFit
+from pystaneco.families.fields.series import Series
 
 
-def knots(fit: "MovingKnotDynamicsFit") -> p9.ggplot:
+def knots(series: Series, tracks: pd.DataFrame, anchors: pd.DataFrame) -> p9.ggplot:
     """The track of each moving knot among the fixed ones: on a map, or against time in one dimension."""
-    model, names = fit.model, list(fit.model._coordinates.names)
-    step, knot = np.indices((model._times.count, model._moving)).reshape(2, -1)
-    moving, fixed = (
-        pd.DataFrame(fit.knots(kind)[names].to_numpy(), columns=["x", "y"][: len(names)])
-        for kind in ("moving", "fixed")
-    )
+    names, count = list(series.coordinates.names), len(tracks) // series.times.count
+    step, knot = np.indices((series.times.count, count)).reshape(2, -1)
+    moving, fixed = (table[names].set_axis(["x", "y"][: len(names)], axis=1) for table in (tracks, anchors))
     moving = moving.assign(step=step, knot=in_order(knot + 1))
     frame: list[Any]
     if len(names) == 1:
-        moving["y"], last = step, model._times.count - 1
-        frame = [p9.geom_vline(p9.aes(xintercept="x"), fixed, color="#CCCCCC"), time_axis(model, 0, last)]
+        moving["y"], last = step, series.times.count - 1
+        frame = [p9.geom_vline(p9.aes(xintercept="x"), fixed, color="#CCCCCC"), time_axis(series, 0, last)]
     else:
         frame = [p9.geom_point(data=fixed, shape="+", color="#777777", size=2.5), p9.coord_fixed()]
-    x_label, y_label = (*model._coordinates.raw_axis_labels, model._times.name)[:2]
+    x_label, y_label = (*series.coordinates.raw_axis_labels, series.times.name)[:2]
     figure = p9.ggplot(mapping=p9.aes("x", "y")) + frame
-    if model._moving:
+    if count:
         figure += [
             p9.geom_path(p9.aes(color="knot"), moving, size=0.7),
             p9.geom_point(p9.aes(color="knot"), moving, size=1),
             p9.geom_point(p9.aes(color="knot"), moving[moving["step"] == step.max()], size=3.5),
-            p9.scale_color_manual(palette(model._moving)),
+            p9.scale_color_manual(palette(count)),
         ]
     caption = "Grey: fixed knots. Large dots: the last time."
     return figure + p9.labs(x=x_label, y=y_label, color="Moving knot", subtitle=caption) + theme(6, 5)

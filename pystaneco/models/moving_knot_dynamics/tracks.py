@@ -1,13 +1,14 @@
-"""Tracks of the moving knots: where to start them, and how to tell them apart."""
+"""Tracks of the moving knots: where to start them, and how to tell them apart. A start assumes the shipped bases."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.special import xlogy
 
 from pystaneco.arrays import Array
 from pystaneco.geometry.correlation import distances
-from pystaneco.models.moving_knot_dynamics.plates import moving_basis
+from pystaneco.geometry.splines import radial_basis
 
 Frame = tuple[Array, Array, Array]
 """One time's points, their fixed basis, and their centred values."""
@@ -38,6 +39,19 @@ def first_tracks(frames: Sequence[Frame], count: int, radius: float, stride: flo
     return tracks
 
 
+def cardinal_basis(points: Array, knots: Array) -> Array:
+    """The thin-plate surfaces that are one at a knot and zero at the others, (point, knot)."""
+    at_points, at_knots = (np.column_stack([np.ones(len(at)), at, radial_basis(at, knots)]) for at in (points, knots))
+    flat = 1 + knots.shape[1]
+    no_tilt = np.hstack([np.zeros((flat, flat)), at_knots[:, :flat].T])
+    return at_points @ np.linalg.inv(np.vstack([at_knots, no_tilt]))[:, : len(knots)]
+
+
+def _plates(points: Array, knots: Array, radius: float) -> Array:
+    squares = np.minimum(distances(points, knots) ** 2 / radius**2, 1)
+    return 1 - squares + xlogy(squares, squares)
+
+
 def _untangle(tracks: Array) -> Array:
     """The same positions, given to the knots so that each step is short."""
     for step in range(1, len(tracks)):
@@ -54,8 +68,8 @@ def _lattice(points: Array) -> Array:
 def _gains(frame: Frame, placed: Array, candidates: Array, radius: float) -> tuple[Array, Array]:
     """The sum of squares that a knot at each candidate would explain, and the residuals without it."""
     points, fixed, values = (part[:: 1 + len(part) // _MOST_POINTS] for part in frame)
-    known = np.hstack([fixed, moving_basis(points, placed, radius)])
-    columns = np.column_stack([values, moving_basis(points, candidates, radius)])
+    known = np.hstack([fixed, _plates(points, placed, radius)])
+    columns = np.column_stack([values, _plates(points, candidates, radius)])
     columns -= known @ np.linalg.solve(known.T @ known + _RIDGE * np.eye(known.shape[1]), known.T @ columns)
     left, plates = columns[:, 0], columns[:, 1:]
     return (left @ plates) ** 2 / (np.sum(plates**2, axis=0) + _RIDGE), left

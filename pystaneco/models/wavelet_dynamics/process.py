@@ -1,145 +1,139 @@
-"""The wavelet coefficients at one value of the parameters: drawn afresh, or smoothed from whole frames."""
+"""The field given whole frames, from the program's outputs at one draw. Each scale is conditioned by itself."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.linalg import toeplitz
 from scipy.sparse.linalg import LinearOperator, cg
 
 from pystaneco.arrays import Array
-from pystaneco.families.fields.kalman import Smoother, StateSpace
-from pystaneco.families.fields.propagator import spectral_radius
-from pystaneco.geometry.wavelets import Wavelets
+from pystaneco.core.normals import normal_log_density
+from pystaneco.core.outputs import Outputs
+from pystaneco.families.fields.kalman import Smoother, StateSpace, covariance_root, whitener
+from pystaneco.families.fields.series import Rows
+from pystaneco.models.wavelet_dynamics.data import Images
+
+_HALF = np.log(2 * np.pi) / 2
+_HIDDEN = ("propagator", "forcing", "innovation_variance", "first_mean", "first_variance")
+OUTPUTS = ("field_mean", "observation_variance", "scale_variance", "autocovariance", "missing_pixel", *_HIDDEN)
+NO_TRANSFORM = {"P": 0, "longest": 0, "line_length": [], "filter": [], "pass_start": [1], "pass_cell": []}
 
 
-@dataclass(frozen=True)
-class Process:
-    """The model's equations. The variance and the autocorrelations are by scale; `loading` covers the coarsest."""
+def fields(images: Images, outputs: Outputs, wanted: Rows, given: bool) -> Iterator["WaveletField"]:
+    count, cells = max(int(wanted.steps.max()) + 1, images.series.times.count), images.cells(wanted)
+    for draw in outputs.each(OUTPUTS, horizon=count, **NO_TRANSFORM):
+        yield WaveletField(images, draw, given, count, (wanted.steps, cells))
 
-    wavelets: Wavelets
-    mean: float
-    noise: float
-    variance: Array
-    autocorrelation: Array
-    partial_autocorrelation: Array
-    loading: Array
-    hidden: StateSpace
 
-    @property
-    def fine(self) -> dict[int, StateSpace]:
-        """The autoregression that the coefficients of each fine scale follow. Its state is the last two values."""
-        spaces = {}
-        for scale in np.unique(self.wavelets.scale[len(self.loading) :]).tolist():
-            first, second = self.autocorrelation[scale], self.partial_autocorrelation[scale]
-            spaces[scale] = StateSpace(
-                np.array([[first * (1 - second), second], [1, 0]]),
-                np.diag([self.variance[scale] * (1 - first**2) * (1 - second**2), 0]),
-                np.zeros(2),
-                self.variance[scale] * np.array([[1, first], [first, 1]]),
-            )
-        return spaces
+class WaveletField:
+    """The field at `count` steps, `given` the frames, with the draw's own missing pixels, or not."""
 
-    @property
-    def spectral_radius(self) -> float:
-        return max(spectral_radius(space.propagator) for space in (self.hidden, *self.fine.values()))
-
-    def simulate(self, count: int, rng: np.random.Generator) -> Array:
-        """The field, (step, cell)."""
-        wavelets, coarse = self.wavelets, len(self.loading)
-        alpha = np.empty((count, wavelets.size))
-        alpha[:, :coarse] = rng.normal(
-            self.hidden.simulate(count, rng) @ self.loading.T, np.sqrt(self.variance[wavelets.scale[:coarse]])
+    def __init__(self, images: Images, draw: Mapping[str, Array], given: bool, count: int, wanted: Any = ()) -> None:
+        wavelets, used = images.wavelets, slice(None if given else 0)
+        self.noise, self._mean = float(draw["observation_variance"]), float(draw["field_mean"])
+        self._images, self._wavelets, self._count, self._wanted = images, wavelets, count, wanted
+        frames = images.frames.copy()
+        frames[images.missing] = draw.get("missing_pixel", [])
+        self._seen, self._frames = images.steps[used], frames[used]
+        self._loading, fine = images.loading, draw.get("autocovariance", ())
+        self._coarse = wavelets.scale[: len(self._loading)]
+        self._white = np.append(draw["scale_variance"], 0)[: len(wavelets.names)]
+        self._weights = 1 / (self._white[self._coarse] + self.noise)
+        self._fine = {scale: toeplitz(lags) for scale, lags in enumerate(fine, len(wavelets.names) - len(fine))}
+        self._whiteners = {s: whitener(c[np.ix_(self._seen, self._seen)], self.noise) for s, c in self._fine.items()}
+        propagator, forcing, innovation, mean, variance = (draw.get(name, np.zeros(0)) for name in _HIDDEN)
+        self._space = StateSpace(
+            propagator.reshape(len(mean), len(mean)), forcing, np.diag(innovation), mean, np.diag(variance)
         )
-        for scale, space in self.fine.items():
-            alpha[:, wavelets.rows(scale)] = space.simulate(count, rng, np.sum(wavelets.scale == scale))[:, 0]
-        return self.mean + wavelets.synthesise(alpha)
+        self._rotation, self._design = np.linalg.qr(self._loading * np.sqrt(self._weights)[:, None])
 
+    @cached_property
+    def _hidden(self) -> Smoother:
+        present = np.isin(np.arange(self._count), self._seen)
+        return Smoother(self._space, [self._design[: None if seen else 0] for seen in present], 1.0)
 
-class FrameSmoother:
-    """The field at `count` steps, given whole frames at the steps `seen`."""
+    def _condition(self, frames: Array, centred: bool = False) -> tuple[Array, Array, float]:
+        """The coefficients' means at each step; their precision times their residuals; and the log likelihood."""
+        wavelets, coarse, seen = self._wavelets, len(self._coarse), self._seen
+        alpha = wavelets.analyse(frames - self._mean * (not centred))
+        means, pulls = np.zeros((self._count, wavelets.size)), np.empty(alpha.shape)
+        scaled = alpha[:, :coarse] * np.sqrt(self._weights)
+        total = len(seen) * np.log(self._weights).sum() / 2
+        if self._loading.size:
+            rotated = dict(zip(seen, scaled @ self._rotation, strict=True))
+            states, _, own = self._hidden.condition([rotated.get(t, np.zeros(0)) for t in range(self._count)], centred)
+            means[:, :coarse], total = states @ self._loading.T, total + own + len(seen) * len(self._design) * _HALF
+            scaled = scaled - scaled @ self._rotation @ self._rotation.T
+        pulls[:, :coarse] = (alpha[:, :coarse] - means[seen, :coarse]) * self._weights
+        means[seen, :coarse] += self._white[self._coarse] * pulls[:, :coarse]
+        for scale, (whiten, log_determinant) in self._whiteners.items():
+            white = whiten @ alpha[:, (rows := wavelets.rows(scale))]
+            pulls[:, rows] = whiten.T @ white
+            means[:, rows] = self._fine[scale][:, seen] @ pulls[:, rows]
+            total += white.shape[1] * log_determinant - np.sum(white**2) / 2
+        return means, pulls, total - np.sum(scaled**2) / 2 - alpha.size * _HALF
 
-    def __init__(self, process: Process, seen: Array, count: int) -> None:
-        self._process, self._seen, self._count = process, seen, count
-        present = np.isin(np.arange(count), seen)[:, None, None]
-        white = process.variance / (process.variance + process.noise)
-        self._own_share = np.where(present[:, 0], white, 0)
-        """How far a coarse coefficient follows its own datum, not the hidden process; by step and scale."""
-        self._coarse_scale = process.wavelets.scale[: len(process.loading)]
-        self._weighted = process.loading / (process.variance[self._coarse_scale, None] + process.noise)
-        self._hidden = Smoother(process.hidden, present * (process.loading.T @ self._weighted))
-        latest = present * np.diag([1 / process.noise, 0])
-        self._fine = {scale: Smoother(space, latest) for scale, space in process.fine.items()}
+    def _spread(self, by_scale: Array, steps: Array, reach: Array) -> Array:
+        """(step, cell): what independent scales add to each pixel, and what the hidden process does at `reach`."""
+        total = by_scale @ self._wavelets.energy
+        if self._loading.size and len(steps):
+            padding = (0, self._wavelets.size - len(reach))
+            patterns = self._wavelets.synthesise(np.pad(self._loading.T * reach, ((0, 0), padding)))
+            total += [np.sum(patterns * (self._hidden.covariance(step) @ patterns), axis=0) for step in steps]
+        return total
 
-    def means(self, frames: Array) -> Array:
-        """The field's mean (step, cell), from frames (frame, cell)."""
-        process, coarse = self._process, len(self._coarse_scale)
-        alpha = np.zeros((self._count, process.wavelets.size))
-        alpha[self._seen] = process.wavelets.analyse(frames - process.mean)
-        if coarse:
-            driven = self._hidden.means(alpha[:, :coarse] @ self._weighted) @ process.loading.T
-            alpha[:, :coarse] = driven + self._own_share[:, self._coarse_scale] * (alpha[:, :coarse] - driven)
-        for scale, smoother in self._fine.items():
-            rows = process.wavelets.rows(scale)
-            alpha[:, rows] = smoother.means(alpha[:, None, rows] * np.array([[1 / process.noise], [0]]))[:, 0]
-        return process.mean + process.wavelets.synthesise(alpha)
+    def moments(self) -> tuple[Array, Array]:
+        seen, unseen = self._seen, np.setdiff1d(np.arange(self._count), self._seen)
+        by_scale, left = np.tile(self._white, (self._count, 1)), self.noise / (self._white + self.noise)
+        by_scale[seen] *= left
+        for scale, (whiten, _) in self._whiteners.items():
+            by_scale[:, scale] = self._fine[scale].diagonal() - np.sum((whiten @ self._fine[scale][seen]) ** 2, axis=0)
+        variances = np.empty((self._count, self._wavelets.size))
+        variances[seen] = self._spread(by_scale[seen], seen, left[self._coarse])
+        variances[unseen] = self._spread(by_scale[unseen], unseen, np.ones(len(self._coarse)))
+        means = self._mean + self._wavelets.synthesise(self._condition(self._frames)[0])
+        return means[self._wanted], np.maximum(variances[self._wanted], 0)
 
-    def variances(self) -> Array:
-        """The field's variance, (step, cell)."""
-        process = self._process
-        by_scale = process.variance * (1 - self._own_share)
-        for scale, smoother in self._fine.items():
-            by_scale[:, scale] = smoother.covariances[:, 0, 0]
-        variances = by_scale @ process.wavelets.energy
-        for steps in (self._seen, np.setdiff1d(np.arange(self._count), self._seen)):
-            if len(steps) and process.loading.size:
-                reach = process.loading.T * (1 - self._own_share[steps[0], self._coarse_scale])
-                padding = (0, process.wavelets.size - len(process.loading))
-                patterns = process.wavelets.synthesise(np.pad(reach, ((0, 0), padding)))
-                for step in steps:
-                    variances[step] += np.sum(patterns * (self._hidden.covariances[step] @ patterns), axis=0)
-        return variances
+    def leave_one_out(self) -> Array:
+        by_scale = np.tile(1 / (self._white + self.noise), (len(self._seen), 1))
+        for scale, (whiten, _) in self._whiteners.items():
+            by_scale[:, scale] = np.sum(whiten**2, axis=0)
+        precision = -self._spread(-by_scale, self._seen, self._weights)
+        pulls = self._wavelets.synthesise(self._condition(self._frames)[1])
+        return normal_log_density(pulls / precision, 1 / precision)[self._images.observed]
 
-    def sample(self, frames: Array, rng: np.random.Generator) -> Array:
-        """One draw of the field, (step, cell): a prior draw, moved by its smoothed distance from the frames."""
-        prior, gap = self._prior_and_gap(frames, rng)
-        return prior + self.means(gap) - self.means(np.zeros_like(gap))
+    def log_likelihood(self) -> float:
+        """Of the frames, with their missing pixels."""
+        return self._condition(self._frames)[2]
 
-    def impute(self, frames: Array, rng: np.random.Generator) -> Array:
-        """One joint draw of the frames' NaNs given their other pixels, by conjugate gradients."""
-        missing = np.isnan(frames)
-        stand_in = np.where(missing, 0, frames)
-        gap = self._prior_and_gap(stand_in, rng)[1]
-        offset = self.means(np.zeros_like(gap))
+    def sample(self, rng: np.random.Generator) -> Array:
+        """A draw from the prior, moved by its smoothed distance from the frames."""
+        prior, gap = self._prior_and_gap(self._frames, rng)
+        return (prior + self._wavelets.synthesise(self._condition(gap, centred=True)[0]))[self._wanted]
+
+    def impute(self, rng: np.random.Generator) -> Array:
+        """One joint draw of the missing pixels given the others, by conjugate gradients."""
+        missing = self._images.missing
+        gap = self._prior_and_gap(np.where(missing, 0, self._frames), rng)[1]
 
         def precision_times(values: Array, known: Array | float = 0.0) -> Array:
             whole = np.where(missing, 0.0, known)
             whole[missing] = values
-            return (whole - (self.means(whole) - offset)[self._seen])[missing]
+            return self.noise * self._wavelets.synthesise(self._condition(whole, centred=True)[1])[missing]
 
         operator = LinearOperator((missing.sum(),) * 2, precision_times, dtype=float)
         # The tolerance is absolute, since an explosive propagator makes the prior draw, and so `gap`, enormous.
-        tolerance = 1e-3 * np.sqrt(self._process.noise * missing.sum())
+        tolerance = 1e-3 * np.sqrt(self.noise * missing.sum())
         pull = -precision_times(np.zeros(missing.sum()), gap)
         return cg(operator, pull, rtol=0, atol=tolerance, maxiter=500)[0] - gap[missing]
 
     def _prior_and_gap(self, frames: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        prior = self._process.simulate(self._count, rng)
-        return prior, frames - rng.normal(prior[self._seen], np.sqrt(self._process.noise))
-
-
-@dataclass(frozen=True)
-class WaveletField:
-    """The field given whole `frames` at the steps `seen`. A place is the number of its cell."""
-
-    process: Process
-    seen: Array
-    frames: Array
-
-    def moments(self, steps: Array, located: Array) -> tuple[Array, Array]:
-        smoother = self._smoother(steps)
-        return smoother.means(self.frames)[steps, located], smoother.variances()[steps, located]
-
-    def sample(self, steps: Array, located: Array, rng: np.random.Generator) -> Array:
-        return self._smoother(steps).sample(self.frames, rng)[steps, located]
-
-    def _smoother(self, steps: Array) -> FrameSmoother:
-        return FrameSmoother(self.process, self.seen, int(max(steps.max(), self.seen.max(initial=0))) + 1)
+        alpha, coarse = rng.standard_normal((self._count, self._wavelets.size)), len(self._coarse)
+        alpha[:, :coarse] *= np.sqrt(self._white[self._coarse])
+        alpha[:, :coarse] += self._space.simulate(self._count, rng) @ self._loading.T
+        for scale, covariance in self._fine.items():
+            alpha[:, self._wavelets.rows(scale)] = covariance_root(covariance) @ alpha[:, self._wavelets.rows(scale)]
+        prior = self._mean + self._wavelets.synthesise(alpha)
+        return prior, frames - rng.normal(prior[self._seen], np.sqrt(self.noise))

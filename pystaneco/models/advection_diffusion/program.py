@@ -1,0 +1,135 @@
+"""Stan's input, and values of its parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pystaneco.arrays import Array
+from pystaneco.core.priors import Prior, stan_prior
+from pystaneco.engine.base import Values
+from pystaneco.errors import InputError
+from pystaneco.families.fields.series import soft_inverse
+from pystaneco.geometry.mesh import locate, stiffness
+from pystaneco.models.advection_diffusion.data import NOISE_LABELS, Problem
+from pystaneco.models.advection_diffusion.priors import VARIATIONS, Scales
+
+
+def stan_data(problem: Problem, scales: Scales, priors: Mapping[str, Prior]) -> dict[str, Any]:
+    plane = problem.plane
+    return {
+        "D": plane.nodes.shape[1],
+        "K": problem.nodes,
+        "E": len(plane.cells),
+        "nodes": plane.nodes,
+        "cells": plane.cells + 1,
+        "T": problem.series.times.count,
+        "N": len(problem.series.y),
+        **_rotated(problem),
+        **_unrotated(problem, priors["initial_field"]),
+        "dt": problem.series.times.dt,
+        "substeps": problem.substeps,
+        "theta": problem.theta,
+        "published_noise": int(problem.published_noise),
+        "A": len(problem.advection_labels),
+        "B": len(problem.diffusion_labels),
+        "advection_varies": int(problem.advection == "varying"),
+        "diffusion_varies": int(problem.diffusion == "varying"),
+        "conservative": int(problem.conservative),
+        "speed_unit": scales.speed,
+        "knee": scales.knee(priors["observation_variance"]),
+        "prior_advection": np.reshape([stan_prior(priors[label]) for label in problem.advection_labels], (-1, 3)),
+        "prior_diffusion": [stan_prior(priors[label]) for label in problem.diffusion_labels],
+        **{f"prior_{label}": stan_prior(priors[label]) for label in NOISE_LABELS},
+        **{f"{name}_sd": priors[name].arguments[1] if name in priors else 0.0 for name in VARIATIONS},
+        "variation_range": problem.variation_range,
+        "prior_initial_field": list(priors["initial_field"].arguments),
+    }
+
+
+def _rotated(problem: Problem) -> dict[str, Any]:
+    series, rotations = problem.series, problem.rotations
+    by_time = [rotations[step][1] if step in rotations else None for step in range(series.times.count)]
+    numbers = {rotation: number for number, rotation in enumerate(dict.fromkeys(by_time), start=1)}
+    designs = [rotation.design if rotation else np.zeros((0, problem.nodes)) for rotation in numbers]
+    rotated, leftover = np.zeros((max(map(len, designs)), len(by_time))), 0.0
+    for step, (rows, rotation) in rotations.items():
+        rotated[: len(rotation.design), step], rest = rotation.split(series.y[rows] - series.centre)
+        leftover += rest @ rest
+    return {
+        "F": len(designs),
+        "R": len(rotated),
+        "design": np.array([np.pad(design, ((0, len(rotated) - len(design)), (0, 0))) for design in designs]),
+        "height": [len(design) for design in designs],
+        "pattern": [numbers[rotation] for rotation in by_time],
+        "rotated_y": rotated,
+        "leftover": leftover,
+        "centre": series.centre,
+    }
+
+
+def _unrotated(problem: Problem, initial: Prior) -> dict[str, Any]:
+    """The observations one by one, for programs with a filter of their own."""
+    series, place = problem.series, problem.series.seen.place
+    starts, offset = np.cumsum([0, *series.frame_sizes]), 0.0 if problem.conservative else series.centre
+    (around, weights), frames = locate(problem.mesh, series.places), np.split(place, starts[1:-1])
+    return {
+        "time_start": starts + 1,
+        "y": series.y - offset,
+        "around": around[place] + 1,
+        "weight": weights[place],
+        "same_places": int(all(np.array_equal(frame, frames[0]) for frame in frames)),
+        "initial_mean": initial.arguments[0] - offset,
+        "initial_sd": initial.arguments[1],
+    }
+
+
+def starts(problem: Problem, scales: Scales) -> list[Values]:
+    """No drift, then drifts each way along each axis. Diffusion is slow enough for any scheme."""
+    diffusion, axes = 0.03 * scales.resolution * scales.speed, len(problem.advection_labels)
+    if problem.theta == 0:
+        diffusion = min(diffusion, problem.substeps / problem.series.times.dt / stiffness(problem.plane))
+    still = {
+        "log_diffusion": np.full(len(problem.diffusion_labels), np.log(diffusion)),
+        "soft_observation_variance": 5.0,
+        "log_process_variance": np.log(scales.change * scales.process_unit / 2),
+        "log_process_range": np.log(scales.extent / 5),
+        "log_initial_range": np.log(scales.extent / 5),
+        "advection_noise": np.zeros(problem.nodes * axes * (problem.advection == "varying")),
+        "diffusion_noise": np.zeros(problem.nodes * (problem.diffusion == "varying")),
+    }
+    speeds = (0.5, -0.5, 1.5, -1.5) if axes == 1 else (1, -1)
+    drifts = [np.zeros(axes), *(speed * axis for speed in speeds for axis in np.eye(axes))]
+    return [still | {"scaled_advection": drift} for drift in drifts]
+
+
+def stan_values(problem: Problem, data: Values, values: Mapping[str, Any], basis: Array) -> Values:
+    """Stan's parameters at these labelled values. `basis` turns white noise into a variation with no average."""
+    for label in [*problem.labels, *problem.varying.values(), "initial_field"]:
+        if values[label] is not None:
+            _check(problem, label, np.asarray(values[label]))
+    free = {label: np.log(max(values[label], 1e-300)) for label in problem.diffusion_labels + list(NOISE_LABELS)}
+    free |= {label: values[label] for label in problem.advection_labels}
+    noise: dict[str, list[float]] = {name: [] for name in VARIATIONS}
+    for label, variation in problem.varying.items():
+        name, wanted = variation.partition("(")[0], np.broadcast_to(values[variation], problem.nodes)
+        average, *white = np.linalg.lstsq(np.column_stack([np.ones(len(basis)), basis]), wanted)[0]
+        free[label] = free[label] + average
+        noise[name] += list(np.divide(white, data[f"{name}_sd"]))
+    return {
+        "scaled_advection": [free[label] / data["speed_unit"] for label in problem.advection_labels],
+        "log_diffusion": [free[label] for label in problem.diffusion_labels],
+        "soft_observation_variance": soft_inverse(values["observation_variance"], data["knee"]),
+        **{f"log_{label}": free[label] for label in NOISE_LABELS[1:]},
+        **{name.replace("variation", "noise"): white for name, white in noise.items()},
+    }
+
+
+def _check(problem: Problem, label: str, value: Array) -> None:
+    if label not in problem.labels:
+        if value.shape not in ((), (problem.nodes,)):
+            raise InputError(f"{label} needs one value for each of the mesh's {problem.nodes} nodes.")
+    elif value.ndim or not np.isfinite(value):
+        raise InputError(f"{label} must be one finite number.")
+    elif label.startswith("diffusion") and value < 0:
+        raise InputError(f"{label} must be positive, not {value}.")

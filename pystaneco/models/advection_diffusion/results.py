@@ -1,0 +1,88 @@
+"""Fields from the program's outputs, and the checks of a fit."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh
+
+from pystaneco.arrays import Array
+from pystaneco.core.diagnostics import MAX_R_HAT, convergence
+from pystaneco.core.outputs import Outputs
+from pystaneco.core.summaries import labelled
+from pystaneco.families.fields.kalman import StateSpace
+from pystaneco.families.fields.series import Rows
+from pystaneco.families.fields.smoothed import SmoothedField
+from pystaneco.geometry.mesh import spacing
+from pystaneco.models.advection_diffusion.data import Problem
+
+_CURVE_R_HAT = 1 + 5 * (MAX_R_HAT - 1)  # looser than the summary's, since it is the worst of many nodes
+_MOST_CELLS_A_SUBSTEP = 2
+
+
+def fields(problem: Problem, outputs: Outputs, wanted: Rows, given: bool, first: Any = None) -> Iterator[SmoothedField]:
+    """`first` fixes the first field."""
+    size, centre, bases = problem.nodes, problem.series.centre, problem.bases(wanted)
+    for draw in outputs.each(["state_transition", "first_mean", "first_covariance", "observation_variance"]):
+        propagator, covariance, forcing = np.split(draw["state_transition"], [size, 2 * size], axis=1)
+        mean = np.broadcast_to(draw["first_mean"] if first is None else first, size) - centre
+        forcing = forcing[:, 0] + centre * (propagator.sum(axis=1) - 1)
+        space = StateSpace(propagator.copy(), forcing, covariance, mean, draw["first_covariance"] * (first is None))
+        seen = problem.rotations if given else {}
+        yield SmoothedField(space, float(draw["observation_variance"]), centre, seen, problem.series.y, bases)
+
+
+def at_nodes(problem: Problem, draws: Mapping[str, Array]) -> dict[str, Array]:
+    """Each coefficient as (..., node), from Stan's variables."""
+    flat, values = np.zeros((problem.nodes, 2)), {}
+    for axis, label in enumerate(problem.advection_labels):
+        values[label] = draws["advection"][..., axis, None] + draws.get("advection_variation", flat)[..., axis]
+    for axis, label in enumerate(problem.diffusion_labels):
+        values[label] = draws["diffusion"][..., axis, None] * np.exp(draws.get("diffusion_variation", flat[:, 0]))
+    return values
+
+
+def substeps_for_stability(problem: Problem, outputs: Outputs) -> Array:
+    """How many explicit substeps each draw needs. The other schemes are stable with any number.
+
+    The shortest wave must not overshoot, and diffusion must make up for what advection amplifies. On an
+    even line, those are beta h / dx² <= 1/6 and alpha² h <= 2 beta.
+    """
+    needed = np.zeros(outputs.count)
+    names = ["mesh_mass", "mesh_diffusion", "advection", "diffusion", "advection_variation", "diffusion_variation"]
+    for number, draw in enumerate(outputs.each(names, outputs=2) if problem.theta == 0 else ()):
+        values = at_nodes(problem, draw)
+        pairs = zip(problem.advection_labels, 2 * problem.diffusion_labels, strict=False)
+        amplified = np.max(sum(values[alpha] ** 2 / values[beta] for alpha, beta in pairs))
+        needed[number] = max(eigh(draw["mesh_diffusion"], draw["mesh_mass"], eigvals_only=True)[-1], amplified)
+    return problem.series.times.dt * needed / 2 * (1 - 1e-9)
+
+
+def instability(problem: Problem, needed: Array) -> list[str]:
+    if not (unstable := needed > problem.substeps).any():
+        return []
+    return [
+        f"The explicit step is unstable in {unstable.mean():.1%} of the draws checked, so forecasts may blow "
+        f'up. Use scheme="crank-nicolson", or substeps={np.ceil(needed.max()):.0f}.'
+    ]
+
+
+def long_steps(problem: Problem, parameters: Mapping[str, Array]) -> list[str]:
+    """A stable step still distorts a field that it carries over several cells."""
+    speed = np.linalg.norm([parameters[label].mean() for label in problem.advection_labels])
+    cells = speed * problem.series.times.dt / problem.substeps / spacing(problem.plane)
+    if cells <= _MOST_CELLS_A_SUBSTEP:
+        return []
+    return [
+        f"The field drifts over {cells:.1f} cells in one step, which distorts it and biases the drift. Use "
+        f"substeps={np.ceil(cells * problem.substeps):.0f}."
+    ]
+
+
+def unmixed_curves(problem: Problem, draws: Mapping[str, Array]) -> list[str]:
+    problems, curves = [], at_nodes(problem, draws)
+    for label in problem.varying:
+        worst = convergence(labelled([str(node) for node in range(problem.nodes)], curves[label]))["r_hat"].max()
+        if worst > _CURVE_R_HAT:
+            problems.append(f"The chains disagree about how {label} varies (R-hat up to {worst:.3f}). Raise draws=.")
+    return problems

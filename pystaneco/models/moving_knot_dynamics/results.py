@@ -1,0 +1,64 @@
+"""Fields and tracks, from the program's outputs."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.arrays import Array
+from pystaneco.core.outputs import Outputs
+from pystaneco.families.fields.kalman import StateSpace
+from pystaneco.families.fields.series import Rows
+from pystaneco.families.fields.smoothed import Rotation, SmoothedField
+from pystaneco.models.moving_knot_dynamics.data import Knots, scaled
+from pystaneco.models.moving_knot_dynamics.tracks import relabel
+
+_SPACE = ("state_propagator", "state_covariance", "forcing", "first_mean", "first_variance")
+
+
+def walked(knots: Knots, outputs: Outputs, tracks: Array, steps: int, seeds: Sequence[Any]) -> Outputs:
+    """The outputs with these tracks (draw, time and knot, axis) carried on. Each draw's steps come from its seed."""
+    walk, shape = outputs(["step_mean", "step_sd"]), (steps, knots.moving, knots.axes)
+    noise = np.array([np.random.default_rng(seed).standard_normal(shape) for seed in seeds])
+    moves = np.cumsum(walk["step_mean"][:, None, None] + walk["step_sd"][:, None, None] * noise, axis=1)
+    ahead = (tracks[:, None, -knots.moving :] + moves).reshape(len(tracks), -1, knots.axes)
+    parameters = {**outputs.parameters, "knot": np.concatenate([tracks, ahead], axis=1)}
+    return Outputs(outputs.program, outputs.data, parameters, outputs.count)
+
+
+def fields(knots: Knots, outputs: Outputs, wanted: Rows, given: bool, seeds: Sequence[Any]) -> Iterator[SmoothedField]:
+    """Stan gives the bases once for each distinct step and point, among the observations and the wanted rows."""
+    series, seen = knots.series, knots.series.seen[: None if given else 0]
+    points, place = np.unique(np.vstack([seen.points, wanted.points]), axis=0, return_inverse=True)
+    place = place.ravel()[np.concatenate([seen.place, len(seen.points) + wanted.place])]
+    keys, row = np.unique(np.concatenate([seen.steps, wanted.steps]) * len(points) + place, return_inverse=True)
+    (step, place), points = np.divmod(keys, len(points)), scaled(series, points)
+    at_points = {"R": len(points), "wanted_point": points, "wanted_time": np.ones(len(points), int)}
+    fixed = outputs.take(np.arange(1))(["fixed_basis"], outputs=2, **at_points)["fixed_basis"][0]
+    changes = {"R": len(keys), "wanted_point": points[place], "wanted_time": step + 1}
+    if (ahead := int(step.max()) + 1 - series.times.count) > 0:
+        changes |= {"T": series.times.count + ahead, "frame_size": np.pad(series.frame_sizes, (0, ahead))}
+        outputs = walked(knots, outputs, outputs.parameters["knot"], ahead, seeds) if knots.moving else outputs
+    by_step = (
+        [(t, at, row[at]) for t, at in seen.by_step()],
+        [(t, at, row[len(seen) + at]) for t, at in wanted.by_step()],
+    )
+    for draw in outputs.each(["field_mean", "observation_variance", "moving_basis", *_SPACE], **changes):
+        basis = np.hstack([fixed[place], draw.get("moving_basis", np.zeros((len(keys), 0)))])
+        propagator, covariance, forcing, mean, variance = (draw[name] for name in _SPACE)
+        space = StateSpace(propagator, np.pad(forcing, (0, knots.moving)), covariance, mean, np.diag(variance))
+        rotations = {t: (at, Rotation(basis[own])) for t, at, own in by_step[0]}
+        bases = {t: (at, basis[own]) for t, at, own in by_step[1]}
+        yield SmoothedField(
+            space, float(draw["observation_variance"]), float(draw["field_mean"]), rotations, series.y, bases
+        )
+
+
+def track_table(knots: Knots, tracks: Array) -> pd.DataFrame:
+    """From scaled positions, (draw, time, knot, axis)."""
+    tracks = relabel(tracks)
+    step, knot = np.indices(tracks.shape[1:3]).reshape(2, -1)
+    keys = {knots.series.times.name: knots.series.times.labels(step), "knot": knot + 1}
+    spread = knots.extent * np.sqrt(tracks.var(axis=0).sum(axis=-1)).ravel()
+    return pd.DataFrame(keys | knots.user_columns(tracks.mean(axis=0).reshape(-1, knots.axes)) | {"sd": spread})
