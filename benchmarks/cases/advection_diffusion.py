@@ -93,10 +93,10 @@ def known_start() -> Work:
     def shift(model: Any, engine: str) -> pd.Series:
         with tempfile.TemporaryDirectory() as folder:
             path = model.export_stan(folder)
-            program = path.read_text().replace("real initial_mean;", "vector[K] first;")
-            program = program.replace("rep_vector(initial_mean, K)", "first")
-            path.write_text(program.replace("initial_sd * cholesky", "1e-3 * cholesky"))
-            told = model._rebuild(stan_file=path, extra_data={"first": fem_2d.mound(model.mesh) - model._offset})
+            program = path.read_text().replace("\ndata {", "\ndata {\n  vector[90] first;")
+            program = program.replace("rep_vector(prior_initial_field[1], K)", "first")
+            path.write_text(program.replace("square(prior_initial_field[2])", "1e-6"))
+            told = model._rebuild(stan_file=path, extra_data={"first": fem_2d.mound(model.mesh)})
         usual = _quick_summary(model, engine)
         return (_quick_summary(told, engine)["estimate"] - usual["estimate"]) / usual["sd"]
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import pystaneco as pse
-from pystaneco.models.advection_diffusion.elements import transport_matrix
 from pystaneco.studies import buffalo, fem_1d, fem_2d, protea, tornado, wetland
+from tests.support import stan_function
 
 Inputs = dict[str, Any]
 
@@ -96,10 +96,16 @@ def _abundance(model: Any) -> Inputs:
 
 def _transport(model: Any) -> Inputs:
     """The finite elements come ready made: an operator for each coefficient, or for each node of a varying one."""
-    stan, dynamics = model.stan_data, model._dynamics
-    mesh, (nodes, axes) = dynamics.mesh, dynamics.mesh.nodes.shape
-    by_axis, none = np.eye(axes)[:, None] * np.ones((nodes, 1)), np.zeros((nodes, axes))
-    units = np.eye(nodes)[:, :, None] if stan["advection_varies"] else by_axis
+    stan = model.stan_data
+    nodes, axes = stan["nodes"].shape
+
+    def fem(name: str, **arguments: Any) -> Any:
+        return np.asarray(stan_function(name, "fem")(**arguments))
+
+    mesh = {"nodes": stan["nodes"], "cells": stan["cells"]}
+    cells = {"corners": fem("cell_corners", **mesh), "sizes": fem("cell_sizes", **mesh)}
+    along = [cells | {"slopes": fem("hat_slopes", **mesh, axis=axis + 1)} for axis in range(axes)]
+    units = np.eye(nodes) if stan["advection_varies"] else np.ones((1, nodes))
     values = np.full((stan["T"], nodes), np.nan)  # every observation lies on a node
     node = stan["around"][np.arange(stan["N"]), stan["weight"].argmax(axis=1)] - 1
     values[np.repeat(np.arange(stan["T"]), np.diff(stan["time_start"])), node] = stan["y"]
@@ -107,11 +113,11 @@ def _transport(model: Any) -> Inputs:
     return {f"prior_{name}": _arguments(stan[f"prior_{name}"]) for name in priors} | {
         **{name: stan[name] for name in ("dt", "initial_mean", "initial_sd")},
         "y": values,
-        "distance": dynamics._separation,
-        "mass": dynamics.mass,
-        "unit_advection": [transport_matrix(mesh, unit, none, False) for unit in units],
-        "unit_diffusion": [transport_matrix(mesh, none, unit, False) for unit in by_axis],
-        "variation_root": stan["advection_variation_sd"] * dynamics.variation_root(stan["variation_range"]),
+        "distance": np.linalg.norm(stan["nodes"][:, None] - stan["nodes"], axis=2),
+        "mass": fem("mass_matrix", **cells),
+        "unit_advection": [fem("advection_matrix", **axis, alpha=unit) for axis in along for unit in units],
+        "unit_diffusion": [fem("diffusion_matrix", **axis, beta=np.ones(nodes)) for axis in along],
+        "variation_root": stan["advection_variation_sd"] * model._variation_basis,
     }
 
 

@@ -10,8 +10,9 @@ from scipy.spatial.distance import cdist
 import pystaneco as pse
 from pystaneco.core.run import Run
 from pystaneco.engine.base import Options
-from tests.advection_diffusion.plumes import basis, reference_matrices, uneven_line, uneven_triangles
+from tests.advection_diffusion.plumes import basis, reference_matrices, river, uneven_line, uneven_triangles
 from tests.fields.dense import condition, joint_states
+from tests.fields.scenes import one_of, values_of
 from tests.support import log_density, quiet, stan_function
 
 VARYING = {"advection": "varying", "diffusion": "varying"}
@@ -25,7 +26,7 @@ CASES = [
 
 
 @pytest.mark.parametrize("times, alike", [(2, False), (5, False), *((count, True) for count in (2, 3, 4, 7, 12))])
-def test_the_filter_equals_a_dense_normal(times, alike):
+def test_the_filter_in_information_form_equals_a_dense_normal(times, alike):
     rng = np.random.default_rng(times)
     propagator, mean = rng.normal(0, 0.5, (3, 3)), rng.normal(size=3)
     process, initial = np.tril(rng.uniform(0.3, 1, (2, 3, 3)))
@@ -92,6 +93,14 @@ def one_draw(model):
     return point, model._make_fit(Run(draws, notes=notes))
 
 
+def all_values(fit):
+    """All that `simulate` takes, at a fit's first draw."""
+    values, draws = values_of(fit), fit._run.draws
+    for axis, name in enumerate("xy"[: fit.model.mesh.nodes.shape[1]] if "advection_variation" in draws else ""):
+        values[f"advection_variation({name})"] = draws["advection_variation"][0, 0, :, axis]
+    return values | {name: draws[name][0, 0] for name in draws if name == "diffusion_variation"}
+
+
 def density_at(model, point, prior_only):
     with model._open(Options(prior_only=prior_only)) as stan:
         return stan.gradient(point)[0]
@@ -102,7 +111,7 @@ def test_the_likelihood_and_the_smoothed_field_equal_a_dense_normal(mesh, times,
     model = scattered(mesh, times, gaps, options)
     assert model.stan_data["same_places"] != gaps
     point, fit = one_draw(model)
-    values, y = fit._all_values(0), model.data["z"].to_numpy()
+    values, y = all_values(fit), model.data["z"].to_numpy()
     mean, covariance = dense_field(model, options, values, times)
     seen, noise = np.flatnonzero(~np.isnan(y)), values["observation_variance"]
     dense = stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)] + noise * np.eye(len(seen)))
@@ -114,26 +123,39 @@ def test_the_likelihood_and_the_smoothed_field_equal_a_dense_normal(mesh, times,
     np.testing.assert_allclose(predicted["sd"] ** 2, np.diag(covariance), rtol=1e-6)
 
 
+@pytest.mark.stochastic
 def test_simulations_have_the_dense_moments():
     options = VARYING | {"conservative": True, "substeps": 2}
     model, rng = scattered(uneven_line(), 3, False, options), np.random.default_rng(0)
-    values = one_draw(model)[1]._all_values(0)
-    fields = np.array([model._prior_field(values | {"initial_field": None}, rng) for _ in range(1500)])
+    values = all_values(one_draw(model)[1])
+    field = model._prior_field(values | {"initial_field": None}, rng)
+    fields = np.array([field.sample(rng) for _ in range(3000)])
     mean, covariance = dense_field(model, options, values, 3)
     sd = np.sqrt(np.diag(covariance))
     assert np.abs((fields.mean(axis=0) - mean) / sd).max() < 0.1
     assert np.abs((np.cov(fields.T) - covariance) / np.outer(sd, sd)).max() < 0.13
 
 
+@pytest.mark.stochastic
 def test_simulate_draws_from_the_prior_that_stan_samples():
     model, rng = scattered(uneven_line(), 3, False, VARYING), np.random.default_rng(0)
     with quiet():
-        fit = model.fit(seed=1, prior_only=True, warmup=200, draws=1000, chains=2, cores=1, progress=False)
+        fit = model.fit(seed=1, prior_only=True, warmup=200, draws=4000, chains=2, cores=1, progress=False)
     drawn = [model._draw_prior(rng) for _ in range(1000)]
-    sampled = [fit._all_values(draw) for draw in range(0, 2000, 4)]
+    sampled = [all_values(one_of(fit, draw)) for draw in range(0, 8000, 16)]
     for label in sampled[0]:
         ours, stans = ([np.ravel(values[label])[0] for values in draws] for draws in (drawn, sampled))
         assert stats.ks_2samp(ours, stans).pvalue > 1e-3, label
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("name", ["log_process_variance", "soft_observation_variance"])
+def test_the_density_is_smooth_as_a_variance_vanishes(name, gaps):
+    model = pse.AdvectionDiffusion("dye", river() if gaps else river().fillna(1.0), coords="km", time="day")
+    with model._open(Options()) as stan:
+        point = stan.unconstrain(model._initial_values()[0] | {name: np.log(1e-12)})
+        up, down = (stan.gradients(point + step * np.eye(stan.size))[0] for step in (1e-5, -1e-5))
+        np.testing.assert_allclose(stan.gradient(point)[1], (up - down) / 2e-5, rtol=1e-5, atol=1e-5)
 
 
 def test_a_varying_coefficient_averages_to_the_summary():
@@ -141,9 +163,9 @@ def test_a_varying_coefficient_averages_to_the_summary():
     fit = one_draw(model)[1]
     curves, x = dict(list(fit.coefficients().groupby("coefficient")["estimate"])), model.mesh.nodes[:, 0]
     assert np.ptp(curves["advection(x)"]) > 0.01 < np.ptp(np.log(curves["diffusion"]))
-    assert np.trapezoid(curves["advection(x)"], x) / np.ptp(x) == pytest.approx(fit._values(0)["advection(x)"])
+    assert np.trapezoid(curves["advection(x)"], x) / np.ptp(x) == pytest.approx(values_of(fit)["advection(x)"])
     assert np.trapezoid(np.log(curves["diffusion"]), x) / np.ptp(x) == pytest.approx(
-        np.log(fit._values(0)["diffusion"])
+        np.log(values_of(fit)["diffusion"])
     )
 
 

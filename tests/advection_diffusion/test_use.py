@@ -7,7 +7,7 @@ import pytest
 
 import pystaneco as pse
 from tests.advection_diffusion.plumes import lake, river, uneven_triangles
-from tests.support import assert_recovers, quiet
+from tests.support import assert_recovers, data_path, quiet
 
 
 def on_river(table=None, **options):
@@ -38,11 +38,34 @@ def finite_differences(drift, spread, seed=0):
     return pd.concat(frames, ignore_index=True)
 
 
+@pytest.mark.stochastic
 def test_recovery_from_finite_differences():
     summary = quick(on_river(finite_differences(-0.5, 0.4), substeps=2), 300).summary()
     truth = {"advection(km)": -0.5, "diffusion": 0.4, "observation_variance": 0.04, "process_variance": 0.3}
     assert_recovers(summary, truth | {"process_range": 6})
     assert (summary["sd"][list(truth)] < 0.3 * np.abs(list(truth.values()))).all()
+
+
+@pytest.mark.stochastic
+@pytest.mark.parametrize("method", ["laplace", "nuts"])
+def test_a_plume_with_no_process_noise(method):
+    rng = np.random.default_rng(2)
+    table = pd.MultiIndex.from_product([range(10), np.arange(22.0)], names=["day", "km"]).to_frame(index=False)
+    width = 4 + 2 * 0.3 * table["day"]
+    table["dye"] = rng.normal(10 * np.exp(-((table["km"] - 9 - 0.3 * table["day"]) ** 2) / (2 * width)) / width**0.5, 0.05)
+    with quiet():
+        fit = on_river(table).fit(method, draws=200, chains=2, cores=1, seed=1, progress=False)
+    assert_recovers(fit.summary(), {"advection(km)": 0.3, "diffusion": 0.3, "observation_variance": 0.0025})
+    assert fit.summary().loc["advection(km)", "sd"] < 0.02
+    assert "cannot tell 'process_variance' from its boundary of zero" in " ".join(fit.diagnose().remarks)
+
+
+def test_uvas_creek_flows_downhill():
+    samples = pd.read_csv(data_path("uvas/samples.csv")).assign(hour=lambda rows: rows["hour"].round())
+    mesh = pse.Mesh.line(np.linspace(samples["x_m"].min(), samples["x_m"].max(), 9))
+    for response in ("sr", "log(sr)"):
+        fit = quick(pse.AdvectionDiffusion(response, samples, coords="x_m", time="hour", mesh=mesh), 200)
+        assert fit.summary().loc["advection(x_m)", "lower"] > 0
 
 
 def test_units_only_rescale_the_results():
@@ -106,11 +129,12 @@ def test_a_drift_over_many_cells_asks_for_substeps():
     assert "substeps" not in str(quick(on_river(priors=priors, substeps=3)).diagnose())
 
 
+@pytest.mark.stochastic
 def test_chains_that_disagree_about_a_curve_are_reported():
     with quiet():
-        fit = on_river(advection="varying").fit(seed=1, draws=150, chains=2, cores=1, progress=False)
-    assert not fit._unmixed_curves
-    fit._run.draws["advection_variation"][0, :, 2] += 1
+        fit = on_river(advection="varying").fit(seed=1, draws=400, chains=2, cores=1, progress=False)
+    assert "varies" not in str(fit.diagnose())
+    fit._run.draws["advection_variation"][0, :, 2] += 2
     assert "how advection(km) varies" in str(fit.model._make_fit(fit._run).diagnose())
 
 
@@ -144,6 +168,7 @@ def test_plots_on_a_line():
         (lambda: on_river(river().assign(km=1.0)), "only one value"),
         (lambda: on_river(advection="varying", priors={"advection_variation": (1, 1)}), "its mean must be 0"),
         (lambda: on_lake(lake().assign(x=np.sin(np.arange(60)), y=np.cos(np.arange(60)))), "not lie on a grid"),
+        (lambda: quick(on_river(pd.concat([river(), river()], ignore_index=True))), "entered twice"),
         (lambda: on_river().simulate({"diffusion": -1}), "diffusion must be positive"),
         (lambda: on_river().simulate({"advection(km)": [1, 2]}), "must be one finite number"),
         (lambda: on_river().simulate({"initial_field": [1, 2]}), "each of the mesh's 6 nodes"),

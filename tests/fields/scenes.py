@@ -22,14 +22,26 @@ def drifting_waves(shape, seed=0, missing=0.0):
     return long_table(np.where(rng.random(shape) < missing, np.nan, rng.normal(frames, 0.3)))
 
 
-def at_a_point(model):
+def at_a_point(model, **values):
     """A fit whose one draw is an arbitrary point, and Stan's log likelihood there. Its gradient is checked too."""
     with model._open(Options()) as stan, model._open(Options(prior_only=True)) as prior:
-        point = stan.unconstrain(model._initial_values()[0]) + 0.5 * np.cos(np.arange(stan.size))
+        point = stan.unconstrain(model._initial_values()[0] | values) + 0.5 * np.cos(np.arange(stan.size))
         (density, gradient), nudge = stan.gradient(point), 1e-6 * np.sin(np.arange(stan.size))
         ahead, behind = stan.gradients(np.array([point + nudge, point - nudge]))[0]
         np.testing.assert_allclose(gradient @ nudge, (ahead - behind) / 2, rtol=1e-4)
         draws = {name: values[None] for name, values in stan.constrain(point[None]).items()}
         likelihood = density - prior.gradient(point)[0]
-    notes = {"method": "laplace", "engine": "embedded", "seed": 1, "prior_only": False, "edited": False, "added": []}
+    notes = model._provenance(Options(method="laplace"))
     return model._make_fit(Run(draws, notes=notes)), likelihood
+
+
+def one_of(fit, draw):
+    """A fit of one of this fit's draws."""
+    draws = {name: fit._draws(name, np.array([draw]))[None] for name in fit._run.draws}
+    notes = {name: value for name, value in fit._run.notes.items() if name != "spectral_radii"}
+    return fit.model._make_fit(Run(draws, notes=notes | {"method": "laplace"}))
+
+
+def values_of(fit):
+    """The summary's parameters at a fit's first draw."""
+    return {label: float(draws.flat[0]) for label, draws in fit._labelled.items()}

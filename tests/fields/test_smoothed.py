@@ -1,38 +1,112 @@
+"""Both filters against one dense normal, also as each variance vanishes."""
+
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from pystaneco.families.fields.kalman import StateSpace
-from pystaneco.families.fields.smoothed import Observations, SmoothedField
-from tests.fields.dense import condition, joint_states
-from tests.support import check_download
+from pystaneco.families.fields.series import Rows
+from pystaneco.families.fields.smoothed import Rotation, SmoothedField
+from tests.fields.dense import condition, exact_log_density
+from tests.support import check_download, stan_function
 
-STEPS = np.array([3, 0, 0, 1, 3, 3, 1, 2, 5, 5])  # the first seven are observed: 2 is a gap and 5 a forecast
-
-
-def example(as_matrix):
-    rng = np.random.default_rng(0)
-    first, second = rng.normal(size=(2, 3, 3))
-    parts = 0.5 * rng.normal(size=(3, 3)), first @ first.T, rng.normal(size=3), second @ second.T
-    basis, values = rng.normal(size=(10, 3)), rng.normal(size=7)
-    field = SmoothedField(StateSpace(*parts), Observations(STEPS[:7], as_matrix(basis[:7]), values), 0.3, mean=2.0)
-    design = np.array([np.kron(np.eye(6)[step], row) for step, row in zip(STEPS, basis, strict=True)])
-    mean, covariance = joint_states(*parts, 6)
-    expected = condition(2 + design @ mean, design @ covariance @ design.T, np.arange(7), values, 0.3)
-    return field, as_matrix(basis), *expected
+BOTH = ("process", "noise")
+VANISHING = [(), ("process",), ("noise",), ("initial",), ("process", "initial"), BOTH]
+GLUE = """
+real whole(array[] matrix Z, array[] int height, array[] int pattern, matrix y, real noise, matrix M, vector f,
+           matrix Q, vector m, matrix P) {
+  return kalman_log_likelihood(Z, height, pattern, y, noise, M, f, Q, kalman_moments(m, P));
+}
+real split(matrix Z, vector y, real noise, vector m, matrix P) {
+  return kalman_total(kalman_observe_split(kalman_moments(m, P), Z[:, 1:2], crossprod(Z[:, 1:2]), Z[:, 3:3], y, noise));
+}"""
 
 
-@pytest.mark.parametrize("as_matrix", [np.asarray, sparse.csr_array, sparse.csr_matrix])
-def test_the_smoother_equals_a_dense_normal(as_matrix):
-    field, basis, mean, covariance = example(as_matrix)
-    np.testing.assert_allclose(field.moments(STEPS, basis), [mean, np.diag(covariance)], rtol=1e-9)
+class Chain:
+    """Three states seen through `sizes` rows at each step, as a linear map of white noise. Data are simulated."""
+
+    def __init__(self, sizes, vanishing=(), alike=False):
+        rng, count = np.random.default_rng(len(sizes)), len(sizes)
+        scale = {name: (1e-4 if vanishing == BOTH else 1e-6) if name in vanishing else 1 for name in ("process", "noise", "initial")}
+        propagator, (forcing, start) = 0.9 * np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.normal(size=(2, 3))
+        process, initial = (scale[name] * (np.eye(3) + np.tri(3) / 2) for name in ("process", "initial"))
+        self.space = StateSpace(propagator, forcing, process @ process.T, start, initial @ initial.T)
+        self.designs = [np.eye(size, 3) + 0.3 * rng.normal(size=(size, 3)) for size in sizes]
+        self.designs = self.designs[:1] * count if alike else self.designs
+        solve = np.linalg.inv(np.eye(3 * count) - np.kron(np.eye(count, k=-1), propagator))
+        design, self.noise = block_diag(*self.designs) @ solve, scale["noise"] ** 2
+        self.mean = design @ np.concatenate([start, *[forcing] * (count - 1)])
+        self.root, self.steps = design @ block_diag(initial, *[process] * (count - 1)), np.repeat(range(count), sizes)
+        self.y = rng.normal(self.mean + self.root @ rng.normal(size=3 * count), scale["noise"])
+
+    def log_density(self, rows=slice(None)):
+        return exact_log_density(self.root[rows], self.noise, (self.y - self.mean)[rows])
+
+    def field(self, last_seen, as_matrix=np.asarray):
+        bases = {t: (at, as_matrix(self.designs[t])) for t, at in Rows(self.steps, self.steps, None).by_step()}
+        seen = {t: (at, Rotation(basis)) for t, (at, basis) in bases.items() if t <= last_seen}
+        return SmoothedField(self.space, self.noise, 2.0, seen, self.y + 2, bases)
 
 
+def tolerance(vanishing):
+    """A variance vanishes to 1e-12. Both kinds of noise together go to 1e-8, which costs half of a double's digits."""
+    return 1e-4 if vanishing == BOTH else 1e-7
+
+
+@pytest.mark.parametrize("vanishing", VANISHING, ids="+".join)
+@pytest.mark.parametrize("sizes", [[3, 0, 1, 2, 3], [0, 2], [2] * 2, [3] * 4, [2] * 7, [1] * 12, [3] * 17], ids=str)
+def test_stans_filter_equals_a_dense_normal(sizes, vanishing):
+    chain = Chain(sizes, vanishing, alike := len(set(sizes)) == 1)
+    space, used = chain.space, 1 if alike else len(sizes)
+    total = stan_function("whole", "kalman", extra=GLUE)(
+        Z=np.array([np.pad(design, ((0, max(sizes) - len(design)), (0, 0))) for design in chain.designs[:used]]),
+        height=np.array(sizes[:used]),
+        pattern=np.arange(len(sizes)) % used + 1,
+        y=np.column_stack([np.pad(chain.y[chain.steps == t], (0, max(sizes) - n)) for t, n in enumerate(sizes)]),
+        noise=float(chain.noise),
+        M=space.propagator,
+        f=space.forcing,
+        Q=space.process_covariance,
+        m=space.initial_mean,
+        P=space.initial_covariance,
+    )
+    assert total == pytest.approx(chain.log_density(), abs=tolerance(vanishing))
+
+
+@pytest.mark.parametrize("vanishing", VANISHING[:4], ids="+".join)
+@pytest.mark.parametrize("size", [2, 9])
+def test_stan_observes_any_number_of_rows(size, vanishing):
+    chain = Chain([size], vanishing)
+    moments = {"m": chain.space.initial_mean, "P": chain.space.initial_covariance}
+    total = stan_function("split", "kalman", extra=GLUE)(Z=chain.designs[0], y=chain.y, noise=float(chain.noise), **moments)
+    assert total == pytest.approx(chain.log_density(), abs=1e-7)
+
+
+@pytest.mark.parametrize("vanishing", VANISHING, ids="+".join)
+@pytest.mark.parametrize("as_matrix", [np.asarray, sparse.csr_array])
+def test_the_smoother_equals_a_dense_normal(as_matrix, vanishing):
+    chain = Chain([2, 8, 0, 4, 1, 0, 2], vanishing)
+    field, seen, close = chain.field(4, as_matrix), np.flatnonzero(chain.steps <= 4), tolerance(vanishing)
+    whole = chain.log_density(seen)
+    assert field.log_likelihood() == pytest.approx(whole, abs=close)
+    left_out = [whole - chain.log_density(np.delete(seen, row)) for row in seen]
+    np.testing.assert_allclose(field.leave_one_out(), left_out, atol=close)
+    stacked = np.vstack([chain.root[seen] / np.sqrt(chain.noise), np.eye(chain.root.shape[1])])
+    rotation, root = np.linalg.qr(stacked)
+    spread = np.linalg.solve(root.T, chain.root.T).T
+    mean = 2 + chain.mean + spread @ rotation[seen].T @ (chain.y - chain.mean)[seen] / np.sqrt(chain.noise)
+    np.testing.assert_allclose(field.moments()[0], mean, atol=1e-8)
+    np.testing.assert_allclose(field.moments()[1], np.sum(spread**2, axis=1), rtol=close, atol=1e-14)
+
+
+@pytest.mark.stochastic
 def test_draws_have_the_joint_distribution():
-    field, basis, mean, covariance = example(np.asarray)
-    rng = np.random.default_rng(1)
+    chain, rng = Chain([2, 4, 0, 3, 0, 2]), np.random.default_rng(1)
+    field, seen = chain.field(3), np.arange(9)
+    mean, covariance = condition(2 + chain.mean, chain.root @ chain.root.T, seen, 2 + chain.y[seen], chain.noise)
     sd = np.sqrt(np.diag(covariance))
-    draws = (np.array([field.sample(STEPS, basis, rng) for _ in range(800)]) - mean) / sd
+    draws = (np.array([field.sample(rng) for _ in range(1500)]) - mean) / sd
     np.testing.assert_allclose(draws.mean(axis=0), 0, atol=0.15)
     np.testing.assert_allclose(np.cov(draws.T), covariance / np.outer(sd, sd), atol=0.2)
 

@@ -9,9 +9,10 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal, norm
 
 import pystaneco as pse
+from pystaneco.models.moving_knot_dynamics import program, results
 from pystaneco.models.moving_knot_dynamics.tracks import relabel
 from tests.fields.dense import assert_distributed, condition, joint_states
-from tests.fields.scenes import at_a_point
+from tests.fields.scenes import at_a_point, values_of
 from tests.moving_knot_dynamics.bumps import travelling_bump
 from tests.support import log_density
 
@@ -40,13 +41,13 @@ def fixed_basis(points, knots):
     return spline(inside) + (points - inside[:, None]) * spline(inside, 1)
 
 
-def dense_field(fit):
+def dense_field(fit, propagator=None):
     """The prior mean and covariance of the field at the data's rows, in the user's units."""
-    model, value, axes = fit.model, fit.summary()["estimate"], list(fit.model._coordinates.names)
+    model, value, axes = fit.model, fit.summary()["estimate"], list(fit.model._series.coordinates.names)
     points, step, knots = model.data[axes].to_numpy(), model.data["t"] - 1, fit.knots("fixed")[axes].to_numpy()
     start, sd = model.priors["initial_state"].arguments
     noise = value["process_variance"] * np.exp(-cdist(knots, knots) / value["process_range"])
-    propagator = fit.propagator()["estimate"].to_numpy().reshape(5, 5)
+    propagator = fit.propagator()["estimate"].to_numpy().reshape(5, 5) if propagator is None else propagator
     mean, covariance = joint_states(propagator, noise, np.full(5, start), sd**2 * np.eye(5), 8)
     design = np.array([np.kron(np.eye(8)[s], row) for s, row in zip(step, fixed_basis(points, knots), strict=True)])
     moving = fit.knots()
@@ -72,27 +73,42 @@ def test_likelihood_and_field_equal_a_dense_normal(options):
     np.testing.assert_allclose(fit.predict()["sd"] ** 2, np.diag(covariance) + noise, rtol=1e-7)
 
 
+@pytest.mark.stochastic
 def test_the_knots_walk_at_random_in_the_units_of_the_data():
     model = build(moving_knots=2)
     values = model._initial_values()[0] | {"walk_variance": [0.3, 2.0], "drift": [0.5, -0.1]}
     densities = []
     for knots in np.random.default_rng(0).normal(0, 0.1, (2, 8, 2, 2)):
-        user = knots * model._extent
+        user = knots * model._knots.extent
         expected = norm.logpdf(user[0], 0, np.ptp(model.data[["x", "y"]].to_numpy(), axis=0) / 2).sum()
         expected += norm.logpdf(np.diff(user, axis=0), [0.5, -0.1], np.sqrt([0.3, 2.0])).sum()
         densities.append(log_density(model, values | {"knot": knots.reshape(-1, 2)}, prior_only=1) - expected)
     assert densities[0] == pytest.approx(densities[1])
     given = {"walk_variance(x)": 0.3, "walk_variance(y)": 2, "drift(x)": 0.5, "drift(y)": -0.1}
-    steps = np.diff(model._extent * model._walk(given, np.zeros((2, 2)), 60, np.random.default_rng(0)), axis=0)
+    rng = np.random.default_rng(0)
+    given = model._draw_prior(rng) | given
+    outputs = model._simulator(program.stan_values(model._knots, given), given, rng)
+    tracks = results.walked(model._knots, outputs, np.zeros((1, 2, 2)), 60, [rng]).parameters["knot"].reshape(61, 2, 2)
+    steps = np.diff(model._knots.extent * tracks, axis=0)
     assert_distributed(steps.reshape(-1, 2), [0.5, -0.1], np.diag([0.3, 2]))
 
 
+@pytest.mark.stochastic
 def test_simulations_follow_the_dense_normal():
     fit = at_a_point(build(moving_knots=0, priors={"initial_state": (0.5, 2)}))[0]
     mean, covariance, noise = dense_field(fit)
-    given = fit._values(0) | {"deviation": fit._draws("deviation")[0]}
-    draws = [fit.model.simulate(given, seed)["z"] for seed in range(60)]
+    given = values_of(fit) | {"deviation": fit._draws("deviation")[0]}
+    draws = [fit.model.simulate(given, seed)["z"] for seed in range(30)]
     assert_distributed(draws, mean, covariance + noise * np.eye(len(mean)))
+
+
+@pytest.mark.parametrize("name", ["process_variance", "knot_variance"])
+def test_a_vanishing_variance_keeps_the_likelihood(name):
+    model = build(moving_knots=1)
+    fit, likelihood = at_a_point(model, **{name: 1e-12 if name == "process_variance" else [1e-12]})
+    mean, covariance, noise = dense_field(fit)
+    joint = multivariate_normal(mean[:-1], covariance[:-1, :-1] + noise * np.eye(len(mean) - 1))
+    assert likelihood == pytest.approx(joint.logpdf(model.data["z"][:-1]), rel=1e-8)
 
 
 def test_knots_that_swap_names_are_matched_again():

@@ -26,6 +26,7 @@ def fit():
         return build().fit(draws=80, chains=2, warmup=60, cores=1, seed=1, engine="embedded", progress=False)
 
 
+@pytest.mark.stochastic
 def test_a_knot_follows_a_travelling_bump(fit):
     knots = fit.knots()
     assert list(knots.columns) == ["t", "knot", "x", "y", "sd"]
@@ -35,6 +36,7 @@ def test_a_knot_follows_a_travelling_bump(fit):
     assert np.sqrt(np.mean((fit.predict(target="mean")["estimate"] - TABLE["truth"]) ** 2)) < 0.08
 
 
+@pytest.mark.stochastic
 def test_a_forecast_carries_the_bump_on_and_is_least_sure_there(fit):
     last, mean_step = route([10], 10)[0], np.diff(route([1, 10], 10), axis=0)[0] / 9
     places = pd.DataFrame([last + mean_step, last - mean_step, [2, 7]], columns=["x", "y"])
@@ -43,6 +45,7 @@ def test_a_forecast_carries_the_bump_on_and_is_least_sure_there(fit):
     assert ahead.sd > 2 * away.sd
 
 
+@pytest.mark.stochastic
 def test_chains_that_follow_different_features_are_reported(fit):
     draws = fit._run.draws | {"knot": fit._run.draws["knot"] * np.array([1, -1])[:, None, None, None]}
     split = fit.model._make_fit(Run(draws, fit._run.stats, notes=fit._run.notes))

@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import pystaneco as pse
 from tests.fields.scenes import drifting_waves, long_table
@@ -49,6 +51,25 @@ def test_scattered_points_are_refused(digits):
 def test_bad_input(table, options, message):
     with pytest.raises(pse.InputError, match=message):
         build(table, **options)
+
+
+@given(st.floats(-170, 170), st.floats(4.1, 90), st.integers(0, 5))
+def test_a_grid_survives_rounding(origin, units, digits):
+    whole = TABLE.query("x != 5")
+    rounded = whole.assign(**{axis: (origin + whole[axis] * units / 10**digits).round(digits) for axis in "xy"})
+    np.testing.assert_array_equal(build(rounded, lonlat=False).stan_data["known"], build(whole).stan_data["known"])
+
+
+def test_an_uneven_grid_is_called_uneven():
+    with pytest.raises(pse.InputError, match="unevenly spaced"):
+        build(TABLE.assign(x=TABLE["x"] + 0.4 * (TABLE["x"] > 3)))
+
+
+@pytest.mark.parametrize("model", [pse.WaveletDynamics, pse.MovingKnotDynamics, pse.AdvectionDiffusion])
+@pytest.mark.parametrize(("z", "fault"), [("0 * t", "constant"), ("t", "at every place"), ("x * y", "at every time")])
+def test_a_response_that_does_not_vary_is_named(model, z, fault):
+    with pytest.raises(pse.InputError, match=f"The response 'z' is .*{fault}"):
+        quick(model("z", TABLE.assign(z=TABLE.eval(z)), coords=("x", "y"), time="t"))
 
 
 def test_units_and_dates_do_not_change_a_forecast():

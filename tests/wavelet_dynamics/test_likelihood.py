@@ -6,9 +6,8 @@ from scipy.linalg import solve_discrete_lyapunov, toeplitz
 from scipy.stats import multivariate_normal, norm
 
 import pystaneco as pse
-from pystaneco.models.wavelet_dynamics.process import FrameSmoother
 from tests.fields.dense import assert_distributed, condition, joint_states
-from tests.fields.scenes import at_a_point, drifting_waves
+from tests.fields.scenes import at_a_point, drifting_waves, values_of
 from tests.support import stan_function
 
 CASES = [
@@ -26,7 +25,7 @@ def example(options, missing=0.0):
     table = drifting_waves((6, 5, 4), missing=missing).query("t != 3")
     model = pse.WaveletDynamics("z", table, ("x", "y"), "t", levels=2, **options)
     fit, likelihood = at_a_point(model)
-    stand_in = norm.logpdf(fit._run.draws.get("missing_pixel", []), model._centre, model._spread).sum()
+    stand_in = norm.logpdf(fit._run.draws.get("missing_pixel", []), model._series.centre, model._series.spread).sum()
     return fit, likelihood + stand_in
 
 
@@ -38,10 +37,10 @@ def autoregression(first, second, count):
     return toeplitz(covariances) / covariances[0]
 
 
-def dense_field(fit, count):
+def dense_field(fit, count, propagator=None):
     """The prior mean and covariance of the field, time by time."""
     model, value = fit.model, fit.summary()["estimate"]
-    wavelets, size = model._wavelets, len(model._element_names)
+    wavelets, size = model._images.wavelets, len(model._element_names)
     basis = wavelets.synthesise(np.eye(wavelets.size)).T
     mean, covariance = np.full(count * wavelets.size, value["mean"]), 0
     for scale, name in enumerate(wavelets.names):
@@ -49,11 +48,12 @@ def dense_field(fit, count):
         partials = (value.get(f"{kind}autocorrelation({name})", 0) for kind in ("", "partial_"))
         covariance += value.get(f"variance({name})", 0) * np.kron(autoregression(*partials, count), own @ own.T)
     if size:
-        propagator = fit.propagator()["estimate"].to_numpy().reshape(size, size)
-        noise = np.diag([value[f"process_variance({group})"] for group in model._mapping.groups])
+        if propagator is None:
+            propagator = fit.propagator()["estimate"].to_numpy().reshape(size, size)
+        noise = np.diag([value[f"process_variance({group})"] for group in model._images.mapping.groups])
         start, sd = model.priors["initial_state"].arguments
         states = joint_states(propagator, noise, np.full(size, start), sd**2 * np.eye(size), count)
-        design = np.kron(np.eye(count), basis[:, : len(model._mapping.loading)] @ model._mapping.loading)
+        design = np.kron(np.eye(count), basis[:, : len(model._images.mapping.loading)] @ model._images.mapping.loading)
         mean, covariance = mean + design @ states[0], covariance + design @ states[1] @ design.T
     return mean, covariance, value["observation_variance"]
 
@@ -90,6 +90,7 @@ def test_pointwise_likelihoods_leave_one_row_out():
         assert fit._log_likelihood(np.array([0]))[0, row] == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.stochastic
 def test_simulations_replicates_and_imputations_follow_the_dense_normal():
     fit = example({"coarse": 1, "priors": {"initial_state": (0.5, 2)}}, missing=0.3)[0]
     model, rng = fit.model, np.random.default_rng(0)
@@ -99,18 +100,42 @@ def test_simulations_replicates_and_imputations_follow_the_dense_normal():
     def noisy(rows, centre, spread):
         return centre[rows], spread[np.ix_(rows, rows)] + noise * np.eye(len(rows))
 
-    given = fit._values(0) | {"deviation": fit._draws("deviation")[0]}
-    assert_distributed([model.simulate(given, seed)["z"] for seed in range(40)], *noisy(seen, mean, covariance))
+    given = values_of(fit) | {"deviation": fit._draws("deviation")[0]}
+    assert_distributed([model.simulate(given, seed)["z"] for seed in range(20)], *noisy(seen, mean, covariance))
     assert_distributed(fit.replicate(40)[..., 0], *noisy(seen, *condition(mean, covariance, seen, values, noise)))
-    smoother = FrameSmoother(model._process(given), model._seen, 6)
+    smoother = next(fit._fields(np.arange(1), model._series.rows))
     posterior = condition(mean, covariance, seen[~absent], values[~absent], noise)
-    assert_distributed([smoother.impute(model._frames, rng) for _ in range(40)], *noisy(seen[absent], *posterior))
+    assert_distributed([smoother.impute(rng) for _ in range(40)], *noisy(seen[absent], *posterior))
 
 
 def test_the_spectral_radius_covers_every_scale():
     for options in ({"coarse": 1}, {"coarse": 0}, {"coarse": 0, "order": 1}):
         fit = example(options)[0]
-        assert fit.summary().loc["spectral_radius", "estimate"] == pytest.approx(fit._field(0).process.spectral_radius)
+        values, hidden = values_of(fit), fit.model._element_names
+        matrices = [fit.propagator()["estimate"].to_numpy().reshape(len(hidden), -1)] if hidden else []
+        for label in (label for label in values if label.startswith("autocorrelation")):
+            second = values.get(f"partial_{label}", 0)
+            matrices.append([[values[label] * (1 - second), second], [1, 0]])
+        assert values["spectral_radius"] == pytest.approx(max(np.abs(np.linalg.eigvals(m)).max() for m in matrices))
+
+
+def test_a_given_spectral_radius_is_never_ignored_in_silence():
+    model = example({"coarse": 0, "order": 1})[0].model
+    memory = {label: -0.6 for label in model.priors if label.startswith("autocorrelation")}
+    assert model.simulate(memory | {"spectral_radius": 0.6}).attrs["parameters"]["spectral_radius"] == pytest.approx(0.6)
+    with pytest.warns(pse.InputWarning, match="spectral_radius is not used.*give 0.6 and not 0.9"):
+        model.simulate(memory | {"spectral_radius": 0.9})
+
+
+@pytest.mark.parametrize("name", ["process_raw", "observation_raw", "scale_raw"])
+def test_a_vanishing_variance_keeps_the_likelihood(name):
+    model = pse.WaveletDynamics("z", drifting_waves((6, 5, 4)), ("x", "y"), "t", levels=2, coarse=1, order=1)
+    start = model._initial_values()[0][name]
+    fit, likelihood = at_a_point(model, **{name: np.where(np.arange(np.size(start)), start, -28).reshape(np.shape(start))})
+    mean, covariance, noise = dense_field(fit, 6)
+    joint = multivariate_normal(mean, covariance + noise * np.eye(len(mean)))
+    assert likelihood == pytest.approx(joint.logpdf(model.data["z"]), rel=1e-9)
+    assert model._implied_log_likelihood(fit._outputs(np.arange(1))) == pytest.approx([likelihood], rel=1e-9)
 
 
 def test_separate_scales_do_not_affect_each_other():

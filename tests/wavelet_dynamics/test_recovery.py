@@ -30,6 +30,7 @@ def transect(count=40):
     return np.array(frames), rng.normal(frames, 0.5), rng.random((count, 16)) < 0.2
 
 
+@pytest.mark.stochastic
 @pytest.mark.parametrize("method", ["nuts", "laplace"])
 def test_parameters_and_missing_pixels_are_recovered(method):
     truth, frames, lost = transect()

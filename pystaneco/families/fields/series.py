@@ -107,7 +107,7 @@ def read_series(
     column = Response.named(response, table)
     table = complete_rows(table, [time, *coordinate_columns(table, coords)], missing)
     coordinates = freeze("coordinates", lambda: Coordinates.of(table, coords, lonlat))
-    times = freeze("times", lambda: Times.of(table, time, time_step))
+    times = freeze("times", lambda: Times.of(table, time, time_step, snap=snap))
     keys = [time, *coordinates.names]
     if clash := [key for key in keys if key in COLUMNS or keys.count(key) > 1]:
         raise InputError(f"Results would have two columns named {listing(set(clash))}. Rename it in the data.")

@@ -148,6 +148,8 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
 
     def _approximate(self, engine: Engine, options: Options) -> Normal:
         """Each search of a large mesh is dear, so only a drift that starts higher than none is followed up."""
+        if not options.prior_only:
+            program.require_noise(self.stan_data, self.priors["observation_variance"])
         starts = np.array([engine.unconstrain(values) for values in self._initial_values()])
         if self._problem.nodes > _CHEAP_NODES and len(self._series.places) > _CHEAP_NODES:
             starts = starts[np.unique([0, np.argmax(engine.gradients(starts)[0])])]
@@ -186,7 +188,7 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
     @cached_property
     def _variation_basis(self) -> Array:
         if not self._problem.varying:
-            return np.zeros((0, 0))
+            return np.zeros((self._problem.nodes,) * 2)
         outputs = self._simulator(self._initial_values()[0], {}, np.random.default_rng(0))
         return outputs(["variation_basis"], outputs=2)["variation_basis"][0]
 

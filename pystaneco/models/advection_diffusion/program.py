@@ -14,6 +14,8 @@ from pystaneco.geometry.mesh import locate, stiffness
 from pystaneco.models.advection_diffusion.data import NOISE_LABELS, Problem
 from pystaneco.models.advection_diffusion.priors import VARIATIONS, Scales
 
+_CLEAR_OF_ZERO = ("lognormal", "inv_gamma")
+
 
 def stan_data(problem: Problem, scales: Scales, priors: Mapping[str, Prior]) -> dict[str, Any]:
     plane = problem.plane
@@ -82,6 +84,16 @@ def _unrotated(problem: Problem, initial: Prior) -> dict[str, Any]:
         "initial_mean": initial.arguments[0] - offset,
         "initial_sd": initial.arguments[1],
     }
+
+
+def require_noise(data: Values, prior: Prior) -> None:
+    """Values that repeat the others exactly make the likelihood unbounded as the noise vanishes."""
+    spare = data["N"] - sum(data["height"][number - 1] for number in data["pattern"])
+    if spare > 1 and data["leftover"] < 1e-24 * np.sum(data["rotated_y"] ** 2) and prior.family not in _CLEAR_OF_ZERO:
+        raise InputError(
+            f"{spare:,} values follow exactly from others at the same time, so observation_variance would be zero. Drop "
+            'any rows that were entered twice, or give "observation_variance" a lognormal prior.'
+        )
 
 
 def starts(problem: Problem, scales: Scales) -> list[Values]:

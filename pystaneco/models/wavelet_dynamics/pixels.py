@@ -11,6 +11,7 @@ from pystaneco.errors import InputError
 from pystaneco.inputs.checks import listing
 
 _TOLERANCE = 0.02  # of a pixel
+_COARSEST_ROUNDING = 0.26
 _LEAST_COVER = 0.2
 
 
@@ -30,9 +31,13 @@ class Pixels:
         steps = np.array([_steps_along(axis) for axis in places.T])
         spacing = np.where(steps > 0, span / np.maximum(steps, 1), 1)
         position = (places - origin) / spacing
-        if np.abs(position - np.rint(position)).max() > _TOLERANCE or len(places) < _LEAST_COVER * np.prod(steps + 1):
+        rounding = np.array([_decimal_unit(axis) for axis in places.T]) / spacing
+        tolerance = _TOLERANCE + np.where(rounding < _COARSEST_ROUNDING, rounding, 0)
+        scattered = len(places) < _LEAST_COVER * np.prod(steps + 1)
+        if scattered or (np.abs(position - np.rint(position)) > tolerance).any():
+            fault = "scattered" if scattered else "unevenly spaced"
             raise InputError(
-                "WaveletDynamics needs pixels on a regular grid, and these places are scattered. Use "
+                f"WaveletDynamics needs pixels on a regular grid, and these places are {fault}. Use "
                 "MovingKnotDynamics, which takes any places, or average the data onto a grid."
             )
         return cls(tuple(origin.tolist()), tuple(spacing.tolist()), tuple(int(count) + 1 for count in steps))
@@ -56,4 +61,9 @@ class Pixels:
 def _steps_along(positions: Array) -> float:
     gaps = np.diff(np.unique(positions))
     gaps = gaps[gaps > 1e-7 * gaps.sum()]
-    return float(np.rint(gaps / gaps.min()).sum()) if len(gaps) else 0.0
+    return float(np.rint(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).sum()) if len(gaps) else 0.0
+
+
+def _decimal_unit(positions: Array) -> float:
+    """The power of ten that the positions may have been rounded to."""
+    return next((10.0**-d for d in range(9) if np.allclose(positions.round(d), positions, rtol=1e-14, atol=0)), 0.0)
