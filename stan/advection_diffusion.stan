@@ -17,7 +17,9 @@
 functions {
   #include functions/priors.stan
   #include functions/covariance.stan
+
   #include functions/fem.stan
+
   #include functions/kalman.stan
 
   matrix field_covariance(matrix separation, real field_variance, real range) {
@@ -84,6 +86,7 @@ data {
   matrix[R, T] rotated_y;
   real<lower=0> leftover; // the sum of squares of the rest
   real centre;
+  int<lower=0, upper=1> whole_field; // whether one design serves all times, and is square and far from singular
 
   real<lower=0> dt;
   int<lower=1> substeps;
@@ -115,6 +118,10 @@ transformed data {
     slopes[d] = hat_slopes(nodes, cells, d);
     unit_advection[d] = advection_matrix(corners, slopes[d], sizes, rep_vector(1, K));
     unit_diffusion[d] = diffusion_matrix(corners, slopes[d], sizes, rep_vector(1, K));
+  }
+  matrix[whole_field * K, whole_field * K] unmix;
+  if (whole_field) {
+    unmix = inverse(design[1]);
   }
 
   // Turns white noise into an exponential Gaussian process, less its average over the mesh.
@@ -163,17 +170,22 @@ model {
   target += -0.5 * (dot_self(advection_noise) + dot_self(diffusion_noise));
 
   if (!prior_only && !outputs) {
-    matrix[K, K] L = transport(advection, diffusion, advection_variation, diffusion_variation, conservative,
-                               corners, slopes, sizes, unit_advection, unit_diffusion);
+    matrix[K, K] L = transport(advection, diffusion, advection_variation, diffusion_variation, conservative, corners,
+                               slopes, sizes, unit_advection, unit_diffusion);
     matrix[K, K] W = field_covariance(separation, process_variance, process_range);
     matrix[K, K] P = field_covariance(separation, square(prior_initial_field[2]), initial_range);
     matrix[K, 2 * K + 1] step = transition(G, L, source, W, h, theta, substeps, published_noise);
     matrix[K, K] M = step[ : , 1 : K], Q = step[ : , K + 1 : 2 * K];
     vector[K] forcing = col(step, 2 * K + 1) + M * rep_vector(centre, K) - centre; // of the field less `centre`
     vector[K] m = first_mean - centre;
-    target += kalman_log_likelihood(design, height, pattern, rotated_y, observation_variance, M, forcing, Q,
-                                    kalman_moments(m, P));
-    target += -0.5 * ((N - sum(height[pattern])) * log(2 * pi() * observation_variance) + leftover / observation_variance);
+    if (whole_field) {
+      target += kalman_by_differences(design[1], unmix, rotated_y, observation_variance, M, forcing, Q, m, P);
+    } else {
+      target += kalman_log_likelihood(design, height, pattern, rotated_y, observation_variance, M, forcing, Q,
+                  kalman_moments(m, P));
+    }
+    target += -0.5
+              * ((N - sum(height[pattern])) * log(2 * pi() * observation_variance) + leftover / observation_variance);
   }
 }
 generated quantities {
@@ -181,8 +193,8 @@ generated quantities {
   matrix[(outputs == 1) * K, K] first_covariance;
   matrix[(outputs == 2) * K, K] mesh_mass, mesh_diffusion, variation_basis;
   if (outputs == 1) {
-    matrix[K, K] L = transport(advection, diffusion, advection_variation, diffusion_variation, conservative,
-                               corners, slopes, sizes, unit_advection, unit_diffusion);
+    matrix[K, K] L = transport(advection, diffusion, advection_variation, diffusion_variation, conservative, corners,
+                               slopes, sizes, unit_advection, unit_diffusion);
     matrix[K, K] W = field_covariance(separation, process_variance, process_range);
     state_transition = transition(G, L, source, W, h, theta, substeps, published_noise);
     first_covariance = field_covariance(separation, square(prior_initial_field[2]), initial_range);
@@ -191,8 +203,8 @@ generated quantities {
     vector[A] still = rep_vector(0, A);
     matrix[advection_varies * K, A] even = rep_matrix(0, advection_varies * K, A);
     mesh_mass = G;
-    mesh_diffusion = transport(still, diffusion, even, diffusion_variation, 0, corners, slopes, sizes,
-                               unit_advection, unit_diffusion);
+    mesh_diffusion = transport(still, diffusion, even, diffusion_variation, 0, corners, slopes, sizes, unit_advection,
+                               unit_diffusion);
     variation_basis = variation_root;
   }
 }

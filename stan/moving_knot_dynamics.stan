@@ -143,7 +143,7 @@ model {
   if (!prior_only && !outputs) {
     matrix[S, S] H = extend_diagonal(propagator, height_persistence, M), first = diag_matrix(first_variance);
     matrix[S, S] Q = height_covariance(apart, process_variance, process_range,
-                                       (1 - square(height_persistence)) * height_variance, M);
+                       (1 - square(height_persistence)) * height_variance, M);
     vector[S] pushed = append_row(forcing, rep_vector(0, M));
     vector[clamped] radius = knot_radius / extent;
     matrix[S + 1, S + 1] carrier = kalman_carrier(H), shock = kalman_moments(pushed, Q);
@@ -176,7 +176,7 @@ generated quantities {
   if (outputs == 1) {
     state_propagator = extend_diagonal(propagator, height_persistence, M);
     state_covariance = height_covariance(apart, process_variance, process_range,
-                                         (1 - square(height_persistence)) * height_variance, M);
+                         (1 - square(height_persistence)) * height_variance, M);
     if (R * M > 0) {
       vector[clamped] radius = knot_radius / extent;
       matrix[R, M] squares = squares_at_times(wanted_point, wanted_time, knot, M);

@@ -143,7 +143,7 @@ model {
         matrix[K, K] Q = diag_matrix(innovation_variance), first = diag_matrix(first_variance);
         target += white_rows_lpdf(remainder | variance) + K * F * log(2 * pi()) / 2;
         target += kalman_log_likelihood(rep_array(root', size(height)), height, pattern, by_time, 1.0, propagator,
-                                        forcing, Q, kalman_moments(first_mean, first));
+                    forcing, Q, kalman_moments(first_mean, first));
       } else {
         target += white_rows_lpdf(alpha[1 : W] | variance);
       }
@@ -152,7 +152,8 @@ model {
       int s = S - A + a;
       vector[T] by_lag = autocovariances(scale_variance[s], autocorrelation[a],
                                          second_order ? partial_autocorrelation[a] : 0, T);
-      target += stationary_rows_lpdf(alpha[scale_start[s] : scale_start[s + 1] - 1] | lag, by_lag, observation_variance);
+      target += stationary_rows_lpdf(alpha[scale_start[s] : scale_start[s + 1] - 1] | lag, by_lag,
+                  observation_variance);
     }
   }
 }

@@ -69,7 +69,9 @@ def field_cases(scene: Scene) -> Iterator[Case]:
         yield case(name, form(table), truth)
     for name, units in _UNITS.items():
         table, truth = fresh()
-        truth = {label: value * np.prod(np.power(units, scene.powers[label], dtype=float)) for label, value in truth.items()}
+        truth = {
+            label: value * np.prod(np.power(units, scene.powers[label], dtype=float)) for label, value in truth.items()
+        }
         yield case(name, table[["z", "x", "t"]] * units, truth)
     table, truth = fresh()
     shifted = {label: value + 1e7 * (label == "mean") for label, value in truth.items()}

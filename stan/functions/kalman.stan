@@ -90,6 +90,70 @@ matrix kalman_observe_split(matrix moments, matrix fixed, matrix gram, matrix mo
 }
 
 /**
+ * Half of sign * s' inverse(D) s - log(determinant(D)), in about log2(T) steps. D is block tridiagonal, with -link
+ * above its diagonal, and s is the columns of the scores. Eliminating every second block leaves such a D again.
+ */
+real cyclic_reduction(matrix first_block, matrix inner_block, matrix last_block, matrix first_link, matrix all_scores,
+                      real sign) {
+  int n = rows(all_scores);
+  int T = cols(all_scores); // the states that are left
+  matrix[n, n] first = first_block, inner = inner_block, last = last_block, link = first_link;
+  matrix[n, T] scores = all_scores;
+  real total = 0;
+  while (T > 2) {
+    int half = T %/% 2;
+    matrix[n, n] L = cholesky_decompose(T == 2 * half ? first : inner);
+    matrix[n, n] ahead = mdivide_left_tri_low(L, link);
+    matrix[n, n] from_previous = ahead' * ahead;
+    if (T == 2 * half) {
+      // Drop the first state, so that both ends survive the halving.
+      matrix[n, 1] whitened = mdivide_left_tri_low(L, scores[ : , 1 : 1]);
+      total += sign * sum(square(whitened)) / 2 - cols(whitened) * sum(log(diagonal(L)));
+      first = inner - from_previous;
+      scores[ : , 1 : T - 1] = append_col(scores[ : , 2 : 2] + ahead' * whitened, scores[ : , 3 : T]);
+      T -= 1;
+    } else {
+      matrix[2 * n, half] pairs = to_matrix(scores[ : , 2 : T], 2 * n, half); // a dropped state above a kept one
+      matrix[n, half] whitened = mdivide_left_tri_low(L, pairs[1 : n]);
+      matrix[n, n] behind = mdivide_left_tri_low(L, link');
+      matrix[n, n] from_next = behind' * behind;
+      total += sign * sum(square(whitened)) / 2 - cols(whitened) * sum(log(diagonal(L)));
+      first -= from_next;
+      inner -= from_next + from_previous;
+      last -= from_previous;
+      link = behind' * ahead;
+      scores[ : , 1 : half + 1] = append_col(scores[ : , 1 : 1], pairs[n + 1 : 2 * n] + ahead' * whitened)
+                                  + append_col(behind' * whitened, rep_matrix(0, n, 1));
+      T = half + 1;
+    }
+  }
+  matrix[n, n] root = cholesky_decompose(first);
+  matrix[n, n] onward = mdivide_left_tri_low(root, link);
+  matrix[n, n] last_root = cholesky_decompose(last - onward' * onward);
+  vector[n] one = mdivide_left_tri_low(root, col(scores, 1));
+  vector[n] two = mdivide_left_tri_low(last_root, col(scores, 2) + onward' * one);
+  return total + sign * (dot_self(one) + dot_self(two)) / 2 - sum(log(diagonal(root))) - sum(log(diagonal(last_root)));
+}
+
+/**
+ * The log likelihood where every time has the same square Z, which is far from singular. Each time's data, less
+ * what the last time's predict, then have a block tridiagonal covariance.
+ *
+ * @param unmix inverse(Z).
+ */
+real kalman_by_differences(matrix Z, matrix unmix, matrix y, real noise_variance, matrix M, vector forcing, matrix Q,
+                           vector m, matrix P) {
+  int n = rows(y);
+  int T = cols(y);
+  matrix[n, n] carried = Z * M * unmix;
+  matrix[n, n] first = add_diag(symmetric_part(Z * P * Z'), noise_variance);
+  matrix[n, n] later = add_diag(symmetric_part(Z * Q * Z' + noise_variance * (carried * carried')), noise_variance);
+  matrix[n, n] link = noise_variance * carried';
+  matrix[n, T] errors = y - append_col(Z * m, carried * y[ : , 1 : T - 1] + rep_matrix(Z * forcing, T - 1));
+  return cyclic_reduction(first, later, later, link, errors, -1.0) - n * T * log(2 * pi()) / 2;
+}
+
+/**
  * The log likelihood where every time has the same Z, in about log2(T) steps.
  *
  * A run of times turns the state x before it into normal(A x + b, C), and its data have the log density
@@ -161,19 +225,32 @@ real kalman_log_likelihood(array[] matrix design, array[] int height, array[] in
     matrix[rows(y), n] Z = design[1];
     return kalman_by_doubling(Z, y, noise_variance, M, forcing, Q, initial);
   } else {
-    matrix[n + 1, n + 1] moments = initial, carrier = kalman_carrier(M), shock = kalman_moments(forcing, Q);
+    // kalman_advance and kalman_observe in turn, with the mean apart, which spares copies of the covariance.
+    matrix[n, n] P = initial[1 : n, 1 : n], back = M';
+    vector[n] centre = initial[1 : n, n + 1];
+    real total = 0;
     for (t in 1 : size(pattern)) {
       int m = height[pattern[t]];
       if (t > 1) {
-        moments = kalman_advance(moments, carrier, shock);
+        centre = M * centre + forcing;
+        P = M * P * back + Q;
+      }
+      if (t % 4 == 0) {
+        P = symmetric_part(P);
       }
       if (m > 0) {
         matrix[m, n] Z = design[pattern[t], 1 : m];
-        vector[m] seen = y[1 : m, t];
-        moments = kalman_observe(moments, Z, seen, noise_variance);
+        matrix[m, n] reach = Z * P;
+        matrix[m, m] L = cholesky_decompose(add_diag(symmetric_part(reach * Z'), noise_variance));
+        matrix[m, n] gain = mdivide_left_tri_low(L, reach);
+        matrix[n, m] turned = gain';
+        vector[m] surprise = mdivide_left_tri_low(L, y[1 : m, t] - Z * centre);
+        centre += turned * surprise;
+        P -= turned * gain;
+        total -= sum(log(diagonal(L))) + (dot_self(surprise) + m * log(2 * pi())) / 2;
       }
     }
-    return kalman_total(moments);
+    return total;
   }
 }
 
@@ -218,46 +295,10 @@ real chain_log_integral(matrix first, matrix inner, matrix last, matrix link, ma
   return total;
 }
 
-/**
- * The same for a chain whose inner blocks are all equal, in about log2(T) steps. Integrating out every second
- * state leaves a chain of that kind again (cyclic reduction).
- */
+/** The same for a chain whose inner blocks are all equal, in about log2(T) steps. */
 real even_chain_log_integral(matrix first_block, matrix inner_block, matrix last_block, matrix first_link,
                              matrix all_scores) {
-  int n = rows(all_scores);
-  int T = cols(all_scores); // the states that are left
-  matrix[n, n] first = first_block, inner = inner_block, last = last_block, link = first_link;
-  matrix[n, T] scores = all_scores;
-  real total = 0;
-  while (T > 2) {
-    int half = T %/% 2;
-    matrix[n, n] L = cholesky_decompose(T == 2 * half ? first : inner);
-    matrix[n, n] ahead = mdivide_left_tri_low(L, link);
-    matrix[n, n] from_previous = ahead' * ahead;
-    if (T == 2 * half) {
-      // Drop the first state, so that both ends survive the halving.
-      matrix[n, 1] whitened = mdivide_left_tri_low(L, scores[ : , 1 : 1]);
-      total += eliminated_states(L, whitened);
-      first = inner - from_previous;
-      scores[ : , 1 : T - 1] = append_col(scores[ : , 2 : 2] + ahead' * whitened, scores[ : , 3 : T]);
-      T -= 1;
-    } else {
-      matrix[2 * n, half] pairs = to_matrix(scores[ : , 2 : T], 2 * n, half); // a dropped state above a kept one
-      matrix[n, half] whitened = mdivide_left_tri_low(L, pairs[1 : n]);
-      matrix[n, n] behind = mdivide_left_tri_low(L, link');
-      matrix[n, n] from_next = behind' * behind;
-      total += eliminated_states(L, whitened);
-      first -= from_next;
-      inner -= from_next + from_previous;
-      last -= from_previous;
-      link = behind' * ahead;
-      scores[ : , 1 : half + 1] = append_col(scores[ : , 1 : 1], pairs[n + 1 : 2 * n] + ahead' * whitened)
-                                  + append_col(behind' * whitened, rep_matrix(0, n, 1));
-      T = half + 1;
-    }
-  }
-  matrix[n, n] none = rep_matrix(0, n, n);
-  return total + chain_log_integral(first, inner, last, link, none[ : , 1 : 1], {none, none}, scores[ : , 1 : 2], 1);
+  return cyclic_reduction(first_block, inner_block, last_block, first_link, all_scores, 1.0);
 }
 
 /**

@@ -13,7 +13,12 @@ from stress.harness import Case
 
 
 def transect(
-    rng: np.random.Generator, times: int = 7, noise: float = 0.4, memory: float = 0.7, pixels: int = 16, detail: float = 1
+    rng: np.random.Generator,
+    times: int = 7,
+    noise: float = 0.4,
+    memory: float = 0.7,
+    pixels: int = 16,
+    detail: float = 1,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     sd = np.repeat([2, detail], pixels // 2)
     coefficients, frames = rng.normal(0, sd), []

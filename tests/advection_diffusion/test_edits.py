@@ -23,7 +23,7 @@ def build(table, **options):
 
 
 def fed_river(times):
-    table = river(nodes=7, times=times)
+    table = river(nodes=7, times=times, drift=0.05)
     return pd.DataFrame({"t": table["day"] / 2, "x": table["km"], "z": table["dye"] + 1.5 * table["day"] / 2})
 
 
@@ -44,8 +44,8 @@ def test_results_follow_a_source(program, engine, monkeypatch):
 
 @pytest.mark.stochastic
 def test_a_source_is_found_and_forecast(program, engine):
-    table = fed_river(26)
-    past, future = table.query("t < 11"), table.query("t >= 11").dropna()
+    table = fed_river(84)
+    past, future = table.query("t < 40"), table.query("t >= 40").dropna()
     fit = assert_wins(build(past, stan_file=program), build(past), engine)
     assert_recovers(fit.summary(), {"gain": 1.5})
     forecast = fit.predict(future)

@@ -55,7 +55,9 @@ def puff_error(axes, cells):
         variance = 1 + 2 * spread * time
         return np.prod(np.exp(-((mesh.nodes - drift * time) ** 2) / (2 * variance)) / np.sqrt(variance), axis=1)
 
-    labels = ["advection(x)", "diffusion"] if axes == 1 else [f"{n}({a})" for n in ("advection", "diffusion") for a in "xy"]
+    labels = (
+        ["advection(x)", "diffusion"] if axes == 1 else [f"{n}({a})" for n in ("advection", "diffusion") for a in "xy"]
+    )
     values = dict(zip(labels, [*drift, *spread], strict=True))
     step, mass, _ = stepped(mesh, values, 6 / cells, diffusion="constant" if axes == 1 else "directional")
     field = puff(0)

@@ -52,7 +52,9 @@ def test_a_plume_with_no_process_noise(method):
     rng = np.random.default_rng(2)
     table = pd.MultiIndex.from_product([range(10), np.arange(22.0)], names=["day", "km"]).to_frame(index=False)
     width = 4 + 2 * 0.3 * table["day"]
-    table["dye"] = rng.normal(10 * np.exp(-((table["km"] - 9 - 0.3 * table["day"]) ** 2) / (2 * width)) / width**0.5, 0.05)
+    table["dye"] = rng.normal(
+        10 * np.exp(-((table["km"] - 9 - 0.3 * table["day"]) ** 2) / (2 * width)) / width**0.5, 0.05
+    )
     with quiet():
         fit = on_river(table).fit(method, draws=200, chains=2, cores=1, seed=1, progress=False)
     assert_recovers(fit.summary(), {"advection(km)": 0.3, "diffusion": 0.3, "observation_variance": 0.0025})

@@ -23,7 +23,7 @@ def condition(mean, covariance, seen, values, noise_variance):
 
 
 def exact_log_density(rows, noise_variance, errors):
-    """Of errors ~ N(0, rows rows' + noise_variance I), through a root, which keeps what a covariance would round off."""
+    """Of errors ~ N(0, rows rows' + noise_variance I), through a root, which keeps the smallest variances."""
     root = np.linalg.qr(np.vstack([rows.T, np.sqrt(noise_variance) * np.eye(len(rows))]), mode="r")
     white = np.linalg.solve(root.T, errors)
     return -np.log(np.abs(np.diag(root))).sum() - white @ white / 2 - len(rows) * np.log(2 * np.pi) / 2

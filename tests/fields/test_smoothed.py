@@ -28,7 +28,10 @@ class Chain:
 
     def __init__(self, sizes, vanishing=(), alike=False):
         rng, count = np.random.default_rng(len(sizes)), len(sizes)
-        scale = {name: (1e-4 if vanishing == BOTH else 1e-6) if name in vanishing else 1 for name in ("process", "noise", "initial")}
+        scale = {
+            name: (1e-4 if vanishing == BOTH else 1e-6) if name in vanishing else 1
+            for name in ("process", "noise", "initial")
+        }
         propagator, (forcing, start) = 0.9 * np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.normal(size=(2, 3))
         process, initial = (scale[name] * (np.eye(3) + np.tri(3) / 2) for name in ("process", "initial"))
         self.space = StateSpace(propagator, forcing, process @ process.T, start, initial @ initial.T)
@@ -74,12 +77,27 @@ def test_stans_filter_equals_a_dense_normal(sizes, vanishing):
     assert total == pytest.approx(chain.log_density(), abs=tolerance(vanishing))
 
 
+@pytest.mark.parametrize("vanishing", VANISHING, ids="+".join)
+@pytest.mark.parametrize("times", [2, 3, 6, 17])
+def test_stans_filter_of_a_whole_field_equals_a_dense_normal(times, vanishing):
+    chain = Chain([3] * times, vanishing, alike=True)
+    space, design = chain.space, chain.designs[0]
+    total = stan_function("kalman_by_differences", "kalman")(
+        Z=design, unmix=np.linalg.inv(design), y=chain.y.reshape(times, 3).T, M=space.propagator,
+        forcing=space.forcing, Q=space.process_covariance, noise_variance=float(chain.noise),
+        m=space.initial_mean, P=space.initial_covariance,
+    )
+    assert total == pytest.approx(chain.log_density(), abs=tolerance(vanishing))
+
+
 @pytest.mark.parametrize("vanishing", VANISHING[:4], ids="+".join)
 @pytest.mark.parametrize("size", [2, 9])
 def test_stan_observes_any_number_of_rows(size, vanishing):
     chain = Chain([size], vanishing)
     moments = {"m": chain.space.initial_mean, "P": chain.space.initial_covariance}
-    total = stan_function("split", "kalman", extra=GLUE)(Z=chain.designs[0], y=chain.y, noise=float(chain.noise), **moments)
+    total = stan_function("split", "kalman", extra=GLUE)(
+        Z=chain.designs[0], y=chain.y, noise=float(chain.noise), **moments
+    )
     assert total == pytest.approx(chain.log_density(), abs=1e-7)
 
 

@@ -35,12 +35,16 @@ def transect(count, each):
     for t in range(1, count + 1):
         heights = rng.multivariate_normal(kernel(0.9, 1.5) @ heights, np.exp(-np.abs(KNOTS[:, None] - KNOTS)))
         x = rng.uniform(0, 8, each)
-        frames.append(pd.DataFrame({"t": t, "x": x, "z": rng.normal(CubicSpline(KNOTS, heights, bc_type="natural")(x), 0.3)}))
+        frames.append(
+            pd.DataFrame({"t": t, "x": x, "z": rng.normal(CubicSpline(KNOTS, heights, bc_type="natural")(x), 0.3)})
+        )
     return pd.concat(frames, ignore_index=True)
 
 
 def build(table, moving=0, **options):
-    return pse.MovingKnotDynamics("z", table, "x", "t", pd.DataFrame({"x": KNOTS}), moving, propagator="diagonal", **options)
+    return pse.MovingKnotDynamics(
+        "z", table, "x", "t", pd.DataFrame({"x": KNOTS}), moving, propagator="diagonal", **options
+    )
 
 
 @pytest.fixture

@@ -122,7 +122,9 @@ def test_the_spectral_radius_covers_every_scale():
 def test_a_given_spectral_radius_is_never_ignored_in_silence():
     model = example({"coarse": 0, "order": 1})[0].model
     memory = {label: -0.6 for label in model.priors if label.startswith("autocorrelation")}
-    assert model.simulate(memory | {"spectral_radius": 0.6}).attrs["parameters"]["spectral_radius"] == pytest.approx(0.6)
+    assert model.simulate(memory | {"spectral_radius": 0.6}).attrs["parameters"]["spectral_radius"] == pytest.approx(
+        0.6
+    )
     with pytest.warns(pse.InputWarning, match="spectral_radius is not used.*give 0.6 and not 0.9"):
         model.simulate(memory | {"spectral_radius": 0.9})
 
@@ -131,7 +133,9 @@ def test_a_given_spectral_radius_is_never_ignored_in_silence():
 def test_a_vanishing_variance_keeps_the_likelihood(name):
     model = pse.WaveletDynamics("z", drifting_waves((6, 5, 4)), ("x", "y"), "t", levels=2, coarse=1, order=1)
     start = model._initial_values()[0][name]
-    fit, likelihood = at_a_point(model, **{name: np.where(np.arange(np.size(start)), start, -28).reshape(np.shape(start))})
+    fit, likelihood = at_a_point(
+        model, **{name: np.where(np.arange(np.size(start)), start, -28).reshape(np.shape(start))}
+    )
     mean, covariance, noise = dense_field(fit, 6)
     joint = multivariate_normal(mean, covariance + noise * np.eye(len(mean)))
     assert likelihood == pytest.approx(joint.logpdf(model.data["z"]), rel=1e-9)

@@ -67,6 +67,7 @@ def _rotated(problem: Problem) -> dict[str, Any]:
         "rotated_y": rotated,
         "leftover": leftover,
         "centre": series.centre,
+        "whole_field": int(len(designs) == 1 and len(rotated) == problem.nodes and np.linalg.cond(designs[0]) < 100),
     }
 
 
@@ -91,8 +92,8 @@ def require_noise(data: Values, prior: Prior) -> None:
     spare = data["N"] - sum(data["height"][number - 1] for number in data["pattern"])
     if spare > 1 and data["leftover"] < 1e-24 * np.sum(data["rotated_y"] ** 2) and prior.family not in _CLEAR_OF_ZERO:
         raise InputError(
-            f"{spare:,} values follow exactly from others at the same time, so observation_variance would be zero. Drop "
-            'any rows that were entered twice, or give "observation_variance" a lognormal prior.'
+            f"{spare:,} values follow exactly from others at the same time, so observation_variance would be zero. "
+            'Drop any rows that were entered twice, or give "observation_variance" a lognormal prior.'
         )
 
 
