@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import pystaneco as pse
-from tests.advection_diffusion.plumes import river
 from tests.advection_diffusion.test_likelihood import dense_field
 from tests.fields.edits import assert_results_follow, assert_wins
 from tests.fields.scenes import values_of
@@ -23,8 +22,10 @@ def build(table, **options):
 
 
 def fed_river(times):
-    table = river(nodes=7, times=times, drift=0.05)
-    return pd.DataFrame({"t": table["day"] / 2, "x": table["km"], "z": table["dye"] + 1.5 * table["day"] / 2})
+    """The exact solution between closed banks, with noise."""
+    step, x = np.indices((times, 7)).reshape(2, -1)
+    field = 3 * np.cos(np.pi * x / 6) * np.exp(-0.15 * (np.pi / 6) ** 2 * step / 2) + 1.5 * step / 2
+    return pd.DataFrame({"t": step / 2, "x": x, "z": np.random.default_rng(0).normal(field, 0.2)})
 
 
 @pytest.fixture
@@ -39,13 +40,13 @@ def test_results_follow_a_source(program, engine, monkeypatch):
         mean, covariance = dense_field(fit.model, {"substeps": 2}, values, 7)
         return mean + values["gain"] * times, covariance, values["observation_variance"]
 
-    assert_results_follow(build(fed_river(7).dropna(), stan_file=program), dense, engine, monkeypatch)
+    assert_results_follow(build(fed_river(7), stan_file=program), dense, engine, monkeypatch)
 
 
 @pytest.mark.stochastic
 def test_a_source_is_found_and_forecast(program, engine):
     table = fed_river(84)
-    past, future = table.query("t < 40"), table.query("t >= 40").dropna()
+    past, future = table.query("t < 40"), table.query("t >= 40")
     fit = assert_wins(build(past, stan_file=program), build(past), engine)
     assert_recovers(fit.summary(), {"gain": 1.5})
     forecast = fit.predict(future)

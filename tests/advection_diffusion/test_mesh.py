@@ -3,6 +3,7 @@ import pytest
 import shapely
 
 import pystaneco as pse
+from pystaneco.geometry.mesh import locate
 from tests.advection_diffusion.plumes import basis, uneven_line, uneven_triangles
 
 HORSESHOE = [(0, 0), (6, 0), (6, 5), (3.1, 5), (3.1, 1), (2.9, 1), (2.9, 4.4), (0, 4.4)]
@@ -39,7 +40,7 @@ def test_a_shapely_polygon_brings_its_holes():
 def test_interpolation_equals_scikit_fem(mesh):
     rng = np.random.default_rng(1)
     points, values = rng.uniform(0, 2.4, (30, mesh.nodes.shape[1])), rng.normal(size=len(mesh.nodes))
-    around, weights = mesh._locate(points)
+    around, weights = locate(mesh, points)
     np.testing.assert_allclose((values[around] * weights).sum(axis=1), basis(mesh).probes(points.T) @ values)
     assert mesh.contains(mesh.nodes).all()
 

@@ -83,9 +83,15 @@ def test_stans_filter_of_a_whole_field_equals_a_dense_normal(times, vanishing):
     chain = Chain([3] * times, vanishing, alike=True)
     space, design = chain.space, chain.designs[0]
     total = stan_function("kalman_by_differences", "kalman")(
-        Z=design, unmix=np.linalg.inv(design), y=chain.y.reshape(times, 3).T, M=space.propagator,
-        forcing=space.forcing, Q=space.process_covariance, noise_variance=float(chain.noise),
-        m=space.initial_mean, P=space.initial_covariance,
+        Z=design,
+        unmix=np.linalg.inv(design),
+        y=chain.y.reshape(times, 3).T,
+        M=space.propagator,
+        forcing=space.forcing,
+        Q=space.process_covariance,
+        noise_variance=float(chain.noise),
+        m=space.initial_mean,
+        P=space.initial_covariance,
     )
     assert total == pytest.approx(chain.log_density(), abs=tolerance(vanishing))
 

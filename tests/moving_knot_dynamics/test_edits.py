@@ -61,8 +61,14 @@ def test_results_follow_another_propagator(program, engine, monkeypatch):
     assert_results_follow(build(transect(8, 14), moving=1, stan_file=program), dense, engine, monkeypatch)
 
 
+def test_a_walk_that_forecasts_cannot_follow_is_found(tmp_path):
+    path = build(transect(3, 4)).export_stan(tmp_path)
+    edit(path, ("normal_lpdf(knot[M + 1 : , d]", "double_exponential_lpdf(knot[M + 1 : , d]"))
+    assert "move apart" in build(transect(4, 9), moving=1, stan_file=path)._unfollowed()
+
+
 @pytest.mark.stochastic
 def test_the_true_propagator_wins(program, engine):
-    table = transect(70, 4)
+    table = transect(40, 4)
     fit = assert_wins(build(table, stan_file=program), build(table), engine)
     assert_recovers(fit.summary(), {"wind": 1.5, "persistence": 0.9})

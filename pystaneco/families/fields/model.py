@@ -36,8 +36,8 @@ class FieldModel(Model[F]):
     _series: Series
 
     @abstractmethod
-    def _fields(self, outputs: Outputs, wanted: Rows, given: bool, seeds: Sequence[Any]) -> Iterator[Field]:
-        """The field at each draw, `given` the data or not. Any path into the future takes its draw's seed."""
+    def _fields(self, outputs: Outputs, wanted: Rows, given: bool, rngs: Sequence[Any]) -> Iterator[Field]:
+        """The field at each draw, `given` the data or not. Any path into the future takes its draw's generator."""
 
     @abstractmethod
     def _prior_field(self, parameters: dict[str, Any], rng: np.random.Generator) -> Field:
@@ -120,8 +120,8 @@ class FieldFit(Fit[M]):
         return self.model._series
 
     def _fields(self, index: Array, wanted: Rows) -> Iterator[Field]:
-        seeds = [(self.seed, draw) for draw in index.tolist()]
-        return self.model._fields(self._outputs(index), wanted, not self._run.notes["prior_only"], seeds)
+        rngs = [self._rng(f"walk {draw}") for draw in index]
+        return self.model._fields(self._outputs(index), wanted, not self._run.notes["prior_only"], rngs)
 
     def _moments(self, index: Array, wanted: Rows) -> tuple[Array, Array, Array]:
         """The field's means and variances (draw, row), and the noise's variance (draw, 1)."""

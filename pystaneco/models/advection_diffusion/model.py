@@ -158,7 +158,7 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
     def _make_fit(self, run: Run) -> "AdvectionDiffusionFit":
         return AdvectionDiffusionFit(self, run)
 
-    def _fields(self, outputs: Outputs, wanted: Rows, given: bool, seeds: Sequence[Any]) -> Iterator[Field]:
+    def _fields(self, outputs: Outputs, wanted: Rows, given: bool, rngs: Sequence[Any]) -> Iterator[Field]:
         return results.fields(self._problem, outputs, wanted, given)
 
     def simulate(self, parameters: Mapping[str, Any] | None = None, seed: int | None = None) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior, Priors
 from pystaneco.core.run import Run
 from pystaneco.engine.base import Values
+from pystaneco.engine.choose import open_quickest
 from pystaneco.families.fields.propagator import Propagator, PropagatorFit, PropagatorModel
 from pystaneco.families.fields.series import Rows, read_series
 from pystaneco.families.fields.smoothed import Field
@@ -121,8 +122,21 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
     def _make_fit(self, run: Run) -> "MovingKnotDynamicsFit":
         return MovingKnotDynamicsFit(self, run)
 
-    def _fields(self, outputs: Outputs, wanted: Rows, given: bool, seeds: Sequence[Any]) -> Iterator[Field]:
-        return results.fields(self._knots, outputs, wanted, given, seeds)
+    def _fields(self, outputs: Outputs, wanted: Rows, given: bool, rngs: Sequence[Any]) -> Iterator[Field]:
+        return results.fields(self._knots, outputs, wanted, given, rngs)
+
+    def _stan_log_likelihood(self, draws: Mapping[str, Array]) -> Array:
+        """Forecasts carry the knots' walk on, so the guard counts it: the prior is taken with the knots at rest."""
+        if not (moving := self._knots.moving):
+            return super()._stan_log_likelihood(draws)
+        at_rest = {**draws, "knot": np.tile(draws["knot"][:, :moving], (1, self._series.times.count, 1))}
+        with open_quickest(self._program, self.stan_data | {"prior_only": 1}) as prior:
+            walking, resting = (prior.gradients(prior.locate(each))[0] for each in (draws, at_rest))
+        return super()._stan_log_likelihood(draws) + walking - resting
+
+    def _implied_log_likelihood(self, outputs: Outputs) -> Array:
+        walk = results.walk_log_ratio(self._knots, outputs) if self._knots.moving else 0
+        return super()._implied_log_likelihood(outputs) + walk
 
     def _own_radius(self, variables: Mapping[str, Array]) -> Array:
         return np.abs(variables.get("knot_persistence", np.zeros(0))).max(axis=-1, initial=0)

@@ -17,17 +17,24 @@ from pystaneco.models.moving_knot_dynamics.tracks import relabel
 _SPACE = ("state_propagator", "state_covariance", "forcing", "first_mean", "first_variance")
 
 
-def walked(knots: Knots, outputs: Outputs, tracks: Array, steps: int, seeds: Sequence[Any]) -> Outputs:
-    """The outputs with these tracks (draw, time and knot, axis) carried on. Each draw's steps come from its seed."""
+def walked(knots: Knots, outputs: Outputs, tracks: Array, steps: int, rngs: Sequence[Any]) -> Outputs:
+    """The outputs with these tracks (draw, time and knot, axis) carried on, each by its own generator."""
     walk, shape = outputs(["step_mean", "step_sd"]), (steps, knots.moving, knots.axes)
-    noise = np.array([np.random.default_rng(seed).standard_normal(shape) for seed in seeds])
+    noise = np.array([rng.standard_normal(shape) for rng in rngs])
     moves = np.cumsum(walk["step_mean"][:, None, None] + walk["step_sd"][:, None, None] * noise, axis=1)
     ahead = (tracks[:, None, -knots.moving :] + moves).reshape(len(tracks), -1, knots.axes)
     parameters = {**outputs.parameters, "knot": np.concatenate([tracks, ahead], axis=1)}
     return Outputs(outputs.program, outputs.data, parameters, outputs.count)
 
 
-def fields(knots: Knots, outputs: Outputs, wanted: Rows, given: bool, seeds: Sequence[Any]) -> Iterator[SmoothedField]:
+def walk_log_ratio(knots: Knots, outputs: Outputs) -> Array:
+    """The log density of each draw's tracks, less that of standing still."""
+    walk, tracks = outputs(["step_mean", "step_sd"]), outputs.parameters["knot"]
+    steps, mean = tracks[:, knots.moving :] - tracks[:, : -knots.moving], walk["step_mean"][:, None]
+    return np.sum(steps * (mean - steps / 2) / walk["step_sd"][:, None] ** 2, axis=(1, 2))
+
+
+def fields(knots: Knots, outputs: Outputs, wanted: Rows, given: bool, rngs: Sequence[Any]) -> Iterator[SmoothedField]:
     """Stan gives the bases once for each distinct step and point, among the observations and the wanted rows."""
     series, seen = knots.series, knots.series.seen[: None if given else 0]
     points, place = np.unique(np.vstack([seen.points, wanted.points]), axis=0, return_inverse=True)
@@ -39,7 +46,7 @@ def fields(knots: Knots, outputs: Outputs, wanted: Rows, given: bool, seeds: Seq
     changes = {"R": len(keys), "wanted_point": points[place], "wanted_time": step + 1}
     if (ahead := int(step.max()) + 1 - series.times.count) > 0:
         changes |= {"T": series.times.count + ahead, "frame_size": np.pad(series.frame_sizes, (0, ahead))}
-        outputs = walked(knots, outputs, outputs.parameters["knot"], ahead, seeds) if knots.moving else outputs
+        outputs = walked(knots, outputs, outputs.parameters["knot"], ahead, rngs) if knots.moving else outputs
     by_step = (
         [(t, at, row[at]) for t, at in seen.by_step()],
         [(t, at, row[len(seen) + at]) for t, at in wanted.by_step()],

@@ -165,7 +165,7 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
     def _make_fit(self, run: Run) -> "WaveletDynamicsFit":
         return WaveletDynamicsFit(self, run)
 
-    def _fields(self, outputs: Outputs, wanted: Rows, given: bool, seeds: Sequence[Any]) -> Iterator[Field]:
+    def _fields(self, outputs: Outputs, wanted: Rows, given: bool, rngs: Sequence[Any]) -> Iterator[Field]:
         return process.fields(self._images, outputs, wanted, given)
 
     def _implied_log_likelihood(self, outputs: Outputs) -> Array:
