@@ -110,7 +110,7 @@ class Equations:
 
     def _changes(self, code: int, rows: Rows, field: Any) -> dict[str, Any]:
         """The data that put these rows in place of the fitted ones, each at a site of its own."""
-        unguided = {name: [] for name in ("guide_count", "guide_value", "guide_blur", "by_site", "last_visit")}
+        unguided = dict.fromkeys(("guide_count", "guide_value", "guide_blur", "by_site", "last_visit"), np.empty(0))
         switches = {"outputs": code, "guided": 0, "at_field": field, "site": np.arange(len(rows)) + 1}
         return row_data(self.survey, rows) | self.survey.process.placed(rows.positions) | unguided | switches
 
