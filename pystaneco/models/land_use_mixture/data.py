@@ -144,9 +144,8 @@ def read_network(given: Mapping[str, Any], missing: str, freeze: Callable[[str, 
         )
     size = len(series.spans) * (len(grid.parts) + 1) ** 2 * (2 * len(series.gaps) + 1)
     require_memory(12.0 * size, "The sums of squares", "Lower steps_per_year= or trend_terms=.")
-    places = plane, catchments, edges
-    times: tuple[Clock, SeasonalGrid, Series, Array, Array] = clock, grid, series, row_site, row_step
-    return Network(response, samples, sites, site, uses, *places, *times, spatial, coupling, separate)
+    places = sites, site, uses, plane, catchments, edges
+    return Network(response, samples, *places, clock, grid, series, row_site, row_step, spatial, coupling, separate)
 
 
 def _sites_of(samples: pd.DataFrame, site: str, needed: list[str]) -> pd.DataFrame:
