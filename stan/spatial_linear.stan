@@ -167,6 +167,7 @@ generated quantities {
   matrix[P, P] beta_covariance = rep_matrix(0, P, P); // given the covariance parameters
   if (!outputs) {
     matrix[P, P] covariance = inverse_spd(gram[1 : P, 1 : P]);
+    covariance = (covariance + covariance') / 2; // in large units, rounding would fail Stan's check of symmetry
     vector[P] estimate = least_squares + gls_coefficients(gram);
     beta = to_user * (objective == 0 ? multi_normal_rng(estimate, covariance) : estimate);
     beta_covariance = to_user * covariance * to_user';

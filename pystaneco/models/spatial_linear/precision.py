@@ -17,11 +17,13 @@ class Precision:
         self._within = np.divide(1, noise, out=np.zeros(len(noise)), where=layout.cell_size > 1)
         self._blocks = []
         for block, matrix in zip(layout.blocks, signal, strict=True):
+            total = matrix.copy()
+            total.flat[:: len(total) + 1] += noise[block.members] / layout.cell_size[block.members]
             try:
-                root = cholesky(matrix + np.diag(noise[block.members] / layout.cell_size[block.members]), lower=True)
+                root = cholesky(total.T, lower=True, overwrite_a=True)
             except np.linalg.LinAlgError:
                 raise InputError("The covariance matrix is singular at these values. Raise the nugget.") from None
-            self._blocks.append((block, lapack.dtrtri(root, lower=1)[0][len(block.given) :]))
+            self._blocks.append((block, lapack.dtrtri(root, lower=1, overwrite_c=1)[0][len(block.given) :]))
 
     def solve_cells(self, values: Array) -> Array:
         """The inverse covariance of the cells' means, times `values` (cell, ...)."""
