@@ -148,7 +148,7 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
     def _whiten(self, options: Options) -> Whitened | None:
         with self._open_unconstrained(options) as engine:
             laplace = self._approximate(engine, options) if engine.differentiable else None
-            return laplace and Whitened(laplace, self._global_count, options.rng(3))
+            return Whitened(laplace, self._global_count, options.rng(3)) if laplace else None
 
     def _run(self, options: Options) -> Run:
         nodes = self._survey.lattice.size
@@ -182,7 +182,8 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
         codes = self._survey.codes
         seen = np.flatnonzero(~np.isnan(codes))
         halves = np.array_split(seen[np.argsort(self._survey.site_cell[seen])], 2)
-        return sum(self._surfaces(outputs, self.data.iloc[at]).records(None, codes[at])[1].sum(axis=1) for at in halves)
+        parts = [self._surfaces(outputs, self.data.iloc[at]).records(None, codes[at])[1] for at in halves]
+        return np.hstack(parts).sum(axis=1)
 
     def _make_fit(self, run: Run) -> "OrdinalAbundanceFit":
         return OrdinalAbundanceFit(self, run)
