@@ -6,6 +6,13 @@
 //
 // A surface is its mean, beta, plus a thin-plate expansion. The rate's noise has a variance for each part and
 // regime. Both noises, the shared counts and the causes of the zeros are all integrated out.
+//
+// An edit in one of these places reaches every result:
+//   EDIT 1  The log rate. A cell's must not depend on the other cells.
+//   EDIT 2  The logit of a structural zero.
+//   EDIT 3  A part's mass function. Its moments and draws are derived from it.
+//   Priors  In the model block.
+// A column from extra_data has S * T values. For results, each row is passed as a box of its own in one period.
 functions {
   #include functions/priors.stan
   #include functions/thin_plate.stan
@@ -22,6 +29,7 @@ data {
   int<lower=1> parts;
   int<lower=0, upper=parts> inflated; // the first so many parts have structural zeros
   int<lower=0, upper=1> zero_noise, exposed, prior_only;
+  int<lower=0, upper=2> outputs; // 0 while sampling; then 1 for rates, 2 for masses
 
   matrix[S, 2] place;
   int<lower=3> knots;
@@ -41,7 +49,7 @@ data {
   vector[exposed * S * T] log_exposure;
 
   int<lower=0> P_zero;
-  int<lower=1> C; // distinct rows of the zero part's design
+  int<lower=1> C; // distinct rows of the zero part's design; or every cell, if extra_data has a column
   matrix[C, P_zero] U; // standardised
   array[S * T] int<lower=1, upper=C> zero_class;
   matrix[P_zero, P_zero] zero_to_user;
@@ -62,7 +70,7 @@ data {
   array[parts, 2 * R + 1] int<lower=1, upper=E + 1> edge; // each regime's first zero and first count above zero
   array[parts, M] int<lower=1, upper=E + 1> term_entry;
   array[listed + 1] int<lower=1, upper=M + 1> term_start;
-  int<lower=2> terms, zero_terms; // see poisson_lognormal.stan
+  int<lower=0> terms, zero_terms; // see poisson_lognormal.stan
 
   array[parts] vector[P] prior_count_mean, prior_count_sd;
   array[parts] row_vector<lower=0>[P] prior_surface_sd;
@@ -95,6 +103,10 @@ transformed parameters {
   vector[inflated] steepening = rep_vector(1, inflated);
   array[inflated] vector[P_zero] gamma;
   array[parts] vector[K] smooth_coefficient;
+  real log_likelihood = 0;
+  matrix[(outputs == 1) * S * T, parts] row_log_rate;
+  matrix[(outputs == 1) * C, inflated] row_structural;
+  vector[(outputs == 2) * E] entry_log_mass;
   for (p in 1 : parts) {
     for (r in 1 : R) {
       variance[p, r] = soft_positive(soft_variance[p, r], knee);
@@ -111,8 +123,61 @@ transformed parameters {
     }
     gamma[p] = averaged_gamma[p] * steepening[p];
   }
+
+  if (outputs > 0 || !prior_only) {
+    vector[E + 1] entries = rep_vector(0, E + 1);
+    for (p in 1 : parts) {
+      matrix[S, P] surface = basis * append_row(beta[p]', surface_coefficient[p]);
+      vector[S * T] log_rate = to_vector(surface[ : , period_term] * period_x); // EDIT 1
+      vector[C] structural;
+      for (c in 1 : P - A) {
+        log_rate += to_vector(rep_matrix(col(surface, cell_term[c]), T)) .* cell_x[c];
+      }
+      if (exposed) {
+        log_rate += log_exposure;
+      }
+      if (H > 0) {
+        log_rate += Z * smooth_coefficient[p];
+      }
+      if (p <= inflated) {
+        vector[C] logit_p = U * gamma[p]; // EDIT 2
+        structural = zero_noise ? logit_normal_mean(logit_p, zero_variance[p]) : inv_logit(logit_p);
+      }
+
+      // The counts y are in the cells `at`. In each regime r, the zeros come first and then the rest.
+      for (r in 1 : R) {
+        for (positive in 0 : 1) {
+          int first = edge[p, 2 * r + positive - 1];
+          int n = edge[p, 2 * r + positive] - first;
+          if (n > 0) {
+            array[n] int at = segment(entry_row, first, n);
+            vector[n] y = segment(entry_count, first, n);
+            vector[n] log_lambda = log_rate[at];
+            vector[n] log_mass = noisy_poisson_log_mass(y, log_lambda, variance[p, r], terms, zero_terms); // EDIT 3
+            if (p <= inflated) {
+              log_mass = zero_inflated_log_mass(log_mass, structural[zero_class[at]], (1 - positive) * n);
+            }
+            entries[first : first + n - 1] = log_mass;
+          }
+        }
+      }
+
+      if (outputs == 1) {
+        row_log_rate[ : , p] = log_rate;
+        if (p <= inflated) {
+          row_structural[ : , p] = structural;
+        }
+      }
+    }
+    if (outputs == 0) {
+      log_likelihood = shared_count_log_likelihood(entries, term_entry, term_start);
+    } else if (outputs == 2) {
+      entry_log_mass = head(entries, E);
+    }
+  }
 }
 model {
+  target += log_likelihood;
   for (p in 1 : parts) {
     target += normal_lpdf(beta[p] | prior_count_mean[p], prior_count_sd[p]);
     target += normal_lpdf(to_vector(surface_coefficient[p]) | 0, to_vector(surface_spread * prior_surface_sd[p]));
@@ -131,48 +196,6 @@ model {
     if (zero_noise) {
       target += prior_lpdf(zero_variance[p] | prior_zero_variance[p]);
     }
-  }
-
-  if (!prior_only) {
-    vector[E + 1] log_mass = rep_vector(0, E + 1);
-    for (p in 1 : parts) {
-      matrix[S, P] surface = basis * append_row(beta[p]', surface_coefficient[p]);
-      vector[S * T] log_rate = to_vector(surface[ : , period_term] * period_x);
-      vector[C] structural;
-      for (c in 1 : P - A) {
-        log_rate += to_vector(rep_matrix(col(surface, cell_term[c]), T)) .* cell_x[c];
-      }
-      if (exposed) {
-        log_rate += log_exposure;
-      }
-      if (H > 0) {
-        log_rate += Z * smooth_coefficient[p];
-      }
-      if (p <= inflated) {
-        structural = zero_noise ? logit_normal_mean(U * gamma[p], zero_variance[p]) : inv_logit(U * gamma[p]);
-      }
-
-      for (r in 1 : R) {
-        for (positive in 0 : 1) {
-          int first = edge[p, 2 * r + positive - 1];
-          int n = edge[p, 2 * r + positive] - first;
-          if (n > 0) {
-            array[n] int at = segment(entry_row, first, n);
-            vector[n] own;
-            if (positive) {
-              own = poisson_lognormal_log_mass(segment(entry_count, first, n), log_rate[at], variance[p, r], terms);
-            } else {
-              own = poisson_lognormal_zero_log_mass(log_rate[at], variance[p, r], zero_terms);
-            }
-            if (p <= inflated) {
-              own = zero_inflated_log_mass(own, structural[zero_class[at]], (1 - positive) * n);
-            }
-            log_mass[first : first + n - 1] = own;
-          }
-        }
-      }
-    }
-    target += shared_count_log_likelihood(log_mass, term_entry, term_start);
   }
 }
 generated quantities {

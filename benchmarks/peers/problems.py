@@ -36,12 +36,16 @@ def _arguments(priors: Any) -> Any:
     return np.asarray(priors)[..., 1:]
 
 
+def _fitted_rows(model: Any) -> Any:
+    return model._data_rows.take(model._input.order)
+
+
 def _count_inputs(model: Any, stan: Inputs) -> Inputs:
     shared = ("count_to_user", "zero_to_user", "prior_count_mean", "prior_count_sd", "prior_zero_mean", "prior_zero_sd")
     return {name: stan[name] for name in shared} | {
-        "y": model._counts.astype(int),
-        "U": model._zero.standardise(model._zero.x),
-        "X": model._terms.design.standardise(model._terms.design.x),
+        "y": model._input.counts.astype(int),
+        "U": _fitted_rows(model).u,
+        "X": _fitted_rows(model).x,
     }
 
 
@@ -52,7 +56,8 @@ def _joint_counts(model: Any) -> Inputs:
         **_count_inputs(model, stan),
         **noise,
         "log_exposure": stan["log_exposure"],
-        "Z": model._terms.bases(model._fitted) * stan["smooth_spread"],
+        "Z": np.hstack([each.spline.basis(each.values[:, None]) for each in model._input.terms.smooths])
+        * stan["smooth_spread"],
         "smooth_of": stan["smooth_of"] - 1,
         "prior_smooth_sd": _arguments(stan["prior_smooth_sd"]),
     }
@@ -62,8 +67,8 @@ def _space_time_counts(model: Any) -> Inputs:
     stan = model.stan_data
     return {
         **_count_inputs(model, stan),
-        "basis": model._spline.basis(model._coordinates.read(model._fitted)) * stan["surface_spread"],
-        "regime": model._terms.regime(model._fitted),
+        "basis": model._boxes.spline.basis(model._row_positions()[model._input.order]) * stan["surface_spread"],
+        "regime": _fitted_rows(model).regime,
         "prior_surface_sd": stan["prior_surface_sd"],
         "prior_variance": _arguments(stan["prior_variance"]),
         "prior_zero_variance": _arguments(stan["prior_zero_variance"]),

@@ -8,8 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from pystaneco.arrays import Array
-from pystaneco.models.joint_counts.fit import JointCountsFit
-from pystaneco.models.joint_counts.model import JointCounts
+from pystaneco.models.joint_counts.model import JointCounts, JointCountsFit
 from pystaneco.studies.base import Study, beside, published
 from pystaneco.workflow.compare import compare
 
@@ -142,7 +141,7 @@ def _scores(estimates: pd.DataFrame, truth: Any) -> dict[str, float]:
 
 def _recovery(fit: JointCountsFit) -> pd.DataFrame:
     summary, (count, zero) = fit.summary(), _effects()
-    truths = {f"count({part})": count for part in fit.model._parts} | {f"zero({name})": zero for name in SPECIES}
+    truths = {f"count({part})": count for part in fit.model._input.parts} | {f"zero({name})": zero for name in SPECIES}
     rows = {name: _scores(summary.loc[f"{name}:" + truth.index], truth.to_numpy()) for name, truth in truths.items()}
     return pd.DataFrame.from_dict(rows, orient="index")
 

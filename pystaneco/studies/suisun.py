@@ -5,8 +5,7 @@ from typing import Any
 import pandas as pd
 
 from pystaneco import datasets
-from pystaneco.models.joint_counts.fit import JointCountsFit
-from pystaneco.models.joint_counts.model import JointCounts
+from pystaneco.models.joint_counts.model import JointCounts, JointCountsFit
 from pystaneco.studies.base import Study
 from pystaneco.workflow.compare import compare
 

@@ -9,8 +9,7 @@ from scipy.special import betaln, gammaln, logsumexp
 
 from pystaneco import datasets
 from pystaneco.arrays import Array
-from pystaneco.models.space_time_counts.fit import SpaceTimeCountsFit
-from pystaneco.models.space_time_counts.model import SpaceTimeCounts
+from pystaneco.models.space_time_counts.model import SpaceTimeCounts, SpaceTimeCountsFit
 from pystaneco.studies.base import Study, beside, published
 
 KINDS = ["f0_f1", "f2_f5"]
@@ -75,7 +74,7 @@ def describe(main: SpaceTimeCountsFit, finer: SpaceTimeCountsFit, past: SpaceTim
 
 def _like_table_22(fit: SpaceTimeCountsFit) -> pd.DataFrame:
     """Our draws in the thesis's terms, in the order of its table."""
-    draws, design = {label: values.ravel() for label, values in fit._labelled.items()}, fit.model._zero
+    draws, design = {label: values.ravel() for label, values in fit._labelled.items()}, fit.model._input.zero
     assert design is not None
     rows = {}
     for j, kind in enumerate(KINDS, start=1):
@@ -96,7 +95,7 @@ def _agreement(main: SpaceTimeCountsFit, finer: SpaceTimeCountsFit) -> pd.DataFr
     def correlation(part: str, term: str) -> float:
         return main.surface(part, term, boxes)["estimate"].corr(finer.surface(part, term, boxes)["estimate"])
 
-    terms = main.model._terms.design.names
+    terms = main.model._input.terms.design.names
     return pd.DataFrame({part: {term: correlation(part, term) for term in terms} for part in [*KINDS, "shared"]})
 
 

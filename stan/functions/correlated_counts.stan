@@ -102,3 +102,42 @@ vector correlated_count_log_mass(matrix count, matrix seen, matrix informative, 
   }
   return log(to_matrix(mass, N, Q) * weight) + log_width;
 }
+
+/** The same in two batches, which start at these rows, since one large count slows a whole batch. */
+vector batched_count_log_mass(matrix count, matrix seen, matrix informative, matrix log_rate, matrix structural,
+                              matrix L, matrix node, vector weight, int terms, array[] int start) {
+  vector[rows(count)] log_mass;
+  for (batch in 1 : 2) {
+    int n = start[batch + 1] - start[batch];
+    if (n > 0) {
+      array[n] int at = linspaced_int_array(n, start[batch], start[batch + 1] - 1);
+      log_mass[start[batch] : start[batch + 1] - 1] = correlated_count_log_mass(count[at], seen[at], informative[at],
+                                                        log_rate[at], structural[at], L, node, weight, terms);
+    }
+  }
+  return log_mass;
+}
+
+/**
+ * Which zeros are structural, given the counts: each response's is drawn given those before it.
+ *
+ * @return (row, response) indicators, and beside them the chances with which they were drawn.
+ */
+matrix structural_zeros_rng(matrix count, matrix seen, matrix informative, matrix log_rate, matrix structural,
+                            matrix L, matrix node, vector weight, int terms) {
+  int N = rows(count);
+  int J = cols(count);
+  matrix[N, J] known = structural;
+  matrix[N, J] chance;
+  for (j in 1 : J) {
+    vector[N] either = correlated_count_log_mass(count, seen, informative, log_rate, known, L, node, weight, terms);
+    known[ : , j] = 1 - informative[ : , j];
+    chance[ : , j] = structural[ : , j] .* known[ : , j]
+                     .* exp(
+                            correlated_count_log_mass(count, seen, informative, log_rate, known, L, node, weight,
+                              terms)
+                            - either);
+    known[ : , j] = ceil(0.5 * (chance[ : , j] - to_vector(uniform_rng(rep_vector(0, N), 1))));
+  }
+  return append_col(known, chance);
+}

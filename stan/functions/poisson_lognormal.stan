@@ -54,6 +54,17 @@ vector lognormal_laplace(vector peak, real variance) {
   return (-0.5 / variance) * peak .* (1 + curvature) - 0.5 * log(curvature);
 }
 
+/**
+ * The same for any count. Through the chance of a zero, terms the size of count^2 would cancel, and with counts in
+ * the millions no digit would be left.
+ */
+vector large_count_laplace(vector count, vector log_rate, vector peak, real variance) {
+  vector[rows(count)] near = count + 1;
+  vector[rows(count)] gap = log(peak ./ near / variance); // from `near` to the likeliest rate
+  return (count .* log(near) - near - lgamma(near)) + (count .* gap - near .* expm1(gap))
+         - (0.5 / variance) * square(log(near) + gap - log_rate) - 0.5 * log1p(peak);
+}
+
 /** What Laplace's approximation lacks, by the trapezoid rule on nodes that are adapted to each peak. */
 vector lognormal_remainder(vector peak, real variance) {
   row_vector[56] z = linspaced_row_vector(56, -14, 8);
@@ -76,8 +87,11 @@ vector poisson_lognormal_log_mass(vector count, vector log_rate, real variance, 
   vector[rows(count)] tilted = log_rate + variance * count;
   vector[rows(count)] peak = lognormal_peak(tilted + log(variance), max(count));
   vector[rows(count)] x = 2 * middle ./ (middle + peak) - 1; // the remainder vanishes at -1 and 1
-  return 0.5 * count .* (log_rate + tilted) - lgamma(count + 1) + lognormal_laplace(peak, variance)
-         + (1 - square(x)) .* polynomial_at(polynomial_through(points, remainder), x);
+  vector[rows(count)] correction = (1 - square(x)) .* polynomial_at(polynomial_through(points, remainder), x);
+  if (max(count) > 1000) {
+    return large_count_laplace(count, log_rate, peak, variance) + correction;
+  }
+  return 0.5 * count .* (log_rate + tilted) - lgamma(count + 1) + lognormal_laplace(peak, variance) + correction;
 }
 
 /**
@@ -90,9 +104,17 @@ vector poisson_lognormal_zero_log_mass(vector log_rate, real variance, int terms
   real log_stretch = log(2 * expm1(variance)) + variance / 2;
   vector[rows(log_rate)] t = log(1 + exp(log_rate + log_stretch));
   real reach = hypot(max(t), 0.1);
-  vector[terms] points = (chebyshev_points(terms) + 1) / 2;
-  vector[terms] peak = lambert_w0(expm1(reach * points) * (variance / exp(log_stretch)));
-  vector[terms] ratio = (lognormal_laplace(peak, variance) + lognormal_remainder(peak, variance)) ./ points;
-  return t
-         .* polynomial_at(polynomial_through(points, ratio) .* exp(-log(reach) * linspaced_vector(terms, 1, terms)), t);
+  vector[terms] points = chebyshev_points(terms); // on (0, 1), rounding in the polynomial would swamp a weak curvature
+  vector[terms] at = reach * (points + 1) / 2;
+  vector[terms] peak = lambert_w0(expm1(at) * (variance / exp(log_stretch)));
+  vector[terms] ratio = (lognormal_laplace(peak, variance) + lognormal_remainder(peak, variance)) ./ at;
+  return t .* polynomial_at(polynomial_through(points, ratio), (2 / reach) * t - 1);
+}
+
+/** Either of the last two: the quicker if every count is zero, unless `zero_terms` is 0. */
+vector noisy_poisson_log_mass(vector count, vector log_rate, real variance, int terms, int zero_terms) {
+  if (zero_terms > 0 && max(count) == 0) {
+    return poisson_lognormal_zero_log_mass(log_rate, variance, zero_terms);
+  }
+  return poisson_lognormal_log_mass(count, log_rate, variance, terms);
 }

@@ -86,6 +86,14 @@ def stan_likelihood(model, spread=0.3, **data):
     return densities[1] - densities[0], {name: values for name, values in variables.items() if values.size}
 
 
+def row_likelihoods(model, values):
+    """Of the rows that have a response, by the route that LOO takes, from the variables that a fit keeps."""
+    kept = {name: each for name, each in values.items() if name not in model._working}
+    counts = model._responses(model.data).to_numpy()
+    seen = ~np.isnan(counts).all(axis=1)
+    return model._count_outputs(model._outputs(kept)).log_mass(model._data_rows.take(seen), counts[seen])[0]
+
+
 def assert_simulates_the_prior(model, draws=600):
     """Stan's prior alone and `simulate` give each of the summary's parameters the same distribution."""
     fit = model.fit(prior_only=True, draws=draws, chains=2, seed=1, engine="embedded", progress=False, cores=1)
@@ -95,6 +103,6 @@ def assert_simulates_the_prior(model, draws=600):
         distance = stats.ks_2samp(values.ravel(), [each[label] for each in simulated]).statistic
         assert distance < 0.12, label
     for name in {"smooth_coefficient", "surface_coefficient"} & {name for name, v in fit._run.draws.items() if v.size}:
-        ours = np.concatenate([model._variables(each)[name] for each in simulated])
+        ours = np.array([model._stan.variables(model.priors, each)[name] for each in simulated])
         ratios = np.abs(ours).mean(axis=0) / np.abs(fit._draws(name)).mean(axis=0)
         np.testing.assert_allclose(ratios, 1, atol=0.25)

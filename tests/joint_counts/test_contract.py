@@ -1,9 +1,10 @@
 import pystaneco as pse
 from tests.contract import Contract
+from tests.edit_contract import EditContract
 from tests.joint_counts.survey import catches
 
 
-class TestJointCounts(Contract):
+class TestJointCounts(Contract, EditContract):
     name = "joint_counts"
 
     def table(self):

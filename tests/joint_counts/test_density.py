@@ -1,11 +1,18 @@
-"""The whole likelihood, in Stan and in Python, against row-by-row calculations."""
+"""The whole likelihood, while sampling and in the outputs, against row-by-row calculations."""
 
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import pystaneco as pse
-from tests.joint_counts.survey import assert_simulates_the_prior, catches, convolved, correlated, stan_likelihood
+from tests.joint_counts.survey import (
+    assert_simulates_the_prior,
+    catches,
+    convolved,
+    correlated,
+    row_likelihoods,
+    stan_likelihood,
+)
 from tests.support import quiet
 
 
@@ -20,7 +27,7 @@ def by_hand(model, values):
     """Each row's log rates and chances of a structural zero."""
     table = model.data
     x = np.column_stack([np.ones(len(table)), table["gear"] == "trap", table["temperature"]])
-    basis = model._terms.smooths[0].spline.basis(table[["temperature"]].to_numpy())
+    basis = model._input.terms.smooths[0].spline.basis(table[["temperature"]].to_numpy())
     log_rate = np.log(table[["effort"]].to_numpy()) + x @ values["count_coefficient"][0].T
     log_rate += basis @ values["smooth_coefficient"][0].T
     structural = np.zeros(log_rate.shape)
@@ -32,11 +39,6 @@ def by_hand(model, values):
 def build(responses, table, **options):
     options = {"zero": "~ depth", "exposure": "effort"} | options
     return pse.JointCounts(f"{responses} ~ gear + s(temperature, knots=3)", table, **options)
-
-
-def python_likelihood(model, values):
-    values = {name: each for name, each in values.items() if name != "correlation" or model._correlated}
-    return model._distribution(model._data_rows, values).log_mass(model._responses(model.data).to_numpy())[0]
 
 
 @pytest.mark.parametrize(
@@ -63,7 +65,7 @@ def test_shared_and_independent_counts(responses, options):
             masses, chances = [*masses, lambda k: k == 0], [*chances, 0]
         expected.append(np.log(convolved(counts, masses, chances)))
     assert total == pytest.approx(sum(expected), abs=1e-8)
-    np.testing.assert_allclose(python_likelihood(model, values), expected, atol=1e-9)
+    np.testing.assert_allclose(row_likelihoods(model, values), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +86,7 @@ def test_correlated_noise_is_integrated_out(responses, zero, nodes, tolerance):
     covariance = values["correlation"][0] * np.outer(sds, sds)
     rows = zip(model._responses(model.data).to_numpy(), *by_hand(model, values), strict=True)
     expected = [np.log(correlated(*row, covariance, 51 if len(sds) == 3 else 161)) for row in rows]
-    ours = python_likelihood(model, values)
+    ours = row_likelihoods(model, values)
     np.testing.assert_allclose(ours, expected, atol=tolerance)
     assert total == pytest.approx(ours.sum(), abs=1e-4)
 
@@ -94,10 +96,11 @@ def test_many_responses_take_sobol_nodes():
     coarse, fine = (build("a + b + c + a2 + b2 + c2", table, nodes=nodes) for nodes in (None, 6**5))
     total, values = stan_likelihood(coarse)
     assert coarse.stan_data["Q"] == 256
-    assert total == pytest.approx(python_likelihood(coarse, values).sum(), abs=5e-3)
-    np.testing.assert_allclose(python_likelihood(coarse, values), python_likelihood(fine, values), atol=0.05)
+    assert total == pytest.approx(row_likelihoods(coarse, values).sum(), abs=5e-3)
+    np.testing.assert_allclose(row_likelihoods(coarse, values), row_likelihoods(fine, values), atol=0.05)
 
 
+@pytest.mark.stochastic
 def test_too_few_nodes_are_reported():
     table = catches(400)
     table[["a", "b"]] *= np.where(np.arange(400) % 3, 1, 12)[:, None] * (np.arange(800).reshape(-1, 2) % 5 > 1)
@@ -107,6 +110,7 @@ def test_too_few_nodes_are_reported():
         assert any(f"nodes={3 * nodes}" in problem for problem in fit.diagnose().problems) == coarse
 
 
+@pytest.mark.stochastic
 def test_simulate_draws_from_the_prior_that_stan_has():
     with quiet():
         assert_simulates_the_prior(build("a + b + c", catches(30), priors={"correlation": (1.5,)}))

@@ -37,6 +37,7 @@ def fitted(truth, dependence, family="poisson"):
         (("gamma", None, "negative_binomial"), {"shape(a)": 2, "shape(b)": 2}),
     ],
 )
+@pytest.mark.stochastic
 def test_known_values_are_recovered(arguments, truth):
     fit = fitted(*arguments)
     assert_recovers(fit.summary(), TRUTH | truth)
@@ -46,6 +47,7 @@ def test_known_values_are_recovered(arguments, truth):
     assert np.corrcoef(curve["estimate"], expected)[0, 1] > 0.95
 
 
+@pytest.mark.stochastic
 def test_each_dependence_wins_on_its_own_data():
     for truth in ("lognormal", "shared"):
         with quiet():
@@ -55,6 +57,7 @@ def test_each_dependence_wins_on_its_own_data():
 
 
 @pytest.mark.parametrize("species", ["Pogonichthys_macrolepidotus", "Hysterocarpus_traskii"])
+@pytest.mark.stochastic
 def test_independent_counts_agree_with_pscl(species):
     theirs, formula = reference("zero-inflated-poisson")[species], f"{species} ~ temp_surf + log(secchi) + depth"
     with pytest.warns(pse.InputWarning, match="Dropped"):
@@ -70,6 +73,7 @@ def test_independent_counts_agree_with_pscl(species):
         assert ours["sd"] == pytest.approx(theirs["se"][name], rel=0.1)
 
 
+@pytest.mark.stochastic
 def test_predictions_follow_exposure_and_match_replicates():
     fit = fitted("shared", "shared")
     new = fit.model.data.iloc[:6]
@@ -89,12 +93,13 @@ def test_a_smooth_is_the_change_in_the_predicted_rate():
     fit = fitted("gamma", None, "negative_binomial")
     curve = fit.smooth("s(temperature)", points=5).query("response == 'a'")
     rows = fit.model._rows(curve.assign(gear="net", depth=2, effort=1))
-    log_rate = fit.model._distribution(rows, fit._values(np.arange(300))).log_rate[..., 0].mean(axis=0)
+    log_rate = fit._at(np.arange(300)).rates(rows).log_rate[..., 0].mean(axis=0)
     np.testing.assert_allclose(np.diff(log_rate), np.diff(curve["estimate"]))
     with pytest.raises(pse.InputError, match="Did you mean 'temperature'"):
         fit.smooth("temperatur")
 
 
+@pytest.mark.stochastic
 def test_the_two_chances_of_a_structural_zero():
     fit = fitted("shared", "shared")
     table = fit.model.data
@@ -110,6 +115,7 @@ def test_the_two_chances_of_a_structural_zero():
         fitted("lognormal", "lognormal").shared_counts()
 
 
+@pytest.mark.stochastic
 def test_the_loss_is_that_of_replicates():
     fit = fitted("shared", "shared")
     replicates, observed = fit.replicate(900), fit.model.data[["a", "b"]].to_numpy()
@@ -124,6 +130,7 @@ def test_the_loss_has_the_arithmetic_of_table_21():
     np.testing.assert_allclose(predictive_loss(pd.DataFrame([g**0.5]), np.zeros((1, 4)), p[None])["D"], d, atol=0.011)
 
 
+@pytest.mark.stochastic
 def test_residuals_are_normal_only_for_the_right_model():
     right, wrong = (fitted("lognormal", kind).quantile_residuals(200) for kind in ("lognormal", "shared"))
     np.testing.assert_allclose(right.agg(["mean", "std"]), [[0, 0], [1, 1]], atol=0.08)
@@ -131,6 +138,31 @@ def test_residuals_are_normal_only_for_the_right_model():
 
 
 @pytest.mark.parametrize("dependence", buffalo.DEPENDENCES)
+@pytest.mark.stochastic
 def test_the_buffalo_survey_has_the_published_zeros(dependence):
     zeros = (buffalo.simulate(dependence, samples=15000)[list(buffalo.SPECIES)] == 0).mean()
     np.testing.assert_allclose(zeros, [0.73, 0.77], atol=0.012)
+
+
+@pytest.mark.stochastic
+@pytest.mark.parametrize("method", ["laplace", "nuts"])
+@pytest.mark.parametrize(("mean", "responses"), [(1e6, "a"), (1e9, "a"), (1e7, "a + b")])
+def test_huge_counts_agree_with_least_squares_on_their_logarithms(mean, responses, method):
+    rng = np.random.default_rng(7)
+    x = rng.normal(size=60)
+    a, b = rng.poisson(mean * np.exp(0.5 * x + rng.normal(0, 0.5, (2, 60))))
+    model = pse.JointCounts(f"{responses} ~ x", pd.DataFrame({"x": x, "a": a, "b": b}), zero=None)
+    with quiet():
+        fit = model.fit(method, draws=2000 if method == "laplace" else 400, chains=2, seed=1, progress=False, cores=1)
+    expected, covariance = np.polyfit(x, np.log(a), 1, cov=True)
+    found, errors = fit.summary().loc[["count(a):x", "count(a):Intercept"]], np.diag(covariance) ** 0.5
+    assert np.all(np.abs(found["estimate"] - expected) < errors / 4)
+    np.testing.assert_allclose(found["sd"], errors, rtol=0.2)
+    assert np.isfinite(fit._pointwise()).all() and fit._run.notes.get("quadrature_error", 0) < 0.01
+
+
+def test_what_the_counts_cannot_tell_is_named():
+    table = catches().assign(a=lambda rows: rows["a"] + 1, b=lambda rows: rows["b"] * (rows["gear"] == "trap"))
+    first, second = laplace(pse.JointCounts("a + b ~ gear", table, dependence=None)).diagnose().remarks
+    assert "'a' has no zeros" in first and "'b' is never above zero where gear is 'net'" in second
+    assert not laplace(pse.JointCounts("a + b ~ gear", catches(), dependence=None)).diagnose().remarks

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from pystaneco.families.counts import lognormal
 from pystaneco.families.counts.splits import Splits
 from tests.joint_counts.survey import lognormal_log_mass
 from tests.support import stan_function
@@ -63,7 +62,6 @@ def test_the_logit_normal_mean(variance):
     expected = integrate.quad_vec(lambda z: special.expit(centres + variance**0.5 * z) * stats.norm.pdf(z), -9, 9)[0]
     ours = call("logit_normal_mean", centre=centres, variance=variance)
     np.testing.assert_allclose(ours, expected, atol=1e-5)
-    np.testing.assert_allclose(lognormal.logit_normal_mean(centres, variance), ours, rtol=1e-12)
 
 
 @pytest.mark.parametrize("variance", [0.01, 0.3, 1.0, 3.0, 5.0])
@@ -74,9 +72,15 @@ def test_the_poisson_lognormal_agrees_with_adaptive_integration(counts, variance
     expected = [lognormal_log_mass(*pair, variance) for pair in zip(count, log_rate, strict=True)]
     ours = call("poisson_lognormal_log_mass", count=count, log_rate=log_rate, variance=variance, terms=20)
     np.testing.assert_allclose(ours, expected, atol=1e-4, rtol=0)
-    for copies in (1, 10):  # many values go through a table
-        restated = lognormal.poisson_lognormal_log_mass(np.tile(count, copies), np.tile(log_rate, copies), variance)
-        np.testing.assert_allclose(restated, np.tile(expected, copies), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("variance", [0.01, 0.25, 3.0])
+@pytest.mark.parametrize("size", [1e7, 1e9, 1e12])
+def test_the_poisson_lognormal_of_a_huge_count_is_the_lognormal_density(size, variance):
+    count, log_rate = np.round(size * np.array([1, 1.1, 1.3])), np.log(size) + np.array([0.1, -0.2, 0.3])
+    ours = call("poisson_lognormal_log_mass", count=count, log_rate=log_rate, variance=variance, terms=20)
+    expected = stats.lognorm.logpdf(count, variance**0.5, scale=np.exp(log_rate))
+    np.testing.assert_allclose(ours, expected, atol=1e-4 + 1e-14 * size, rtol=0)
 
 
 @pytest.mark.parametrize("variance", [0.01, 0.3, 1.0, 3.0, 5.0])

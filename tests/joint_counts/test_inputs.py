@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,6 +93,7 @@ def test_a_baseline_can_be_chosen():
     assert "count(a):C(gear, Treatment('trap'))[T.net]" in build(formula="a ~ C(gear, Treatment('trap'))").priors
 
 
+@pytest.mark.stochastic
 def test_simulation_at_given_values():
     model = build(catches(6000), "a + b ~ s(depth)", zero=None, exposure=None)
     given = {"correlation(a,b)": -0.6}
@@ -102,3 +105,11 @@ def test_simulation_at_given_values():
     for label, value in (("correlation(a,b)", 1.2), ("variance(a)", -1), ("weights(a):s(depth)", [1, 2])):
         with pytest.raises(pse.InputError):
             model.simulate({label: value})
+
+
+def test_exposures_that_span_many_orders_of_magnitude_get_a_warning():
+    with pytest.warns(pse.InputWarning, match=r"'effort' runs from 1e\+09 to 1e\+43, over 34 orders"):
+        build(catches().assign(effort=np.logspace(9, 43, 60)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        build(catches().assign(effort=np.logspace(30, 37, 60)))

@@ -1,9 +1,10 @@
 import pystaneco as pse
 from tests.contract import Contract
+from tests.edit_contract import EditContract
 from tests.space_time_counts.reports import reports
 
 
-class TestSpaceTimeCounts(Contract):
+class TestSpaceTimeCounts(Contract, EditContract):
     name = "space_time_counts"
 
     def table(self):

@@ -1,4 +1,4 @@
-"""The whole likelihood, in Stan and in Python, against row-by-row integration."""
+"""The whole likelihood, while sampling and in the outputs, against row-by-row integration."""
 
 from functools import partial
 
@@ -7,7 +7,13 @@ import pytest
 from scipy import special
 
 import pystaneco as pse
-from tests.joint_counts.survey import assert_simulates_the_prior, convolved, lognormal_log_mass, stan_likelihood
+from tests.joint_counts.survey import (
+    assert_simulates_the_prior,
+    convolved,
+    lognormal_log_mass,
+    row_likelihoods,
+    stan_likelihood,
+)
 from tests.space_time_counts.reports import reports
 from tests.support import quiet
 
@@ -36,10 +42,10 @@ def test_the_likelihood(options):
         [np.ones(len(table)), table[["year", "wind"]], table["index"] * (1 - high), table["index"] * high]
     )
     standard = np.column_stack([x[:, 0], (x[:, 1:] - x[:, 1:].mean(axis=0)) / x[:, 1:].std(axis=0)])
-    basis = model._spline.basis(table[["x", "y"]].to_numpy())
+    basis = model._boxes.spline.basis(table[["x", "y"]].to_numpy())
     log_rate = np.log(table[["area"]].to_numpy()) + x @ drawn["count_coefficient"].T
     log_rate += np.einsum("rk,pkt,rt->rp", basis, drawn["surface_coefficient"], standard)
-    log_rate += model._terms.smooths[0].spline.basis(table[["wind"]].to_numpy()) @ drawn["smooth_coefficient"].T
+    log_rate += model._input.terms.smooths[0].spline.basis(table[["wind"]].to_numpy()) @ drawn["smooth_coefficient"].T
     nodes, weights = special.roots_hermitenorm(50)
     structural = np.zeros(log_rate.shape)
     for part, (intercept, slope) in enumerate(drawn["zero_coefficient"]):
@@ -51,10 +57,10 @@ def test_the_likelihood(options):
         masses = [partial(mass, log_rate[row, part], drawn["variance"][part, high[row]]) for part in range(3)]
         expected.append(np.log(convolved(counts, masses, structural[row])))
     assert total == pytest.approx(sum(expected), abs=5e-4)
-    restated = model._distribution(model._rows(table), values).log_mass(table[["a", "b"]].to_numpy())
-    np.testing.assert_allclose(restated[0], expected, atol=1e-5)
+    np.testing.assert_allclose(row_likelihoods(model, values), expected, atol=1e-5)
 
 
+@pytest.mark.stochastic
 def test_simulate_draws_from_the_prior_that_stan_has():
     with quiet():
         assert_simulates_the_prior(build())

@@ -27,6 +27,7 @@ def fit():
     return laplace(build(reports(14, 24), knots=12))
 
 
+@pytest.mark.stochastic
 def test_surfaces_and_variances_are_recovered(fit):
     index = fit.model.data["index"]
     at_means = 0.4 * np.mean(index * (index > 0))
@@ -53,18 +54,20 @@ def test_the_summary_has_each_surfaces_mean(fit):
 
 def test_a_new_year_and_place_follow_the_surfaces(fit):
     new = pd.DataFrame({"x": 0.9, "y": 0.13, "year": [2020, 2030, 2020], "index": [0.5, 0.5, 1.5], "people": 0})
-    log_rate = fit.model._distribution(fit.model._rows(new), fit._values(np.arange(200))).log_rate[..., 0].mean(axis=0)
+    log_rate = fit._at(np.arange(200)).rates(fit.model._rows(new)).log_rate[..., 0].mean(axis=0)
     slopes = [fit.surface("a", term, new)["estimate"][0] for term in ("year", "regimes(index)[2]")]
     np.testing.assert_allclose(log_rate[1:] - log_rate[0], np.multiply(slopes, [10, 1]))
     assert np.isfinite(fit.predict(new)).all(axis=None)
 
 
+@pytest.mark.stochastic
 def test_boxes_with_no_people_have_more_structural_zeros(fit):
     chance = fit.zero_probability(pd.DataFrame({"people": [0, 400]}))
     for response in "ab":
         assert_recovers(chance.xs(response, axis=1, level=1), 1 / (1 + np.exp(-0.5 + 0.5 * np.log1p([0, 400]))))
 
 
+@pytest.mark.stochastic
 def test_the_implied_correlation_is_that_of_replicates():
     fit = laplace(build(), draws=1)
     fit._run.draws["variance"][:] = 0.3  # with heavy tails, a sample's correlation would be a poor reference
@@ -78,14 +81,14 @@ def test_terciles_count_each_period_once():
     fit = laplace(build(table[(table["year"] < 1993) | (table["x"] == 0)], "a + b ~ regimes(index)"), draws=40)
     cuts = np.quantile(table["index"].unique(), [1 / 3, 2 / 3])
     np.testing.assert_allclose(fit.regimes()["up_to"], [*cuts, np.inf])
-    assert fit.model._terms.regime(pd.DataFrame({"index": [cuts[0], cuts[0] + 1e-9, 9]})).tolist() == [0, 1, 2]
+    assert fit.model._input.terms.regime(pd.DataFrame({"index": [cuts[0], cuts[0] + 1e-9, 9]})).tolist() == [0, 1, 2]
 
 
 def test_knots_can_be_given(tmp_path):
     knots = pd.DataFrame({"x": [0.1, 0.9, 0.2, 0.7], "y": [0.1, 0.2, 0.8, 0.9]})
     fit = pse.load(laplace(build(knots=knots), draws=40).save(tmp_path / "fit.nc"))
     pd.testing.assert_frame_equal(fit.knots(), knots)
-    np.testing.assert_array_equal(build(knots=knots.to_numpy().tolist())._spline.knots, knots)
+    np.testing.assert_array_equal(build(knots=knots.to_numpy().tolist())._boxes.spline.knots, knots)
 
 
 def test_metres_dates_and_geometry_give_the_same_likelihood():
@@ -109,7 +112,7 @@ def test_degrees_are_projected():
     with pytest.warns(pse.InputWarning, match="look like degrees"):
         build(table, coords=("lon", "lat"))
     np.testing.assert_allclose(
-        np.ptp(build(table, coords=("lon", "lat"), lonlat=True)._places, axis=0), [55.6, 111.2], rtol=0.01
+        np.ptp(build(table, coords=("lon", "lat"), lonlat=True)._boxes.places, axis=0), [55.6, 111.2], rtol=0.01
     )
 
 
@@ -138,6 +141,7 @@ def test_a_bad_model_is_refused(options, message):
         build(**options)
 
 
+@pytest.mark.stochastic
 def test_the_tornado_baseline_comes_near_the_truth_where_it_is_right():
     rng = np.random.default_rng(0)
     chance = np.repeat(rng.beta(6, 3, 300), 50)

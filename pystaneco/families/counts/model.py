@@ -1,197 +1,80 @@
-"""The base of both count models. A part is a response's own count, or the count that all of them share."""
+"""The bases of both count models and of their fits."""
 
-from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from itertools import combinations
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from pystaneco.arrays import Array
+from pystaneco.core import guard
+from pystaneco.core.criteria import predictive_loss
+from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import F, Model
-from pystaneco.core.priors import Prior, draw_coefficients, normal, standardised_priors
+from pystaneco.core.outputs import Outputs
+from pystaneco.core.priors import Prior
 from pystaneco.core.run import Run, evenly_spaced
-from pystaneco.engine.base import Options
+from pystaneco.core.summaries import summarise_draws
+from pystaneco.engine.base import Options, Values
+from pystaneco.engine.choose import open_quickest
+from pystaneco.engine.program import Program
 from pystaneco.errors import InputError
+from pystaneco.families.counts import results
+from pystaneco.families.counts.data import CountData, Rows, read_counts
 from pystaneco.families.counts.distribution import Counts
-from pystaneco.families.counts.lognormal import Rule, logit_normal_mean
-from pystaneco.families.counts.rows import Rows, read_counts, read_log_exposure, require_some_counts
-from pystaneco.families.counts.splits import Splits
-from pystaneco.families.counts.terms import Terms, split_terms, term_columns
-from pystaneco.inputs.checks import complete_rows, names
-from pystaneco.inputs.formulas import Design, formula_columns, split_formula
+from pystaneco.families.counts.outputs import CountOutputs
+from pystaneco.families.counts.program import CountProgram
+from pystaneco.inputs.checks import whole_number
+from pystaneco.inputs.coordinates import with_geometry
+from pystaneco.inputs.tables import TableLike
+from pystaneco.limits import require_memory
 
-SHARED = "shared"
 MAX_QUADRATURE_ERROR = 0.2
-
-Variables = Mapping[str, Array]
-"""Stan's variables by name, each as (draw, ...)."""
-Slots = dict[str, tuple[str, tuple[int, ...]]]
-"""For each of the summary's labels, its Stan variable and its place there."""
+SUMMARISED_DRAWS = 1000
 
 
 class CountModel(Model[F]):
-    _functions: ClassVar[tuple[str, ...]]
-    """The special terms that the formula may have."""
-    _slope_sd: ClassVar[float]
-    """How far one standard deviation of a covariate is expected to move a log rate, a priori."""
-    _rule: Rule | None = None
+    _input: CountData
+    _stan: CountProgram
 
-    # What a count model supplies
-
-    @abstractmethod
-    def _noise_slots(self) -> Slots:
-        """The labels beyond the coefficients and the smooths'."""
-
-    @abstractmethod
-    def _finer_quadrature(self) -> tuple[dict[str, Any], str] | None:
-        """Stan data that integrate the noise more finely, and what a user should do if that matters."""
-
-    def _periods(self, table: pd.DataFrame) -> Array:
-        return np.zeros(len(table), dtype=int)
-
-    def _features(self, table: pd.DataFrame) -> dict[str, Array]:
-        smooths = {"smooth_coefficient": self._terms.bases(table)} if self._terms.smooths else {}
-        return {"count_coefficient": self._terms.matrix(table), **smooths}
-
-    # Reading the input
-
-    def _read(
-        self,
-        formula: str,
-        table: pd.DataFrame,
-        zero: str | None,
-        exposure: str | None,
-        missing: str,
-        keys: Sequence[str] = (),
-    ) -> None:
-        """Take the rows that have a response, ordered by their largest count and never by the user's order."""
-        self._counted, text = split_formula(formula)
-        zero_text = _zero_terms(zero)
-        if exposure is not None and not isinstance(exposure, str):
-            raise InputError("exposure= takes the name of a column, so that it follows its row.")
-        columns = [*term_columns(text, self._functions), *formula_columns(zero_text or "1"), *names(exposure)]
-        self.data = complete_rows(table, [*keys, *columns], missing)
-        self._exposure = exposure
-        counts, log_exposure = read_counts(self._counted, self.data), read_log_exposure(self.data, exposure)
-        require_some_counts(self._counted, counts)
-        self._observed = np.flatnonzero(~np.isnan(counts).all(axis=1))
-        ranks = [pd.factorize(self.data[column], sort=True)[0] for column in columns]
-        self._order = order = self._observed[
-            np.lexsort(np.array([*ranks, *counts.T, np.fmax.reduce(counts, axis=1)])[:, self._observed])
-        ]
-        self._fitted, self._counts, self._log_exposure = self.data.iloc[order], counts[order], log_exposure[order]
-        self._terms = Terms(text, self._functions, self._fitted, self._periods(self._fitted), self._freeze)
-        self._zero = Design(zero_text, self._fitted) if zero_text else None
-        if self._zero and not self._zero.names:
-            raise InputError("zero= needs an intercept or a term. For no zero inflation, pass zero=None.")
-
-    def _name_parts(self, shared: bool, shared_zero: bool) -> None:
-        self._names = [response.name for response in self._counted]
-        if shared and len(self._names) < 2:
-            raise InputError('dependence="shared" needs two or more responses. For one, pass dependence=None.')
-        if shared and SHARED in self._names:
-            raise InputError(f"The response {SHARED!r} has the name of the shared part. Rename its column.")
-        if shared_zero and not (shared and self._zero):
-            raise InputError('shared_zero=True needs dependence="shared" and a formula for zero=.')
-        Splits(self._counts, shared)  # refuses sums too long for the memory
-        self._shared = shared
-        self._parts = self._names + [SHARED] * shared
-        self._inflated = [] if self._zero is None else self._parts if shared_zero else self._names
-
-    def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame(read_counts(self._counted, table), index=table.index, columns=self._names)
-
-    def _rows(self, table: pd.DataFrame, exposed: bool = True) -> Rows:
-        return replace(
-            self._zero_rows(table),
-            features=self._features(table),
-            log_exposure=read_log_exposure(table, self._exposure if exposed else None),
-            regime=self._terms.regime(table),
-        )
-
-    def _zero_rows(self, table: pd.DataFrame) -> Rows:
-        """Rows with their zero part alone."""
-        zero_x = self._zero.matrix(table) if self._zero else np.zeros((len(table), 1))
-        distinct, zero_class = np.unique(zero_x, axis=0, return_inverse=True)
-        return Rows({}, np.zeros(len(table)), np.zeros(len(table), dtype=int), distinct, zero_class.ravel())
+    def _rows(self, table: pd.DataFrame, exposed: bool = True, zero_only: bool = False) -> Rows:
+        return replace(self._input.rows(table, exposed, zero_only), extra=self._extra.read(table))
 
     @cached_property
     def _data_rows(self) -> Rows:
         return self._rows(self.data)
 
-    # Parameters and priors
-
-    @cached_property
-    def _slots(self) -> Slots:
-        smooths = [smooth.name for smooth in self._terms.smooths]
-        return (
-            slots_for("count", "count_coefficient", self._parts, self._terms.design.names)
-            | slots_for("zero", "zero_coefficient", self._inflated, self._zero.names if self._zero else [])
-            | slots_for("smooth_sd", "smooth_sd", self._parts, smooths)
-            | self._noise_slots()
-        )
-
-    def _labels_of(self, variable: str) -> list[str]:
-        return [label for label, (name, _) in self._slots.items() if name == variable]
+    def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame(read_counts(self._input.responses, table), table.index, self._input.names)
 
     def _default_priors(self) -> dict[str, Prior]:
-        seen = ~np.isnan(self._counts)
-        levels = np.log(np.nansum(self._counts, axis=0) / (np.exp(self._log_exposure) @ seen))
-        priors: dict[str, Prior] = {}
-        for part, level in zip(self._parts, [*levels, levels.min() - 1], strict=False):
-            priors |= _coefficient_priors(self._terms.design, f"count({part}):", level, 2.5, self._slope_sd)
-        for part in self._inflated if self._zero else ():
-            priors |= _coefficient_priors(self._zero, f"zero({part}):", 0, 1.5, 1.5)
-        return priors | dict.fromkeys(self._labels_of("smooth_sd"), Prior("gamma", (2, 2)))
+        return self._stan.default_priors()
 
-    def _stan_priors(self, variable: str, *shape: int) -> Array:
-        priors = self.priors
-        return np.reshape([priors[label]._stan() for label in self._labels_of(variable)], (*shape, 3))
+    def _published_priors(self) -> dict[str, Prior]:
+        return self._stan.published_priors()
 
-    def _common_stan_data(self, noisy: bool) -> dict[str, Any]:
-        """What both programs take in the same form."""
-        design, zero, priors = self._terms.design, self._zero, self.priors
-        count = np.array([standardised_priors(priors, design, f"count({part}):") for part in self._parts])
-        zeros = [standardised_priors(priors, zero, f"zero({part}):") for part in self._inflated if zero]
-        zero_priors: Array = np.reshape(zeros, (len(zeros), 2, len(zero.names) if zero else 0))
-        counts = np.nan_to_num(self._counts)
-        counts = np.column_stack([counts, counts.min(axis=1) / 3]) if self._shared else counts
-        return self._terms.stan_smooths() | {
-            "parts": len(self._parts),
-            "inflated": len(self._inflated),
-            "P": len(design.names),
-            "count_to_user": design.to_user,
-            "P_zero": zero_priors.shape[2],
-            "zero_to_user": zero.to_user if zero else np.empty((0, 0)),
-            "smooth_information": 0.7 * np.sum(counts / (1 + noisy * counts), axis=0),
-            "prior_count_mean": count[:, 0],
-            "prior_count_sd": count[:, 1],
-            "prior_zero_mean": zero_priors[:, 0],
-            "prior_zero_sd": zero_priors[:, 1],
-            "prior_smooth_sd": self._stan_priors("smooth_sd", len(self._parts), len(self._terms.smooths)),
-        }
+    def _stan_data(self) -> dict[str, Any]:
+        return self._stan.stan_data(self.priors, self._data_rows.take(self._input.order))
 
-    def _starting_coefficients(self) -> tuple[Array, Array, dict[str, Array]]:
-        """The count and zero coefficients at the default priors' centres, and flat smooths."""
-        defaults, parts = self._default_priors(), len(self._parts)
-        count = [standardised_priors(defaults, self._terms.design, f"count({part}):")[0] for part in self._parts]
-        zero = np.zeros((len(self._inflated), len(self._zero.names) if self._zero else 0))
-        smooths = {
-            "smooth_sd": np.full((parts, len(self._terms.smooths)), 0.5),
-            "smooth_raw": np.zeros((parts, len(self._terms.spread))),
-        }
-        return np.array(count), zero, smooths
+    def _initial_values(self) -> list[Values]:
+        return [self._stan.start()]
 
-    # Fitting
+    def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
+        return self._stan.parameters(draws) | draws if "count_coefficient" in draws else draws
 
     def _run(self, options: Options) -> Run:
         run = super()._run(options)
-        if not options.prior_only and (finer := self._finer_quadrature()):
-            run.notes["quadrature_error"] = error = self._quadrature_error(run, options, finer[0])
+        if not options.prior_only and (finer := self._stan.finer_quadrature()):
+            chains, draws = run.draws["count_coefficient"].shape[:2]
+            picks = np.divmod(evenly_spaced(chains * draws, 10), draws)
+            some = {name: run.draws[name][picks] for name in self._program.declared("parameters") if name in run.draws}
+            with self._open(options) as coarse, self._open(options, **finer[0]) as fine:
+                before, after = (engine.gradients(coarse.locate(some))[0] for engine in (coarse, fine))
+            usable = np.isfinite(before)
+            run.notes["quadrature_error"] = error = float(np.std(after[usable] - before[usable])) if any(usable) else 0
             if not error <= MAX_QUADRATURE_ERROR:
                 run.problems.append(
                     f"The noise is integrated too coarsely: a finer rule moves the draws' log likelihoods by "
@@ -199,117 +82,209 @@ class CountModel(Model[F]):
                 )
         return run
 
-    def _quadrature_error(self, run: Run, options: Options, finer: dict[str, Any]) -> float:
-        """The standard deviation, over some draws, of what a finer rule adds to the log density."""
-        declared = [name for name in self._program.declared("parameters") if name in run.draws]
-        chains, draws = run.draws[declared[0]].shape[:2]
-        picks = zip(*np.divmod(evenly_spaced(chains * draws, 10), draws), strict=True)
-        empty = self._initial_values()[0]
-        with self._open(options) as engine:
-            values = [{**empty, **{name: run.draws[name][pick] for name in declared}} for pick in picks]
-            points = np.array([engine.unconstrain(each) for each in values])
-            coarse = engine.gradients(points)[0]
-        with self._open(options, **finer) as engine:
-            usable = np.isfinite(coarse)
-            return float(np.std(engine.gradients(points[usable])[0] - coarse[usable])) if usable.any() else 0.0
+    def _count_outputs(self, outputs: Outputs) -> CountOutputs:
+        return CountOutputs(self._stan, outputs, tabulated=not self._stan.joint and self._masses_edited)
 
-    # The distribution of counts, and simulation
+    @cached_property
+    def _masses_edited(self) -> bool:
+        """Whether an edit changed the parts' distribution, and not only their rates and chances of a zero."""
+        if self._output_program.same_code(shipped := Program.shipped(self._program_name)):
+            return False
+        with open_quickest(self._program, self.stan_data) as engine:
+            near = guard.scattered(engine, self._initial_values()[0], self._program.declared("parameters"))
+        ours = self._outputs(near).take(np.arange(1))
+        theirs = CountOutputs(self._stan, Outputs(shipped, ours.data, ours.parameters, 1))
+        rows = self._data_rows.take(evenly_spaced(len(self.data), min(3 * len(self.data), 3000)))
+        try:
+            return not CountOutputs(self._stan, ours).has_the_masses_of(theirs, rows)
+        except InputError:  # the shipped program cannot take the edited parameters
+            return True
 
-    def _structural(self, rows: Rows, values: Variables) -> Array:
-        """The chance of a structural zero, (draw, row, part)."""
-        chance = np.zeros((len(values["count_coefficient"]), len(rows.zero_x), len(self._parts)))
-        if self._inflated:
-            logit = rows.zero_x @ values["zero_coefficient"].transpose(0, 2, 1)
-            noise = values.get("zero_variance")
-            chance[..., : logit.shape[2]] = expit(logit) if noise is None else logit_normal_mean(logit, noise[:, None])
-        return chance[:, rows.zero_class]
-
-    def _distribution(self, rows: Rows, values: Variables) -> Counts:
-        draws, parts = values["count_coefficient"].shape[:2]
-        linear = sum(values[name].reshape(draws * parts, -1) @ x.T for name, x in rows.features.items())
-        log_rate = (linear + rows.log_exposure).reshape(draws, parts, -1).transpose(0, 2, 1)
-        variance = values["variance"].reshape(draws, parts, -1) if "variance" in values else None
-        noise = variance, values.get("correlation"), self._rule, values.get("shape")
-        return Counts(log_rate, self._structural(rows, values), self._shared, rows.regime, *noise)
+    def _implied_log_likelihood(self, outputs: Outputs) -> Array:
+        counts, rows = self._count_outputs(outputs), self._data_rows.take(self._input.order)
+        if self._stan.joint and self._masses_edited:
+            raise InputError('given lognormal noise, the counts must stay Poisson: pass dependence="shared" or None')
+        whole, few = counts.rates(rows), np.arange(len(rows))[: len(rows) // 2 : -1][:20]
+        apart = counts.rates(rows.take(few))
+        for ours, theirs in ((whole.log_rate, apart.log_rate), (whole.structural, apart.structural)):
+            if not np.allclose(ours[:, few], theirs, atol=1e-6):
+                raise InputError("a row's rate, or its chance of a zero, depends on the other rows")
+        counts.distribution(rows.take(few)).mean()  # raises unless the masses add up to one
+        return replace(counts, exact=False).log_mass(rows, self._input.counts).sum(axis=1)
 
     def _draw_prior(self, rng: np.random.Generator) -> dict[str, Any]:
-        priors, values = self.priors, dict[str, Any]()
-        for part in self._parts:
-            values |= draw_coefficients(priors, self._terms.design, rng, f"count({part}):")
-            for smooth in self._terms.smooths:
-                values[f"weights({part}):{smooth.name}"] = rng.standard_normal(len(smooth.spline.spread))
-        if self._zero:
-            for part in self._inflated:
-                values |= draw_coefficients(priors, self._zero, rng, f"zero({part}):")
-        return values | {label: priors[label]._draw(rng) for label in self._slots if label in priors.keys() - values}
+        return self._stan.draw_prior(self.priors, rng)
 
-    def _variables(self, parameters: Mapping[str, Any]) -> dict[str, Array]:
-        """Values by label as one draw of Stan's variables."""
-        values = {}
-        for label, (name, place) in reversed(self._slots.items()):  # a variable's last label gives its shape
-            value = parameters[label]
-            if np.ndim(value) or not np.isfinite(value) or (value <= 0 and name.endswith(("variance", "shape"))):
-                raise InputError(f"{label} cannot be {value!r}. It is one number, and a variance or shape is above 0.")
-            if name not in values:
-                values[name] = np.zeros((1, *np.add(place, 1)))
-            values[name][(0, *place)] = value
-        if smooths := self._terms.smooths:
-            weights = [
-                np.concatenate([weights_of(parameters, part, each.name, len(each.spline.spread)) for each in smooths])
-                for part in self._parts
-            ]
-            values["smooth_coefficient"] = (
-                values["smooth_sd"][..., self._terms.smooth_of] * self._terms.spread * weights
-            )
-        return values
-
-    def _draw_counts(self, parameters: Mapping[str, Any], rng: np.random.Generator) -> Array:
-        return self._distribution(self._data_rows, self._variables(parameters)).draw(rng)[0]
+    def _draw_counts(self, outputs: Outputs, rng: np.random.Generator) -> Array:
+        return results.of_distribution(self._count_outputs(outputs), self._data_rows, lambda counts: counts.draw(rng))
 
     def _simulate(self, parameters: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
-        table = self.data
-        for response, counts in zip(self._counted, self._draw_counts(parameters, rng).T, strict=True):
+        table, outputs = self.data, self._simulator(self._stan.variables(self.priors, parameters), parameters, rng)
+        for response, counts in zip(self._input.responses, self._draw_counts(outputs, rng)[0].T, strict=True):
             table = response.write(table, counts)
         return table
 
     def _prior_replicates(self, count: int, rng: np.random.Generator) -> Array:
-        return np.array([self._draw_counts(self._draw_prior(rng), rng) for _ in range(count)], dtype=float)
+        if self._added:
+            return super()._prior_replicates(count, rng)
+        drawn = [self._stan.variables(self.priors, self._draw_prior(rng)) for _ in range(count)]
+        draws = {name: np.array([each[name] for each in drawn]) for name in drawn[0]}
+        return self._draw_counts(self._outputs(draws), rng).astype(float)
 
 
-def slots_for(prefix: str, variable: str, parts: Sequence[str], terms: Sequence[str] | None = None) -> Slots:
-    """Labels like `count(a):depth` for a variable by part and term, or like `shape(a)` for one by part."""
-    if terms is None:
-        return {f"{prefix}({part})": (variable, (p,)) for p, part in enumerate(parts)}
-    return {
-        f"{prefix}({part}):{term}": (variable, (p, t)) for p, part in enumerate(parts) for t, term in enumerate(terms)
-    }
+M = TypeVar("M", bound=CountModel[Any])
 
 
-def weights_of(parameters: Mapping[str, Any], part: str, term: str, size: int) -> Array:
-    """A spline's coefficients in units of their prior standard deviations. One number stands for them all."""
-    weights = np.asarray(parameters[f"weights({part}):{term}"], dtype=float)
-    if weights.shape not in ((), (size,)):
-        raise InputError(f"weights({part}):{term} takes {size} numbers, or one for them all.")
-    return np.broadcast_to(weights, size)
+class CountFit(Fit[M]):
+    """Smooths, predictions, the causes of zeros, shared counts and checks."""
 
+    def smooth(self, name: str, points: int = 100, level: float = 0.95) -> pd.DataFrame:
+        """A smooth's effect on each part's log rate, about its mean in the data, over the fitted range.
 
-def _zero_terms(zero: str | None) -> str | None:
-    if zero is None:
-        return None
-    if not isinstance(zero, str) or not (text := zero.strip().removeprefix("~").strip()) or "~" in text:
-        raise InputError(f'zero= takes a formula with no left side, like "~ depth", or None; not {zero!r}.')
-    split_terms(text, ())
-    return text
+        `name` is "depth" or "s(depth)". The columns are `response`, the variable, and the summary's four.
+        """
+        self._require(self._input.terms.smooths, "no smooth. Give its formula an s() term")
+        lines, bends = self._draws("count_coefficient"), self._draws("smooth_coefficient")
+        curves = {
+            part: self._input.terms.curve(name, lines[:, p], bends[:, p], points, level)
+            for p, part in enumerate(self._input.parts)
+        }
+        return pd.concat(curves, names=["response"]).reset_index(level=0).reset_index(drop=True)
 
+    def predict_rate(self, new: TableLike | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The expected count for one unit of exposure (catch per unit effort), structural zeros included."""
+        table, names = self._table(new), self._input.names
+        return with_geometry(self._per_row(table, names, lambda c: results.summary(c.mean(), level), False), table)
 
-def _coefficient_priors(design: Any, prefix: str, level: float, step: float, slope: float) -> dict[str, Prior]:
-    """`step` is the scale of the intercept and of indicators, and `slope` that of a column's standard deviation."""
-    indicator = np.isin(design.x, (0, 1)).all(axis=0)
-    is_level = [name == "Intercept" for name in design.names]
-    if not design.has_intercept:  # the levels of a factor may stand in for it
-        whole: list[int] = next(
-            (columns for columns in design.terms.values() if np.all(design.x[:, columns].sum(1) == 1)), []
+    def zero_probability(self, new: TableLike | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The chance of a structural zero before the counts are seen. `structural_zeros` has it afterwards."""
+        self._require(names := self._input.inflated, "no structural zeros. Give it a formula for zero=")
+        table, outputs = self._table(new), self._at(self._thinned(SUMMARISED_DRAWS))
+        rows = self.model._rows(table, zero_only=True)
+        (found,) = results.in_batches(
+            outputs, rows, lambda some: [results.summary(outputs.rates(rows.take(some)).structural, level)]
         )
-        is_level = [column in whole for column in range(len(design.names))]
-    sds = np.where(indicator, step, slope / design.scale)
-    return {prefix + name: normal(level * is_level[c], sds[c]) for c, name in enumerate(design.names)}
+        return with_geometry(results.side_by_side(found, names, table.index), table)
+
+    def correlation(self, new: TableLike | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The correlation between each pair of responses' counts that the model implies for each row."""
+        table, pairs = self._table(new), [f"{a},{b}" for a, b in combinations(self._input.names, 2)]
+        self._require(pairs, "one response, and so no correlation")
+        found = self._per_row(table, pairs, lambda counts: results.summary(results.correlations(counts), level))
+        return with_geometry(found, table)
+
+    def latent_draws(self, draws: int = 200, seed: int | None = None) -> dict[str, Array]:
+        """Exact joint draws, given the data, of what Stan summed out.
+
+        "shared" is the shared count (draw, row), if the model has one. "structural" is whether each zero-inflated
+        part is a structural zero (draw, row, part).
+        """
+        shared, structural, _ = self._latent(draws, seed)
+        found = {"structural": structural[..., : len(self._input.inflated)]}
+        return found | {"shared": shared} if self._input.shared else found
+
+    def structural_zeros(self, draws: int = 200) -> pd.DataFrame:
+        """For each row and part, the chance that it is a structural zero, given the row's counts."""
+        self._require(names := self._input.inflated, "no structural zeros. Give it a formula for zero=")
+        chance = self._latent(draws, None)[2][0, :, : len(names)]
+        return with_geometry(pd.DataFrame(chance, self.model.data.index, names), self.model.data)
+
+    def shared_counts(self, draws: int = 200, level: float = 0.95) -> pd.DataFrame:
+        """How much of each row's counts is shared, given those counts."""
+        self._require(self._input.shared, 'no shared part. Fit it with dependence="shared"')
+        table = summarise_draws(self._latent(draws, None)[0], level, self.model.data.index)
+        return with_geometry(table, self.model.data)
+
+    def loss(self, k: float = 1) -> pd.DataFrame:
+        """The posterior predictive loss by response: squared error `G`, variance `P`, and `D` = k/(k+1)·G + P."""
+        return self._loss(k)
+
+    def quantile_residuals(self, draws: int = 500, seed: int | None = None) -> pd.DataFrame:
+        """Randomised quantile residuals, from each count's rank among replicates. They should be standard normal."""
+        observed, outputs, rng = self._observed, self._spread(draws), self._rng("residuals", seed)
+        return 0 * observed + results.quantile_residuals(outputs, self.model._data_rows, observed.to_numpy(), rng)
+
+    # The common interface
+
+    def _parameters(self) -> dict[str, Array]:
+        draws: dict[str, Any] = self._run.draws
+        return {label: draws[name][(..., *place)] for label, (name, place) in self.model._stan.slots.items()}
+
+    def _dimensions(self) -> Dimensions:
+        data, part = self._input, {"part": self._input.parts}
+        return {
+            "count_coefficient": part | {"term": data.terms.design.names},
+            "zero_coefficient": {"inflated_part": data.inflated, "zero_term": data.zero.names if data.zero else []},
+            "smooth_sd": part | {"smooth": [smooth.name for smooth in data.terms.smooths]},
+            "smooth_coefficient": {**part, "smooth_column": None},
+        }
+
+    def _remarks(self) -> list[str]:
+        return [] if self._run.notes["prior_only"] else self._input.remarks()
+
+    def _predict(self, new: pd.DataFrame, target: str, level: float) -> pd.DataFrame:
+        if target == "mean":
+            return self._per_row(new, self._input.names, lambda counts: results.summary(counts.mean(), level))
+        outputs, rows = self._spread(SUMMARISED_DRAWS), self.model._rows(new)
+        found = results.of_distribution(outputs, rows, lambda c: results.prediction(c, level, self._rng("predict")))
+        return results.side_by_side(found, self._input.names, new.index)
+
+    def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
+        return self.model._draw_counts(self._outputs(index), rng)
+
+    def _log_likelihood(self, index: Array) -> Array:
+        order = self._input.order
+        return self._at(index).log_mass(self.model._data_rows.take(order), self._input.counts)[:, np.argsort(order)]
+
+    def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        outputs, rows = self._at(index), self.model._rows(new)
+        drawn = results.of_distribution(outputs, rows, lambda counts: counts.draw(rng))
+        return drawn, outputs.log_mass(rows, read_counts(self._input.responses, new))
+
+    def _loss(self, k: float) -> pd.DataFrame:
+        outputs = self._at(self._thinned(SUMMARISED_DRAWS))
+        mean, variance = results.of_distribution(outputs, self.model._data_rows, results.moments)
+        return predictive_loss(self._observed, mean, variance, k)
+
+    def _plotters(self) -> Plotters:
+        from pystaneco.families.counts import plots
+
+        names = [smooth.name for smooth in self._input.terms.smooths]
+        kinds: Plotters = {
+            "smooths": lambda fit, level=0.95: plots.smooths([fit.smooth(name, level=level) for name in names], level),
+            "coefficients": lambda fit, level=0.95: plots.coefficients(fit._input, fit.summary(level), level),
+            "rootogram": lambda fit, most=None, draws=100: plots.rootogram(fit._observed, fit.replicate(draws), most),
+            "residuals": lambda fit, draws=500: plots.residuals(fit.quantile_residuals(draws)),
+        }
+        return {kind: plotter for kind, plotter in kinds.items() if names or kind != "smooths"}
+
+    # Shared machinery
+
+    @property
+    def _input(self) -> CountData:
+        return self.model._input
+
+    @property
+    def _observed(self) -> pd.DataFrame:
+        return self.model._responses(self.model.data)
+
+    def _require(self, present: object, lack: str) -> None:
+        if not present:
+            raise InputError(f"This model has {lack}.")
+
+    def _at(self, index: Array) -> CountOutputs:
+        return self.model._count_outputs(self._outputs(index))
+
+    def _spread(self, draws: int) -> CountOutputs:
+        return self._at(evenly_spaced(self._draw_count, whole_number(draws, "draws")))
+
+    def _per_row(
+        self, table: pd.DataFrame, names: list[str], compute: Callable[[Counts], Array], exposed: bool = True
+    ) -> pd.DataFrame:
+        outputs, rows = self._at(self._thinned(SUMMARISED_DRAWS)), self.model._rows(table, exposed)
+        return results.side_by_side(results.of_distribution(outputs, rows, compute), names, table.index)
+
+    def _latent(self, draws: int, seed: int | None) -> list[Array]:
+        count, rng = whole_number(draws, "draws"), self._rng("latent", seed)
+        require_memory(3.0 * count * len(self.model.data), f"{count:,} latent draws", "Ask for fewer with draws=.")
+        return results.latent(self._spread(count), self.model._data_rows, self._observed.to_numpy(copy=True), rng)

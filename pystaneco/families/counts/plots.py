@@ -1,28 +1,21 @@
 """The plots of both count models."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import pandas as pd
 import plotnine as p9
 from scipy.special import ndtri
 
+from pystaneco.arrays import Array
 from pystaneco.core.plots import BLUE, ORANGE, in_order, palette, theme
+from pystaneco.families.counts.data import CountData
 from pystaneco.inputs.checks import whole_number
-
-if TYPE_CHECKING:
-    from pystaneco.families.counts.fit import CountFit
 
 _MOST_POINTS = 2000
 
 
-def smooths(fit: "CountFit[Any]", level: float = 0.95) -> p9.ggplot:
+def smooths(curves: list[pd.DataFrame], level: float) -> p9.ggplot:
     """Each smooth's effect on each part's log rate."""
-    tables = []
-    for smooth in fit.model._terms.smooths:
-        table = fit.smooth(smooth.name, level=level)
-        table.columns = ["response", "value", *table.columns[2:]]
-        tables.append(table.assign(variable=smooth.term.variable.name))
+    tables = [c.set_axis(["response", "value", *c.columns[2:]], axis=1).assign(variable=c.columns[1]) for c in curves]
     rows = pd.concat(tables).pipe(lambda t: t.assign(response=in_order(t.response), variable=in_order(t.variable)))
     return (
         p9.ggplot(rows, p9.aes("value", "estimate"))
@@ -31,26 +24,25 @@ def smooths(fit: "CountFit[Any]", level: float = 0.95) -> p9.ggplot:
         + p9.geom_line(color=BLUE, size=0.8)
         + p9.facet_grid("response", "variable", scales="free")
         + p9.labs(x="Value of the variable named above", y=f"Effect on the log rate, with {level:.0%} interval")
-        + theme(1.5 + 2 * max(2, len(tables)), 1.2 + 1.7 * len(fit.model._parts))
+        + theme(1.5 + 2 * max(2, len(tables)), 1.2 + 1.7 * rows["response"].nunique())
     )
 
 
-def coefficients(fit: "CountFit[Any]", level: float = 0.95) -> p9.ggplot:
+def coefficients(data: CountData, summary: pd.DataFrame, level: float) -> p9.ggplot:
     """The coefficients of the count and zero parts. Intercepts, which are on another scale, only if alone."""
-    model, summary, tables = fit.model, fit.summary(level), []
-    for kind, title, parts in (
-        ("count", "Log rate", model._parts),
-        ("zero", "Logit of a structural zero", model._inflated),
+    tables, zero_terms = [], data.zero.names if data.zero else []
+    for kind, title, parts, terms in (
+        ("count", "Log rate", data.parts, data.terms.design.names),
+        ("zero", "Logit of a structural zero", data.inflated, zero_terms),
     ):
-        terms = model._terms.design.names if kind == "count" else model._zero.names if parts else []
         terms = [term for term in terms if term != "Intercept"] or terms
         for part in parts:
             rows = summary.loc[[f"{kind}({part}):{term}" for term in terms]]
             tables.append(rows.assign(term=terms, part=part, kind=title))
     table = pd.concat(tables)
-    terms = in_order(table["term"])
+    order = in_order(table["term"])
     table = table.assign(
-        term=terms.reorder_categories(terms.categories[::-1]),
+        term=order.reorder_categories(order.categories[::-1]),
         part=in_order(table["part"]),
         kind=in_order(table["kind"]),
     )
@@ -60,15 +52,15 @@ def coefficients(fit: "CountFit[Any]", level: float = 0.95) -> p9.ggplot:
         + p9.geom_pointrange(position=p9.position_dodge(0.6), size=0.5, fatten=3)
         + p9.coord_flip()
         + p9.facet_wrap("kind", scales="free_x")
-        + p9.scale_color_manual(palette(len(model._parts)))
+        + p9.scale_color_manual(palette(len(data.parts)))
         + p9.labs(x="", y=f"Coefficient, with {level:.0%} interval", color="Part")
-        + theme(8, min(20, 1.8 + 0.1 * len(terms.categories) * (1 + len(model._parts))))
+        + theme(8, min(20, 1.8 + 0.1 * len(order.categories) * (1 + len(data.parts))))
     )
 
 
-def rootogram(fit: "CountFit[Any]", most: int | None = None, draws: int = 100) -> p9.ggplot:
+def rootogram(observed: pd.DataFrame, replicates: Array, most: int | None) -> p9.ggplot:
     """How often each count up to `most` was seen, against how often it is replicated, on a square-root scale."""
-    observed, replicates, tables = fit.model._responses(fit.model.data), fit.replicate(draws), []
+    tables = []
     for position, (response, column) in enumerate(observed.items()):
         top = int(np.clip(column.quantile(0.999), 4, 30)) if most is None else whole_number(most, "most")
         sets = [column.dropna().to_numpy(), *replicates[:, column.notna().to_numpy(), position]]
@@ -88,10 +80,10 @@ def rootogram(fit: "CountFit[Any]", most: int | None = None, draws: int = 100) -
     )
 
 
-def residuals(fit: "CountFit[Any]", draws: int = 500) -> p9.ggplot:
+def residuals(by_response: pd.DataFrame) -> p9.ggplot:
     """Randomised quantile residuals against the standard normal's quantiles."""
     tables = []
-    for response, column in fit.quantile_residuals(draws).items():
+    for response, column in by_response.items():
         values = np.sort(column.dropna())
         expected = ndtri((np.arange(len(values)) + 0.5) / len(values))
         shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], _MOST_POINTS)))

@@ -7,6 +7,8 @@ import numpy as np
 from pystaneco.arrays import Array
 from pystaneco.limits import require_memory
 
+_SMALL_COUNT = 30  # up to which lognormal_peak in Stan is quick
+
 
 class Splits:
     """One term for each row and each shared count that it allows; or, with nothing shared, for each row.
@@ -37,23 +39,38 @@ class Splits:
         return np.maximum.reduceat(best * np.arange(len(self.row)), self.start, axis=1)
 
     def stan_data(self, regime: Array, regimes: int) -> dict[str, Any]:
-        """The entries that `bivariate_poisson.stan` describes: by part, then by each row's regime, zeros first."""
-        parts = self.counts.shape[1]
-        part, term = np.nonzero(~np.isnan(self.counts.T))
-        count = self.counts[term, part]
-        block = 2 * (part * regimes + regime[self.row[term]]) + (count > 0)
-        order = np.argsort(block, kind="stable")
-        edges = 1 + np.searchsorted(block[order], np.arange(2 * parts * regimes + 1))
-        entry = np.full((parts, len(self.row)), len(order) + 1)
-        entry[part[order], term[order]] = np.arange(1, len(order) + 1)
-        listed = self.sizes > 1
-        return {
-            "E": len(order),
+        """The terms' entries, and the list of those rows that have several terms."""
+        (entries, position), listed = stan_entries(self.counts, self.row, regime, regimes), self.sizes > 1
+        return entries | {
             "M": int(self.sizes[listed].sum()),
             "listed": int(listed.sum()),
-            "entry_row": self.row[term[order]] + 1,
-            "entry_count": count[order],
-            "edge": edges[2 * regimes * np.arange(parts)[:, None] + np.arange(2 * regimes + 1)],
-            "term_entry": entry[:, listed[self.row]],
+            "term_entry": position[listed[self.row]].T + 1,
             "term_start": np.cumsum([1, *self.sizes[listed]]),
         }
+
+
+def stan_entries(counts: Array, row: Array, regime: Array, regimes: int) -> tuple[dict[str, Any], Array]:
+    """Counts (term, part) as `bivariate_poisson.stan` takes them: by part, then by their rows' regime, zeros first.
+
+    Also each one's position among those entries. A missing count's is one past their end.
+    """
+    parts = counts.shape[1]
+    part, term = np.nonzero(~np.isnan(counts.T))
+    count = counts[term, part]
+    block = 2 * (part * regimes + regime[row[term]]) + (count > 0)
+    order = np.argsort(block, kind="stable")
+    edges = 1 + np.searchsorted(block[order], np.arange(2 * parts * regimes + 1))
+    position = np.full(counts.shape, len(order))
+    position[term[order], part[order]] = np.arange(len(order))
+    edge = edges[2 * regimes * np.arange(parts)[:, None] + np.arange(2 * regimes + 1)]
+    unlisted = {"M": 0, "listed": 0, "term_entry": np.zeros((parts, 0), dtype=int), "term_start": [1]}
+    entries = {"E": len(order), "entry_row": row[term[order]] + 1, "entry_count": count[order], "edge": edge}
+    return entries | unlisted, position
+
+
+def stan_joint_counts(counts: Array, inflated: bool) -> dict[str, Any]:
+    """Counts (row, response) as `correlated_counts.stan` takes them. Rows of small counts that come first are quick."""
+    count = np.nan_to_num(counts)
+    small = int(np.cumprod(count.max(axis=1) <= _SMALL_COUNT).sum())
+    flags = {"seen": 1.0 * (counts >= 0), "informative": 1.0 * (counts >= inflated)}
+    return {"count": count, "batch_start": [1, 1 + small, len(counts) + 1], **flags}

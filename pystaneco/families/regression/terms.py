@@ -1,4 +1,7 @@
-"""The right of a count model's formula: ordinary terms, `s(x)` smooths and `regimes(x)` thresholds."""
+"""The right of a formula: ordinary terms, `s(x)` smooths and `regimes(x)` thresholds.
+
+`stan/functions/thin_plate.stan` is the smooths' other half. Nothing here depends on the kind of response.
+"""
 
 import ast
 import re
@@ -10,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
+from pystaneco.core.summaries import summarise_draws
 from pystaneco.errors import InputError
 from pystaneco.geometry.splines import ThinPlate
 from pystaneco.inputs.checks import choice, listing, numbers, whole_number
@@ -100,9 +104,6 @@ class Smooth:
             raise InputError(f"{self.name} has {distinct} distinct values, too few for {knots} knots.")
         self.spline: ThinPlate = freeze(self.name, lambda: ThinPlate.curve(self.values, knots))
 
-    def basis(self, values: Array) -> Array:
-        return self.spline.basis(np.clip(values, *self.limits)[:, None])
-
 
 class Regimes:
     """Ranges of a variable, in each of which it has its own slope. A value on a cut belongs to the lower one."""
@@ -168,30 +169,38 @@ class Terms:
     def matrix(self, table: pd.DataFrame) -> Array:
         return self.design.matrix(self._completed(table))
 
-    def bases(self, table: pd.DataFrame) -> Array:
-        """The smooths' bases, side by side."""
-        return np.hstack([np.empty((len(table), 0)), *(each.basis(each.term.read(table)) for each in self.smooths)])
+    def smooth_values(self, table: pd.DataFrame) -> Array:
+        """Stan's `smooth_value`, (row, smooth)."""
+        columns = [each.spline.standardise(np.clip(each.term.read(table), *each.limits)) for each in self.smooths]
+        return np.reshape(columns, (len(columns), len(table))).T
 
     def regime(self, table: pd.DataFrame) -> Array:
         return self.regimes.of(table) if self.regimes else np.zeros(len(table), dtype=int)
 
     def stan_smooths(self) -> dict[str, Any]:
-        """What `smooth_bases` needs to build the same bases, for the fitted rows."""
+        """What `smooth_bases` needs besides `smooth_values`."""
         most = max((len(smooth.spline.knots) for smooth in self.smooths), default=0)
-        values, knots = np.zeros((len(self.design.x), len(self.smooths))), np.zeros((most, len(self.smooths)))
+        knots = np.zeros((most, len(self.smooths)))
         transforms = np.zeros((len(self.smooths), most + 2, len(self.spread)))
         for h, smooth in enumerate(self.smooths):
             spline = smooth.spline
-            values[:, h] = spline.standardise(smooth.values)
             knots[: len(spline.knots), h] = spline.standardise(spline.knots)[:, 0]
             transforms[h][: len(spline.transform), self.smooth_of == h] = spline.transform
         return {
             "H": len(self.smooths),
             "K": len(self.spread),
             "most_knots": most,
-            "smooth_value": values,
             "smooth_knot": knots,
             "smooth_transform": transforms,
             "smooth_of": self.smooth_of + 1,
             "smooth_spread": self.spread,
         }
+
+    def curve(self, name: str, coefficients: Array, bends: Array, points: int, level: float) -> pd.DataFrame:
+        """A smooth about its mean in the data, from draws (draw, column) of the design's and bases' coefficients."""
+        known = {smooth.name[2:-1]: smooth for smooth in self.smooths}
+        smooth = known[choice(name[2:-1] if name in [s.name for s in self.smooths] else name, known, "smooth")]
+        variable, grid = smooth.term.variable.name, np.linspace(*smooth.limits, whole_number(points, "points", least=2))
+        line = np.outer(coefficients[:, self.design.names.index(variable)], grid - smooth.values.mean())
+        bent = bends[:, self.smooth_of == self.smooths.index(smooth)] @ smooth.spline.basis(grid[:, None]).T
+        return pd.concat([pd.DataFrame({variable: grid}), summarise_draws(line + bent, level)], axis=1)

@@ -1,0 +1,127 @@
+"""The rates, masses and latent values of any rows, from the Stan program's outputs."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pystaneco.arrays import Array
+from pystaneco.core.outputs import Outputs
+from pystaneco.families.counts.data import Rows
+from pystaneco.families.counts.distribution import Counts, MixedPoisson, Tabulated
+from pystaneco.families.counts.program import CountProgram
+from pystaneco.families.counts.splits import Splits, stan_entries, stan_joint_counts
+
+RATES, MASSES, ZERO_CAUSES = 1, 2, 3
+
+
+@dataclass(frozen=True)
+class CountOutputs:
+    program: CountProgram
+    outputs: Outputs
+    tabulated: bool = False
+    """Whether an edit has changed the mass function."""
+    exact: bool = True
+
+    def _changes(self, rows: Rows, code: int, counts: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        program, nothing = self.program, np.full((len(rows), len(self.program.data.parts)), np.nan)
+        data = stan_entries(nothing[:0], rows.regime[:0], rows.regime, program.regimes)[0]
+        data |= stan_joint_counts(nothing, False) if program.joint else {}
+        return {
+            **data,
+            **program.row_data(rows),
+            **(program.exact if self.exact else {}),
+            **(counts or {}),
+            "outputs": code,
+        }
+
+    def rates(self, rows: Rows) -> MixedPoisson:
+        changes = self._changes(rows, RATES)
+        found = self.outputs(("row_log_rate", "row_structural", *self.program.noise), **changes)
+        structural, root, variance = np.zeros(found["row_log_rate"].shape), found.get("noise_root"), None
+        if (chances := found.get("row_structural")) is not None:
+            structural[..., : chances.shape[2]] = chances[:, changes["zero_class"] - 1] if "C" in changes else chances
+        if root is not None:
+            variance = np.sum(root**2, axis=2)[:, None]
+        elif "variance" in found:
+            variance = found["variance"].transpose(0, 2, 1)[:, rows.regime]
+        shared = self.program.data.shared
+        return MixedPoisson(shared, found["row_log_rate"], structural, variance, root, found.get("shape"))
+
+    def distribution(self, rows: Rows) -> Counts:
+        parts = len(self.program.data.parts)
+
+        def masses(some: Array, counts: Array) -> Iterator[tuple[slice, Array]]:
+            grid = np.tile(counts[:, None].astype(float), (len(some), parts))
+            for draws, logs in self._part_log_mass(rows.take(some), grid, np.repeat(np.arange(len(some)), len(counts))):
+                yield draws, np.exp(logs).reshape(-1, len(some), len(counts), parts)
+
+        if not self.tabulated:
+            return self.rates(rows)
+        return Tabulated(self.program.data.shared, (self.outputs.count, len(rows), parts), masses)
+
+    def _part_log_mass(self, rows: Rows, counts: Array, row: Array) -> Iterator[tuple[slice, Array]]:
+        """Of counts (term, part) in these rows, a few draws at a time. A missing count's is zero."""
+        (entries, position), done = stan_entries(counts, row, rows.regime, self.program.regimes), 0
+        if not entries["E"]:
+            yield slice(None), np.zeros((self.outputs.count, *counts.shape))
+            return
+        for found in self.outputs.batches(["entry_log_mass"], **self._changes(rows, MASSES, entries)):
+            logs = np.pad(found["entry_log_mass"], ((0, 0), (0, 1)))
+            yield slice(done, done := done + len(logs)), logs.take(position, axis=1)
+
+    def log_mass(self, rows: Rows, counts: Array) -> Array:
+        """(draw, row), with any missing response summed out."""
+        if self.program.joint:
+            changes = self._changes(rows, MASSES, stan_joint_counts(counts, bool(self.program.data.zero)))
+            return np.maximum(self.outputs(["row_log_lik"], **changes)["row_log_lik"], np.log(np.finfo(float).tiny))
+        splits = Splits(counts, self.program.data.shared)
+        batches = self._part_log_mass(rows, splits.counts, splits.row)
+        return np.concatenate([splits.log_sum(np.einsum("dtp->dt", logs)) for _, logs in batches])
+
+    def latent(self, rows: Rows, counts: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """An exact draw, given the counts, of the shared count (draw, row) and of which parts are structural zeros.
+
+        The last result is the chance with which each of those indicators (draw, row, part) was drawn.
+        """
+        data, common = self.program.data, np.zeros((self.outputs.count, len(rows)), dtype=int)
+        if self.program.joint and data.zero:
+            changes = self._changes(rows, ZERO_CAUSES, stan_joint_counts(counts, True))
+            structural, chance = np.split(self.outputs(["zero_causes"], rng, **changes)["zero_causes"], 2, axis=2)
+            return common, structural > 0, chance
+        prior, splits = self.rates(rows).structural, Splits(counts, data.shared)
+        chance, unseen = prior.copy(), np.isnan(counts).all(axis=1) & data.shared
+        splits.counts[splits.start[unseen], -1:] = 0
+        for draws, logs in () if self.program.joint else self._part_log_mass(rows, splits.counts, splits.row):
+            chosen = splits.choose(logs.sum(axis=2), rng)
+            parts, mass = splits.counts[chosen], np.exp(np.take_along_axis(logs, chosen[..., None], axis=1))
+            chance[draws] = np.where(parts > 0, 0, prior[draws] / np.maximum(mass, 1e-300))
+            common[draws] = parts[..., -1] if data.shared else 0
+        structural = rng.random(chance.shape) < chance
+        if unseen.any():  # a row with no response keeps its prior
+            common[:, unseen] = self.distribution(rows.take(unseen)).draw_parts(rng)[..., -1]
+            structural[..., -1] &= common == 0
+            chance[:, unseen] = prior[:, unseen]
+        return common, structural, chance
+
+    def has_the_masses_of(self, other: "CountOutputs", rows: Rows) -> bool:
+        """Whether, given the same rates, two programs give each part the same distribution."""
+        ours, theirs = self.rates(rows), other.rates(rows)
+        for part in range(ours.log_rate.shape[2]):
+            log_rate, counts = ours.log_rate[0, :, part], np.full(ours.log_rate.shape[1:], np.nan)
+            counts[:, part] = np.ceil(np.exp(np.minimum(log_rate, 20))) * (np.arange(len(rows)) % 3)
+            moved = replace(rows, log_exposure=rows.log_exposure + log_rate - theirs.log_rate[0, :, part])
+            chances = [each.structural[0, :, part] for each in (ours, theirs)]
+            counted = [
+                np.exp(each._marginal(at, counts)) - chance * (counts[:, part] == 0)
+                for each, at, chance in zip((self, other), (rows, moved), chances, strict=True)
+            ]
+            if not np.allclose(counted[0] * (1 - chances[1]), counted[1] * (1 - chances[0]), rtol=1e-5, atol=1e-12):
+                return False
+        return True
+
+    def _marginal(self, rows: Rows, counts: Array) -> Array:
+        if self.program.joint:
+            return self.log_mass(rows, counts)[0]
+        return next(self._part_log_mass(rows, counts, np.arange(len(rows))))[1][0].sum(axis=1)

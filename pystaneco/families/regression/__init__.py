@@ -1,0 +1,1 @@
+"""What any regression model can use."""

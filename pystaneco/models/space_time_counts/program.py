@@ -1,0 +1,147 @@
+"""The priors, data and starting values of `space_time_counts.stan`."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from pystaneco.arrays import Array
+from pystaneco.core.priors import Prior, normal
+from pystaneco.families.counts.data import CountData, Rows
+from pystaneco.families.counts.program import CountProgram, Priors, Slots, slots_for, weights_of
+from pystaneco.families.counts.splits import Splits
+from pystaneco.models.space_time_counts.data import Boxes
+
+_TERMS = 20  # of the polynomials in poisson_lognormal.stan
+_FEW_ZERO_TERMS, _ZERO_TERMS = 7, 12  # the few are enough while the counts, and so the rates, are small
+_SMALL_COUNT = 25
+_KNEE, _STEEPENING = 0.5, 0.346  # as in the program's changes of variables
+
+
+class SpaceTimeProgram(CountProgram):
+    noise = ("variance",)
+    exact = MappingProxyType({"zero_terms": 0})
+
+    def __init__(self, data: CountData, boxes: Boxes, zero_noise: bool) -> None:
+        regimes = data.terms.regimes.names if data.terms.regimes else []
+        single: Slots = {f"variance({part})": ("variance", (p, 0)) for p, part in enumerate(data.parts)}
+        logits = slots_for("zero_variance", "zero_variance", data.inflated * zero_noise)
+        self._noise_slots = (slots_for("variance", "variance", data.parts, regimes) or single) | logits
+        super().__init__(data, self._noise_slots, slope_sd=1.0, overdispersed=True)
+        self._boxes, self.regimes, self._noisy_logits = boxes, max(1, len(regimes)), len(logits)
+        self._zero_terms = _FEW_ZERO_TERMS if np.nanmax(data.counts) <= _SMALL_COUNT else _ZERO_TERMS
+
+    def finer_quadrature(self) -> tuple[dict[str, Any], str]:
+        advice = "That takes very large variances. Add the terms or the exposure that would explain them."
+        return {"terms": _TERMS + 4, "zero_terms": self._zero_terms + 2}, advice
+
+    def default_priors(self) -> dict[str, Prior]:
+        design = self.data.terms.design
+        surfaces = {
+            f"surface({part}):{term}": normal(0, 2 if term == "Intercept" else 0.3 / scale)
+            for part in self.data.parts
+            for term, scale in zip(design.names, design.scale, strict=True)
+        }
+        return super().default_priors() | surfaces | dict.fromkeys(self._noise_slots, Prior("gamma", (2, 2)))
+
+    def published_priors(self) -> dict[str, Prior]:
+        counts = self.labels_of("count_coefficient")
+        return (
+            {label: normal(0, 10 if label.endswith(":Intercept") else np.sqrt(10)) for label in counts}
+            | dict.fromkeys(self.labels_of("zero_coefficient"), normal(0, 10))
+            | dict.fromkeys(self._noise_slots, Prior("inv_gamma", (0.1, 0.1)))
+        )
+
+    def _surface_sds(self, priors: Priors) -> Array:
+        """The prior root mean square of each surface about its mean, (part, standardised term)."""
+        design = self.data.terms.design
+        return design.scale * [
+            [priors[f"surface({p}):{t}"].arguments[1] for t in design.names] for p in self.data.parts
+        ]
+
+    def row_data(self, rows: Rows) -> dict[str, Any]:
+        """Each row is a box of its own, in one period."""
+        return _grid_data(rows, rows.place, np.empty((1, 0)), np.zeros(rows.x.shape[1], dtype=bool), exposed=True)
+
+    def stan_data(self, priors: Priors, fitted: Rows) -> dict[str, Any]:
+        data, boxes, spline = self.data, self._boxes, self._boxes.spline
+        cells, period = boxes.cells[data.order], boxes.period[data.order]
+        row = np.zeros(boxes.cell_count, dtype=int)  # a cell with no counts takes any row's terms
+        row[cells] = np.arange(len(cells))
+        counts = np.full((boxes.cell_count, len(data.names)), np.nan)
+        counts[cells] = data.counts
+        by_period = np.zeros((boxes.period.max() + 1, fitted.x.shape[1]))
+        by_period[period] = fitted.x
+        alike = np.all(by_period[period] == fitted.x, axis=0)
+        places = spline.standardise(boxes.places)
+        return {
+            **super().stan_data(priors, fitted),
+            **_grid_data(fitted.take(row), places, by_period[:, alike], alike, exposed=data.exposure is not None),
+            **Splits(counts, data.shared).stan_data(fitted.regime[row], self.regimes),
+            "R": self.regimes,
+            "zero_noise": int(self._noisy_logits > 0),
+            "knots": len(spline.knots),
+            "knot": spline.standardise(spline.knots),
+            "B": len(spline.spread),
+            "surface_transform": spline.transform,
+            "surface_spread": spline.spread,
+            "terms": _TERMS,
+            "zero_terms": self._zero_terms,
+            "prior_surface_sd": self._surface_sds(priors),
+            "prior_variance": self.stan_priors(priors, "variance", len(data.parts), self.regimes),
+            "prior_zero_variance": self.stan_priors(priors, "zero_variance", self._noisy_logits),
+        }
+
+    def start(self) -> dict[str, Array]:
+        values = super().start()
+        beta, gamma = values.pop("beta"), values.pop("gamma")
+        return values | {
+            "averaged_beta": beta,
+            "averaged_gamma": gamma,
+            "surface_coefficient": np.zeros((len(beta), len(self._boxes.spline.spread), beta.shape[1])),
+            "soft_variance": np.ones((len(beta), self.regimes)),
+            "zero_variance": np.ones(self._noisy_logits),
+        }
+
+    def draw_prior(self, priors: Priors, rng: np.random.Generator) -> dict[str, Any]:
+        labels = [f"weights({part}):{term}" for part in self.data.parts for term in self.data.terms.design.names]
+        size = len(self._boxes.spline.spread)
+        return super().draw_prior(priors, rng) | {label: rng.standard_normal(size) for label in labels}
+
+    def variables(self, priors: Priors, parameters: Mapping[str, Any]) -> dict[str, Array]:
+        spread, terms = self._boxes.spline.spread, self.data.terms.design.names
+        weights = np.array([[weights_of(parameters, p, term, len(spread)) for term in terms] for p in self.data.parts])
+        surfaces = weights * spread * self._surface_sds(priors)[..., None]
+        return super().variables(priors, parameters) | {"surface_coefficient": surfaces.transpose(0, 2, 1)}
+
+    def parameters(self, kept: Mapping[str, Array]) -> dict[str, Array]:
+        found, soft = super().parameters(kept), kept["variance"] / _KNEE
+        found["averaged_beta"] = found.pop("beta")
+        found["averaged_beta"][..., 0] += kept["variance"].mean(axis=2) / 2
+        if self.data.zero:
+            noise = kept["zero_variance"][..., None] if self._noisy_logits else 0
+            found["averaged_gamma"] = found.pop("gamma") / np.sqrt(1 + _STEEPENING * noise)
+        return found | {"soft_variance": soft + np.log(-np.expm1(-soft))}
+
+
+def _grid_data(cells: Rows, places: Array, period_x: Array, alike: Array, exposed: bool) -> dict[str, Any]:
+    """The cells' terms: by period for those that are `alike` in every box. Cells with one zero part are merged."""
+    u, zero_class = (cells.u, np.arange(len(cells))) if cells.extra else np.unique(cells.u, False, True, axis=0)
+    return {
+        **cells.extra,
+        "S": len(places),
+        "T": len(period_x),
+        "place": places,
+        "A": int(alike.sum()),
+        "period_term": np.flatnonzero(alike) + 1,
+        "period_x": period_x.T,
+        "cell_term": np.flatnonzero(~alike) + 1,
+        "cell_x": cells.x[:, ~alike].T,
+        "exposed": int(exposed),
+        "log_exposure": cells.log_exposure if exposed else np.empty(0),
+        "smooth_value": cells.smooth_value,
+        "C": len(u),
+        "U": u,
+        "zero_class": zero_class.ravel() + 1,
+    }
