@@ -30,7 +30,7 @@ data {
   int<lower=J, upper=J + 1> parts;
   int<lower=0, upper=parts> inflated; // the first so many parts have structural zeros
   int<lower=0, upper=1> lognormal, negative_binomial, prior_only;
-  int<lower=0, upper=3> outputs; // 0 while sampling; then 1 for rates, 2 for masses, 3 for the causes of zeros
+  int<lower=0, upper=2> outputs; // 0 while sampling; then 1 for rates, 2 for masses
 
   int<lower=1> P;
   matrix[N, P] X; // standardised
@@ -72,7 +72,7 @@ data {
   array[negative_binomial * J] vector[3] prior_shape;
 }
 transformed data {
-  int rates = outputs == 1 || outputs == 3;
+  int rates = outputs == 1;
   int masses = outputs == 2;
   matrix[N, K] Z;
   if (H > 0) {
@@ -141,8 +141,15 @@ transformed parameters {
       if (rates) {
         noise_root = L;
       } else {
-        vector[N] by_row = batched_count_log_mass(count, seen, informative, log_rate, structural, L, node, weight,
-                             terms, batch_start);
+        vector[N] by_row;
+        for (batch in 1 : 2) {
+          int n = batch_start[batch + 1] - batch_start[batch];
+          if (n > 0) {
+            array[n] int at = linspaced_int_array(n, batch_start[batch], batch_start[batch + 1] - 1);
+            by_row[at] = correlated_count_log_mass(count[at], seen[at], informative[at], log_rate[at], structural[at],
+                           L, node, weight, terms);
+          }
+        }
         log_likelihood = sum(by_row);
         if (masses) {
           row_log_lik = by_row;
@@ -189,15 +196,10 @@ generated quantities {
   array[parts] vector[P] count_coefficient;
   array[inflated] vector[P_zero] zero_coefficient;
   matrix[lognormal ? J : 1, lognormal ? J : 1] correlation = multiply_lower_tri_self_transpose(correlation_root);
-  matrix[(outputs == 3) * N, 2 * J] zero_causes;
   for (p in 1 : parts) {
     count_coefficient[p] = count_to_user * beta[p];
   }
   for (p in 1 : inflated) {
     zero_coefficient[p] = zero_to_user * gamma[p];
-  }
-  if (outputs == 3) {
-    zero_causes = structural_zeros_rng(count, seen, informative, row_log_rate, row_structural, noise_root, node,
-                    weight, terms);
   }
 }

@@ -125,5 +125,4 @@ def test_correlated_structural_zeros_are_drawn_exactly(observed):
     expected /= expected.sum()
     _, structural, chance = latent("lognormal", observed, rows=200, draws=60)
     np.testing.assert_allclose(np.bincount(structural @ [2, 1], minlength=4) / len(chance), expected, atol=0.02)
-    assert chance[0, 0] == pytest.approx(expected[2:].sum(), abs=1e-5)
-    assert chance[:, 1].mean() == pytest.approx(expected[1::2].sum(), abs=2e-3)
+    np.testing.assert_allclose(chance[0], [expected[2:].sum(), expected[1::2].sum()], atol=1e-5)

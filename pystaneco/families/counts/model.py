@@ -16,7 +16,7 @@ from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import F, Model
 from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior
-from pystaneco.core.run import Run, evenly_spaced
+from pystaneco.core.run import Run, evenly_spaced, require_draw_memory, run_laplace
 from pystaneco.core.summaries import summarise_draws
 from pystaneco.engine.base import Options, Values
 from pystaneco.engine.choose import open_quickest
@@ -66,7 +66,7 @@ class CountModel(Model[F]):
         return self._stan.parameters(draws) | draws if "count_coefficient" in draws else draws
 
     def _run(self, options: Options) -> Run:
-        run = super()._run(options)
+        run = self._laplace(options) if options.method == "laplace" and not self._edited else super()._run(options)
         if not options.prior_only and (finer := self._stan.finer_quadrature()):
             chains, draws = run.draws["count_coefficient"].shape[:2]
             picks = np.divmod(evenly_spaced(chains * draws, 10), draws)
@@ -81,6 +81,14 @@ class CountModel(Model[F]):
                     f"{error:.2g} relative to each other. {finer[1]}"
                 )
         return run
+
+    def _laplace(self, options: Options) -> Run:
+        """The likelihood is a transformed parameter. An engine without it spares evaluating it for every draw."""
+        with self._open(options) as engine, self._open(options, prior_only=1) as bare:
+            require_draw_memory(engine.size, options)
+            bare.gradients = engine.gradients  # type: ignore[method-assign]
+            approximation: Any = self._approximate(engine, options)
+            return run_laplace(bare, approximation, options, self._label)
 
     def _count_outputs(self, outputs: Outputs) -> CountOutputs:
         return CountOutputs(self._stan, outputs, tabulated=not self._stan.joint and self._masses_edited)
@@ -159,7 +167,7 @@ class CountFit(Fit[M]):
     def zero_probability(self, new: TableLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The chance of a structural zero before the counts are seen. `structural_zeros` has it afterwards."""
         self._require(names := self._input.inflated, "no structural zeros. Give it a formula for zero=")
-        table, outputs = self._table(new), self._at(self._thinned(SUMMARISED_DRAWS))
+        table, outputs = self._table(new), self._summarised
         rows = self.model._rows(table, zero_only=True)
         (found,) = results.in_batches(
             outputs, rows, lambda some: [results.summary(outputs.rates(rows.take(some)).structural, level)]
@@ -225,7 +233,8 @@ class CountFit(Fit[M]):
     def _predict(self, new: pd.DataFrame, target: str, level: float) -> pd.DataFrame:
         if target == "mean":
             return self._per_row(new, self._input.names, lambda counts: results.summary(counts.mean(), level))
-        outputs, rows = self._spread(SUMMARISED_DRAWS), self.model._rows(new)
+        outputs = self._summarised if self._draw_count >= SUMMARISED_DRAWS else self._spread(SUMMARISED_DRAWS)
+        rows = self.model._rows(new)
         found = results.of_distribution(outputs, rows, lambda c: results.prediction(c, level, self._rng("predict")))
         return results.side_by_side(found, self._input.names, new.index)
 
@@ -242,8 +251,7 @@ class CountFit(Fit[M]):
         return drawn, outputs.log_mass(rows, read_counts(self._input.responses, new))
 
     def _loss(self, k: float) -> pd.DataFrame:
-        outputs = self._at(self._thinned(SUMMARISED_DRAWS))
-        mean, variance = results.of_distribution(outputs, self.model._data_rows, results.moments)
+        mean, variance = results.of_distribution(self._summarised, self.model._data_rows, results.moments)
         return predictive_loss(self._observed, mean, variance, k)
 
     def _plotters(self) -> Plotters:
@@ -275,13 +283,17 @@ class CountFit(Fit[M]):
     def _at(self, index: Array) -> CountOutputs:
         return self.model._count_outputs(self._outputs(index))
 
+    @cached_property
+    def _summarised(self) -> CountOutputs:
+        return self._at(self._thinned(SUMMARISED_DRAWS))
+
     def _spread(self, draws: int) -> CountOutputs:
         return self._at(evenly_spaced(self._draw_count, whole_number(draws, "draws")))
 
     def _per_row(
         self, table: pd.DataFrame, names: list[str], compute: Callable[[Counts], Array], exposed: bool = True
     ) -> pd.DataFrame:
-        outputs, rows = self._at(self._thinned(SUMMARISED_DRAWS)), self.model._rows(table, exposed)
+        outputs, rows = self._summarised, self.model._rows(table, exposed)
         return results.side_by_side(results.of_distribution(outputs, rows, compute), names, table.index)
 
     def _latent(self, draws: int, seed: int | None) -> list[Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pystaneco.families.counts.distribution import Counts, MixedPoisson, Tabulat
 from pystaneco.families.counts.program import CountProgram
 from pystaneco.families.counts.splits import Splits, stan_entries, stan_joint_counts
 
-RATES, MASSES, ZERO_CAUSES = 1, 2, 3
+RATES, MASSES = 1, 2
 
 
 @dataclass(frozen=True)
@@ -83,17 +84,15 @@ class CountOutputs:
     def latent(self, rows: Rows, counts: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """An exact draw, given the counts, of the shared count (draw, row) and of which parts are structural zeros.
 
-        The last result is the chance with which each of those indicators (draw, row, part) was drawn.
+        The last result is the chance of each of those indicators (draw, row, part).
         """
         data, common = self.program.data, np.zeros((self.outputs.count, len(rows)), dtype=int)
-        if self.program.joint and data.zero:
-            changes = self._changes(rows, ZERO_CAUSES, stan_joint_counts(counts, True))
-            structural, chance = np.split(self.outputs(["zero_causes"], rng, **changes)["zero_causes"], 2, axis=2)
-            return common, structural > 0, chance
         prior, splits = self.rates(rows).structural, Splits(counts, data.shared)
+        if self.program.joint:
+            return common, *self._joint_zeros(rows, counts, prior, rng)
         chance, unseen = prior.copy(), np.isnan(counts).all(axis=1) & data.shared
         splits.counts[splits.start[unseen], -1:] = 0
-        for draws, logs in () if self.program.joint else self._part_log_mass(rows, splits.counts, splits.row):
+        for draws, logs in self._part_log_mass(rows, splits.counts, splits.row):
             chosen = splits.choose(logs.sum(axis=2), rng)
             parts, mass = splits.counts[chosen], np.exp(np.take_along_axis(logs, chosen[..., None], axis=1))
             chance[draws] = np.where(parts > 0, 0, prior[draws] / np.maximum(mass, 1e-300))
@@ -104,6 +103,18 @@ class CountOutputs:
             structural[..., -1] &= common == 0
             chance[:, unseen] = prior[:, unseen]
         return common, structural, chance
+
+    def _joint_zeros(self, rows: Rows, counts: Array, prior: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A structural zero says no more than a missing count, which gives the chance that at least a set are such."""
+        sets = np.array(list(product((False, True), repeat=counts.shape[1])))
+        row, which = np.nonzero(~np.any(sets & (counts > 0)[:, None], axis=2))
+        logs = self.log_mass(rows.take(row), np.where(sets[which], np.nan, counts[row]))
+        chances = np.zeros((*prior.shape[:2], len(sets)))
+        chances[:, row, which] = np.exp(logs - logs[:, which == 0][:, row]) * prior[:, row].prod(2, where=sets[which])
+        for member in sets.T:  # from at least a set to exactly that set
+            chances[..., ~member] -= chances[..., member]
+        chosen = np.argmax(chances.cumsum(axis=2) > rng.random((*prior.shape[:2], 1)), axis=2)
+        return sets[chosen], chances @ sets
 
     def has_the_masses_of(self, other: "CountOutputs", rows: Rows) -> bool:
         """Whether, given the same rates, two programs give each part the same distribution."""

@@ -14,10 +14,12 @@ from pystaneco.families.counts.distribution import Counts
 from pystaneco.families.counts.outputs import CountOutputs
 
 
-def in_batches(outputs: CountOutputs, rows: Rows, compute: Callable[[Array], Sequence[Array]]) -> list[Array]:
+def in_batches(
+    outputs: CountOutputs, rows: Rows, compute: Callable[[Array], Sequence[Array]], width: int = 1
+) -> list[Array]:
     """What `compute` gives for rows' positions. Rows with the same zero part go together, since Stan merges them."""
     order, whole = np.lexsort([rows.regime, *rows.u.T]), list[Array]()
-    for part in chunks(len(rows), outputs.outputs.count * len(outputs.program.data.parts) // 2):
+    for part in chunks(len(rows), width * outputs.outputs.count * len(outputs.program.data.parts) // 2):
         found = compute(some := np.sort(order[part]))
         whole = whole or [np.empty((len(each), len(rows), *each.shape[2:]), each.dtype) for each in found]
         for array, each in zip(whole, found, strict=True):
@@ -73,4 +75,4 @@ def latent(outputs: CountOutputs, rows: Rows, counts: Array, rng: np.random.Gene
         shared, structural, chance = outputs.latent(rows.take(some), counts[some], rng)
         return [shared, structural, chance.mean(axis=0, keepdims=True)]
 
-    return in_batches(outputs, rows, draw)
+    return in_batches(outputs, rows, draw, 2 ** counts.shape[1] if outputs.program.joint else 1)
