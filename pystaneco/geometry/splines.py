@@ -44,6 +44,17 @@ def cluster_knots(points: Array, count: int) -> Array:
     return centre + scale * knots
 
 
+def surface_knots(places: Array, count: int) -> Array:
+    """Cluster centres. In a strip they can all lie on its axis, and then one moves to the place farthest from it."""
+    knots = cluster_knots(places, count)
+    _, sizes, (along, across) = np.linalg.svd(knots - knots.mean(axis=0), full_matrices=False)
+    if sizes[1] < 1e-4 * sizes[0]:
+        middle = np.argsort(knots @ along)[count // 2]
+        offsets = (places - knots[middle]) / sizes[0]
+        knots[middle] = places[np.argmax(np.round(np.abs(offsets @ across) - 1e-3 * np.abs(offsets @ along), 7))]
+    return knots
+
+
 def _frame(points: Array) -> tuple[Array, float]:
     """The points' mean, and their root mean square distance from it."""
     centre = points.mean(axis=0)

@@ -39,7 +39,8 @@ def assert_results_follow(model, plain, reference, engine, monkeypatch):
         errors = (replicates - mean) / np.sqrt(variance)
         np.testing.assert_allclose([errors.mean(), errors.std()], [0, 1], atol=0.05)
         upper = prediction["upper"].to_numpy()
-        assert np.mean(replicates[rows] < upper) < 0.9 < np.mean(replicates[rows] <= upper)
+        noise = 4 * np.sqrt(0.9 * 0.1 / 1000)  # of a quantile of 1,000 draws, which all rows share
+        assert np.mean(replicates[rows] < upper) - noise < 0.9 < np.mean(replicates[rows] <= upper) + noise
 
         ranking = pse.compare({"plain": laplace(plain, engine), "edited": fit})
         assert ranking.index[0] == "edited" and ranking["difference"].iloc[1] > 2 * ranking["difference_se"].iloc[1]

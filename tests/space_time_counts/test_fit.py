@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pystaneco as pse
+from pystaneco.engine.base import Options
 from pystaneco.studies.tornado import baseline_log_score
 from tests.joint_counts.survey import stan_likelihood
 from tests.space_time_counts.reports import level, reports, trend
@@ -89,6 +90,20 @@ def test_knots_can_be_given(tmp_path):
     fit = pse.load(laplace(build(knots=knots), draws=40).save(tmp_path / "fit.nc"))
     pd.testing.assert_frame_equal(fit.knots(), knots)
     np.testing.assert_array_equal(build(knots=knots.to_numpy().tolist())._boxes.spline.knots, knots)
+
+
+def test_a_narrow_strip_gets_knots_that_span_it():
+    table = reports().query("y < 0.5").assign(x=lambda rows: 20 * rows["x"])
+    assert np.ptp(build(table, knots=3)._boxes.spline.knots[:, 1]) == pytest.approx(1 / 6)
+
+
+def test_the_gradient_is_smooth_enough_to_show_a_weak_curvature():
+    """A shared part's variance can have a curvature of 0.1, which rounding in the zeros' polynomial would hide."""
+    model = build(reports(8, 12).assign(a=lambda rows: rows["a"] + 30 * (rows.index == 0)))
+    with model._open(Options()) as stan:
+        start = stan.unconstrain(model._initial_values()[0]) + 0.1 * np.cos(np.arange(stan.size))
+        gradients = stan.gradients(start + 1e-14 * np.sin(np.arange(10 * stan.size)).reshape(10, -1))[1]
+    assert np.ptp(gradients, axis=0).max() < 1e-8
 
 
 def test_metres_dates_and_geometry_give_the_same_likelihood():

@@ -10,7 +10,7 @@ from pystaneco.arrays import Array
 from pystaneco.errors import InputError
 from pystaneco.families.counts.data import CountData
 from pystaneco.families.regression.terms import Freeze
-from pystaneco.geometry.splines import ThinPlate, cluster_knots
+from pystaneco.geometry.splines import ThinPlate, surface_knots
 from pystaneco.inputs.checks import reject_rows, whole_number
 from pystaneco.inputs.coordinates import Coordinates, warn_if_far
 from pystaneco.limits import require_memory
@@ -62,7 +62,7 @@ def read_boxes(data: CountData, coordinates: Coordinates, time: str, knots: Any,
 
 def _knots(knots: Any, places: Array, coordinates: Coordinates) -> Array:
     if not np.ndim(knots):
-        return cluster_knots(places, whole_number(knots, "knots", least=3))
+        return surface_knots(places, whole_number(knots, "knots", least=3))
     if not isinstance(knots, pd.DataFrame):
         if np.ndim(knots) != 2 or np.shape(knots)[1] != 2:
             raise InputError(f"knots takes a number, or positions with the shape (knot, 2), not {np.shape(knots)}.")
