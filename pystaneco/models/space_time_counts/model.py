@@ -46,7 +46,7 @@ class SpaceTimeCountsFit(CountFit["SpaceTimeCounts"]):
             summarise_draws(mean[:, None] + departures @ boxes.spline.basis(points[batch]).T, level)
             for batch in chunks(len(points), len(mean))
         ]
-        places = pd.DataFrame(boxes.coordinates.raw(table), table.index, list(boxes.coordinates.names))
+        places = pd.DataFrame(boxes.coordinates.given(table), table.index, list(boxes.coordinates.names))
         return with_geometry(pd.concat([places, pd.concat(summaries).set_axis(table.index)], axis=1), table)
 
     def knots(self) -> pd.DataFrame:
