@@ -113,3 +113,11 @@ def test_exposures_that_span_many_orders_of_magnitude_get_a_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         build(catches().assign(effort=np.logspace(30, 37, 60)))
+
+
+@pytest.mark.parametrize("term", ["cr(depth, df=4)", "cc(depth, df=4)", "bs(depth, df=4)"])
+def test_formula_splines_go_beside_a_smooth_and_predict_past_the_data(term):
+    model = build(formula=f"a ~ {term} + s(temperature, knots=3)", zero=f"~ {term}", dependence=None)
+    with quiet():
+        fit = model.fit("laplace", draws=40, seed=1, progress=False)
+    assert np.isfinite(fit.predict(catches().head(2).assign(depth=[0.9, 5.1]))).all(axis=None)

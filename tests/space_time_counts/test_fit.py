@@ -93,8 +93,8 @@ def test_knots_can_be_given(tmp_path):
 
 
 def test_a_narrow_strip_gets_knots_that_span_it():
-    table = reports().query("y < 0.5").assign(x=lambda rows: 20 * rows["x"])
-    assert np.ptp(build(table, knots=3)._boxes.spline.knots[:, 1]) == pytest.approx(1 / 6)
+    table = reports(12).query("y < 0.1")
+    np.testing.assert_allclose(np.sort(11 * build(table, knots=3)._boxes.spline.knots[:, 1]), [0, 0.5, 0.5], atol=1e-6)
 
 
 def test_the_gradient_is_smooth_enough_to_show_a_weak_curvature():
