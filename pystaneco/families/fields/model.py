@@ -143,7 +143,7 @@ class FieldFit(Fit[M]):
         tails(level)
         require_memory(20.0 * len(steps) * len(series.places), "The table", "Use predict() for the rows you need.")
         wanted, sources = series.frames(steps), series.data.iloc[series.first_row]
-        keys = pd.DataFrame(series.coordinates.raw(sources)[wanted.place], columns=list(series.coordinates.names))
+        keys = pd.DataFrame(series.coordinates.given(sources)[wanted.place], columns=list(series.coordinates.names))
         keys.insert(0, series.times.name, series.times.labels(wanted.steps))
         return with_geometry(keys.join(self._summarise(wanted, target, level)), sources.iloc[wanted.place])
 
@@ -209,13 +209,14 @@ def _plot_field(fit: FieldFit[Any], times: Sequence[Any] | None = None, truth: s
     from pystaneco.families.fields import plots
 
     steps = plots.chosen_steps(fit._series, times)
-    return plots.field(fit._series, steps, fit._frames(steps, "mean", 0.95), truth)
+    return plots.field(fit._series, steps, fit._summarise(fit._series.frames(steps), "mean", 0.95), truth)
 
 
 def _plot_forecast(fit: FieldFit[Any], steps: int = 3, target: str = "observation", level: float = 0.95) -> "ggplot":
     from pystaneco.families.fields import plots
 
-    return plots.forecast(fit._series, fit.forecast(steps, target, level), level)
+    wanted = fit._series.frames(fit._series.times.count + np.arange(whole_number(steps, "steps")))
+    return plots.forecast(fit._series, fit._summarise(wanted, target, level), level)
 
 
 def _plot_uncertainty(fit: FieldFit[Any], steps: int = 3, target: str = "mean") -> "ggplot":
@@ -224,5 +225,5 @@ def _plot_uncertainty(fit: FieldFit[Any], steps: int = 3, target: str = "mean") 
 
     series, count = fit._series, fit._series.times.count
     shown = np.arange(count - 2 if series.places.shape[1] == 2 else 0, count + whole_number(steps, "steps", least=0))
-    panels = {"Standard deviation": fit._frames(shown, target, 0.95)["sd"].to_numpy()}
+    panels = {"Standard deviation": fit._summarise(series.frames(shown), target, 0.95)["sd"].to_numpy()}
     return frames_plot(series, shown, panels, f"sd of {series.response.name}", "cividis")

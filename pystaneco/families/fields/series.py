@@ -14,6 +14,7 @@ from pystaneco.errors import InputError
 from pystaneco.inputs.checks import complete_rows, listing, names
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns
 from pystaneco.inputs.formulas import Response
+from pystaneco.inputs.rasters import raster_of
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.inputs.time import Times
 
@@ -98,22 +99,24 @@ def read_series(
     lonlat: bool | None,
     missing: str,
     freeze: Freeze,
-    projected: bool = False,
+    places: str = "raw",
 ) -> tuple[Series, dict[str, Any]]:
-    """The series, and the arguments that rebuild it. `projected` puts degrees on a plane."""
+    """The series, and the arguments that rebuild it. `places` are "raw", "projected", or "pixels"."""
     table = as_table(data)
     if not isinstance(time, str):
         raise InputError('Name the column of times, as in time="date".')
     column = Response.named(response, table)
     table = complete_rows(table, [time, *coordinate_columns(table, coords)], missing)
+    if places == "pixels" and not raster_of(table):  # they need no distances, and so no warning about degrees
+        lonlat = bool(lonlat)
     coordinates = freeze("coordinates", lambda: Coordinates.of(table, coords, lonlat))
     times = freeze("times", lambda: Times.of(table, time, time_step, snap=snap))
     keys = [time, *coordinates.names]
     if clash := [key for key in keys if key in COLUMNS or keys.count(key) > 1]:
         raise InputError(f"Results would have two columns named {listing(set(clash))}. Rename it in the data.")
-    points = coordinates.read if projected else coordinates.raw
-    places, first_row, place = np.unique(points(table), axis=0, return_index=True, return_inverse=True)
-    rows, values = Rows(times.steps(table), place.ravel(), places), column.read(table)
+    points = coordinates.read if places == "projected" else coordinates.raw
+    distinct, first_row, place = np.unique(points(table), axis=0, return_index=True, return_inverse=True)
+    rows, values = Rows(times.steps(table), place.ravel(), distinct), column.read(table)
     if not len(seen := np.flatnonzero(~np.isnan(values))):
         raise InputError(f"The response {column.name!r} is missing in every row.")
     order = seen[np.lexsort((values[seen], rows.place[seen], rows.steps[seen]))]

@@ -84,7 +84,7 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
         extra_data: Values | None = None,
     ) -> None:
         series, self._arguments = read_series(
-            response, data, coords, time, time_step, snap, lonlat, missing, self._freeze, projected=True
+            response, data, coords, time, time_step, snap, lonlat, missing, self._freeze, "projected"
         )
         self._series, self.data = series, series.data
         if isinstance(fixed_knots, pd.DataFrame | str | PurePath):

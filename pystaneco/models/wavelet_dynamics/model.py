@@ -92,7 +92,7 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
         extra_data: Values | None = None,
     ) -> None:
         series, self._arguments = read_series(
-            response, data, coords, time, time_step, snap, bool(lonlat), missing, self._freeze
+            response, data, coords, time, time_step, snap, lonlat, missing, self._freeze, "pixels"
         )
         self._series, self.data = series, series.data
         self._arguments |= {"wavelet": wavelet, "levels": levels, "coarse": coarse, "mapping": mapping}
