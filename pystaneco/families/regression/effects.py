@@ -1,0 +1,115 @@
+"""What people report of a regression: marginal means, contrasts between them, and tests of whole terms."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtr, ndtri
+
+from pystaneco.arrays import Array
+from pystaneco.core.summaries import COLUMNS, summarise_draws, tails
+from pystaneco.errors import InputError
+from pystaneco.inputs.checks import choice, names, numbers
+from pystaneco.inputs.formulas import Design
+from pystaneco.limits import require_memory
+
+Transform = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The formula's own terms, without any field or random effect.
+
+    `coefficients` are draws (draw, column) on the user's scale; or, with a `covariance`, one estimate (1, column).
+    They multiply `matrix(rows)`, whose first columns are the design's. Any others, such as smooths' bases, follow.
+    """
+
+    design: Design
+    fitted: pd.DataFrame
+    coefficients: Array
+    covariance: Array | None = None
+    matrix: Callable[[pd.DataFrame], Array] | None = None
+    columns: Sequence[str] | None = None
+    """The table's columns that `matrix` reads, if they are not the design's."""
+
+    def marginal_means(
+        self, by: str | Sequence[str], at: Mapping[str, Any] | None, level: float, inverse: Transform | None = None
+    ) -> pd.DataFrame:
+        """A row for each level of `by`, with other factors averaged equally and other numbers at their means.
+
+        `at` gives any column's values in place of those. `inverse` takes the means back from the link's scale.
+        """
+        index, rows = self._reference(by, at)
+        return self._table(rows, index, level, inverse)
+
+    def contrasts(
+        self, by: str | Sequence[str], at: Mapping[str, Any] | None, level: float, ratio: bool = False
+    ) -> pd.DataFrame:
+        """The difference between each pair of marginal means; with `ratio`, its exponential.
+
+        A point estimate has `z`, `p_value` and Holm's `p_adjusted`. Draws have `p_positive`, the difference's chance
+        of being above zero.
+        """
+        index, rows = self._reference(by, at)
+        if len(rows) < 2:
+            raise InputError(f"Contrasts need two values or more. Give them as at={{{names(by)[0]!r}: [...]}}.")
+        first, second = np.array(list(combinations(range(len(rows)), 2))).T
+        titles = [":".join(map(str, value)) if isinstance(value, tuple) else value for value in index]
+        labels = [f"{titles[a]} {'/' if ratio else '-'} {titles[b]}" for a, b in zip(first, second, strict=True)]
+        differences, index = rows[first] - rows[second], pd.Index(labels, name="contrast")
+        table = self._table(differences, index, level, np.exp if ratio else None)
+        if self.covariance is None:
+            return table.assign(p_positive=np.mean(self.coefficients @ differences.T > 0, axis=0))
+        plain = self._table(differences, index, level, None)
+        z = (plain["estimate"] / plain["sd"]).to_numpy()
+        p_value = 2 * ndtr(-np.abs(z))
+        order = np.argsort(p_value)
+        holm = np.minimum(1, np.maximum.accumulate(p_value[order] * np.arange(len(z), 0, -1)))
+        return table.assign(z=z, p_value=p_value, p_adjusted=holm[np.argsort(order)])
+
+    def anova(self, more: Mapping[str, list[int]] | None = None) -> pd.DataFrame:
+        """A Wald test of each whole term, given all the others. `more` adds terms, or replaces their columns."""
+        mean = self.coefficients.mean(axis=0)
+        covariance = np.atleast_2d(np.cov(self.coefficients.T)) if self.covariance is None else self.covariance
+        spread, rows = np.sqrt(np.diag(covariance)), {}
+        for term, columns in (self.design.terms | dict(more or {})).items():
+            z, correlation = (mean / spread)[columns], (covariance / np.outer(spread, spread))[np.ix_(columns, columns)]
+            chi2 = z @ np.linalg.solve(correlation, z)
+            rows["Intercept" if term == "1" else term] = (len(columns), chi2, chdtrc(len(columns), chi2))
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["df", "chi2", "p_value"])
+
+    def _reference(self, by: str | Sequence[str], at: Mapping[str, Any] | None) -> tuple[pd.Index, Array]:
+        """The levels of `by`, and for each the mean of the matrix over the grid of all other values."""
+        columns, at = list(self.columns or self.design.columns), dict(at or {})
+        by = [choice(name, columns, "variable of the formula:") for name in names(by)]
+        if not by:
+            raise InputError('Name a variable of the formula, as in marginal_means("state").')
+        for name in at:
+            choice(name, columns, "variable of the formula in at=:")
+        values = {name: list(np.atleast_1d(at[name])) if name in at else self._usual(name) for name in [*by, *columns]}
+        size = np.prod([float(len(each)) for each in values.values()])
+        require_memory(3 * size * self.coefficients.shape[1], "The grid of all levels", "Hold some with at=.")
+        grid = pd.MultiIndex.from_product(list(values.values()), names=list(values)).to_frame(index=False)
+        index = pd.MultiIndex.from_product([values[name] for name in by], names=by)
+        rows = (self.matrix or self.design.matrix)(grid).reshape(len(index), len(grid) // len(index), -1).mean(axis=1)
+        return index if len(by) > 1 else index.get_level_values(0), rows
+
+    def _usual(self, name: str) -> list[Any]:
+        column = self.fitted[name]
+        if name in self.design.levels:
+            return self.design.levels[name]
+        if pd.api.types.is_bool_dtype(column) or not pd.api.types.is_numeric_dtype(column.infer_objects()):
+            return list(pd.factorize(column, sort=True)[1])
+        return [float(numbers(self.fitted, name).mean())]
+
+    def _table(self, rows: Array, index: pd.Index, level: float, inverse: Transform | None) -> pd.DataFrame:
+        back = inverse or np.positive
+        if self.covariance is None:
+            return summarise_draws(back(self.coefficients @ rows.T), level, index)
+        mean, sd = rows @ self.coefficients[0], np.sqrt(np.sum(rows @ self.covariance * rows, axis=1))
+        spread = (back(mean + 1e-4 * sd) - back(mean - 1e-4 * sd)) / 2e-4 if inverse else sd  # the delta method
+        ends = [back(mean + sd * ndtri(share)) for share in tails(level)]
+        return pd.DataFrame(np.column_stack([back(mean), spread, *ends]), index, COLUMNS)
