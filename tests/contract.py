@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import pystaneco as pse
+from pystaneco.core.storage import FORMAT_VERSION
 from pystaneco.engine.base import Options
 from tests.support import FIXTURES, Inline, needs_cmdstan, quiet
 
@@ -20,7 +21,7 @@ COLUMNS = ["estimate", "sd", "lower", "upper"]
 
 class Contract:
     name = None
-    """Names the saved fit, tests/fixtures/NAME-1.nc."""
+    """Names the saved fits, tests/fixtures/NAME-FORMAT.nc."""
     nuts = MappingProxyType({"draws": 40, "chains": 2, "warmup": 50})
     quick = MappingProxyType({"method": "laplace", "draws": 60})
     """Options for the fits that are not about the sampler."""
@@ -110,19 +111,21 @@ class Contract:
             xr.testing.assert_equal(tree["posterior"].to_dataset(), fit.idata["posterior"].to_dataset())
 
     @pytest.mark.fixed_seed
-    def test_the_fit_saved_in_format_1_still_opens(self):
-        """PYSTANECO_WRITE_FIXTURES=1 writes a missing fixture. A released one is never rewritten."""
-        path, record = FIXTURES / f"{self.name}-1.nc", FIXTURES / f"{self.name}-1.txt"
+    def test_the_fits_saved_in_every_format_still_open(self):
+        """PYSTANECO_WRITE_FIXTURES=1 writes one that today's format lacks. A released one is never rewritten."""
 
         def results(fit):
             tables = (fit.summary()[COLUMNS], fit.predict(self.new(), target="mean")["estimate"])
             return np.concatenate([table.to_numpy(float).ravel() for table in tables])
 
-        if os.environ.get("PYSTANECO_WRITE_FIXTURES") and not path.exists():
+        newest = FIXTURES / f"{self.name}-{FORMAT_VERSION}.nc"
+        if os.environ.get("PYSTANECO_WRITE_FIXTURES") and not newest.exists():
             fit = self.quick_fit(self.build(self.table()))
-            fit.save(path)
-            np.savetxt(record, results(fit), fmt="%.10g")
-        np.testing.assert_allclose(results(pse.load(path)), np.loadtxt(record), rtol=1e-6, atol=1e-9)
+            np.savetxt(fit.save(newest).with_suffix(".txt"), results(fit), fmt="%.10g")
+        assert (paths := list(FIXTURES.glob(f"{self.name}-*.nc")))
+        for path in paths:
+            recorded = np.loadtxt(path.with_suffix(".txt"))
+            np.testing.assert_allclose(results(pse.load(path)), recorded, rtol=1e-6, atol=1e-9, err_msg=path.name)
 
     def test_every_prior_reaches_the_density(self):
         for options in self.variants():
