@@ -116,7 +116,7 @@ def _places(survey: Survey) -> tuple[pd.DataFrame, Any, tuple[str, ...], float]:
     assert coordinates is not None
     points = np.column_stack([positions(cells, coordinates), np.zeros(len(cells))])[:, :2]
     labels = coordinates.raw_axis_labels
-    stretch = 1 / np.cos(np.radians(coordinates.centre[1])) if coordinates.centre else 1.0
+    stretch = 1 / np.cos(np.radians(coordinates.centre[1])) if coordinates.centre and coordinates.in_degrees else 1.0
     places = pd.DataFrame(points, columns=["x", "y"])
     if coordinates.from_geometry and has_polygons(cells):
         shapes = cells.geometry.reset_index(drop=True).rename("geometry").to_frame()

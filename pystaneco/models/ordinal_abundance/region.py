@@ -74,7 +74,7 @@ def read_coordinates(cells: pd.DataFrame, coords: Coords, lonlat: bool | None, n
 
 def positions(cells: pd.DataFrame, coordinates: Coordinates) -> Array:
     """As the user gives them, but with longitudes that run on across any seam."""
-    return unwrapped(coordinates.raw(cells)) if coordinates.centre else coordinates.raw(cells)
+    return unwrapped(coordinates.raw(cells)) if coordinates.in_degrees else coordinates.raw(cells)
 
 
 @storable
@@ -99,7 +99,7 @@ class Region:
             if isinstance(neighbours, pd.DataFrame):
                 graph = graphs.edge_list_graph(neighbours, labels[order])
             else:
-                shapes, degrees = cells.geometry.to_numpy()[order], bool(coordinates and coordinates.centre)
+                shapes, degrees = cells.geometry.to_numpy()[order], bool(coordinates and coordinates.in_degrees)
                 graph = graphs.polygon_graph(shapes, neighbours == "queen", degrees)
         else:
             given, plane = positions(cells, coordinates), coordinates.read(cells)
