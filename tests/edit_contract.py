@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import pystaneco as pse
+from pystaneco.core import guard
 from pystaneco.core import model as core_model
 from pystaneco.core import outputs as core_outputs
 from pystaneco.engine.base import Options
@@ -116,7 +117,7 @@ class EditContract:
     def test_cmdstan_alone_gives_the_same_results(self, monkeypatch):
         fits = [self.quick_fit(self.build(self.table())) for _ in range(2)]
         expected = fits[0].predict(self.new(), target="mean"), fits[0]._log_likelihood(np.arange(3))
-        for module in (core_model, core_outputs):
+        for module in (core_model, core_outputs, guard):
             monkeypatch.setattr(module, "open_quickest", open_cmdstan_alone)
         pd.testing.assert_frame_equal(fits[1].predict(self.new(), target="mean"), expected[0], rtol=1e-6)
         np.testing.assert_allclose(fits[1]._log_likelihood(np.arange(3)), expected[1], rtol=1e-6, atol=1e-8)

@@ -14,7 +14,22 @@ from pystaneco.inputs.checks import listing
 _TRANSITIONS, _LEAPS = 400, 10
 
 
-def gather_elements(given: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
+def added_values(
+    prior: Engine,
+    start: Mapping[str, Any],
+    added: list[str],
+    held: Mapping[str, Any],
+    given: Mapping[str, Any],
+    rng: np.random.Generator,
+) -> dict[str, Array]:
+    """The `added` parameters: as `given`, or else drawn from the `prior` with the shipped ones `held`."""
+    sized = prior.constrain(prior.unconstrain(start)[None], names=added)
+    found = _gathered(given, {name: value.shape[1:] for name, value in sized.items()})
+    free = [name for name in sized if name not in found]
+    return found | (draw_the_rest(prior, {**held, **found}, free, rng) if free else {})
+
+
+def _gathered(given: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
     """The added variables that are given, whole or element by element as the summary has them."""
     found = {}
     for name, shape in shapes.items():

@@ -9,7 +9,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from pystaneco.arrays import Array
-from pystaneco.engine.base import Engine
+from pystaneco.engine.base import Engine, Values
+from pystaneco.engine.choose import open_quickest
+from pystaneco.engine.program import Program
 from pystaneco.errors import EngineError, InputError
 
 DRAWS = 8
@@ -37,11 +39,31 @@ def unfollowed(
     return None
 
 
-def scattered(engine: Engine, centre: Mapping[str, Array], names: list[str]) -> Draws:
-    """Parameters near some values, for a model that has no draws to be checked at."""
+def checked_draws(program: Program, data: Values, start: Values, draws: Draws) -> Draws:
+    """Where to check: at the draws; near the one, of a point estimate; or near the start, if they lack parameters."""
+    names = program.declared("parameters")
+    own = {name: values for name, values in draws.items() if name in names}
+    with open_quickest(program, data) as engine:
+        near_start = _scattered(engine, start, names)
+        if not own or not set(near_start) <= set(own):
+            return near_start
+        several = len(next(iter(own.values()))) > 1
+        return own if several else _scattered(engine, {name: own[name][0] for name in own}, names)
+
+
+def _scattered(engine: Engine, centre: Values, names: list[str]) -> Draws:
     point = engine.unconstrain(centre)
     noise = np.random.default_rng(0).standard_normal((DRAWS, engine.size))
     return engine.constrain(point + 0.1 * noise * (1 if engine.differentiable else 0.1 * point), names=names)
+
+
+def target_less_prior(program: Program, data: Values, draws: Draws) -> Array:
+    densities = []
+    for prior_only in (0, 1):
+        with open_quickest(program, {**data, "prior_only": prior_only}) as engine:
+            densities.append(engine.gradients(engine.locate(draws))[0])
+    with np.errstate(invalid="ignore"):
+        return densities[0] - densities[1]
 
 
 def explanation(reason: str) -> str:

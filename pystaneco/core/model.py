@@ -14,7 +14,7 @@ import pandas as pd
 
 from pystaneco.arrays import Array
 from pystaneco.core import guard, released
-from pystaneco.core.added import draw_the_rest, gather_elements
+from pystaneco.core.added import added_values
 from pystaneco.core.extra_data import LEVELS, Tables, as_stan_data, read_extra_data
 from pystaneco.core.outputs import SWITCH, Outputs, has_outputs
 from pystaneco.core.priors import Prior, Priors, resolve_priors
@@ -69,7 +69,7 @@ class Model(ABC, Generic[F]):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        cls.__init__ = checks_keywords(cls.__init__)  # type: ignore[method-assign]
+        cls.__init__ = checks_keywords(unread.forgotten_after(cls.__init__))  # type: ignore[method-assign]
 
     def __init__(self, priors: Priors, stan_file: PathLike | Program | None, extra_data: Values | None) -> None:
         self._frozen: dict[str, Any] = getattr(self, "_frozen", {})
@@ -83,8 +83,6 @@ class Model(ABC, Generic[F]):
         self._extra, extended = read_extra_data(extra_data, self._own_program, tables, self._freeze)
         self._arguments |= {name: table for name, table in extended.items() if table is not tables[name]}
         self.data = extended[self._data_argument]
-        for table in extended.values():  # every column that is used has been checked
-            table.attrs.pop(unread.ATTRIBUTE, None)
         self.priors  # noqa: B018 (a bad prior is an error now, not at the fit)
 
     # What a model supplies
@@ -125,12 +123,7 @@ class Model(ABC, Generic[F]):
 
     def _stan_log_likelihood(self, draws: Mapping[str, Array]) -> Array:
         """For the guard: Stan's own target less its prior, at draws (draw, ...) of the parameters."""
-        densities = []
-        for prior_only in (0, 1):
-            with open_quickest(self._program, self.stan_data | {"prior_only": prior_only}) as engine:
-                densities.append(engine.gradients(engine.locate(draws))[0])
-        with np.errstate(invalid="ignore"):
-            return densities[0] - densities[1]
+        return guard.target_less_prior(self._program, self.stan_data, draws)
 
     def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
         """A fit's variables (draw, ...), with any of the shipped program's parameters that they lack rebuilt.
@@ -368,10 +361,7 @@ class Model(ABC, Generic[F]):
         if added := [name for name in self._output_program.declared("parameters") if name in self._added]:
             held = {name: value[0] for name, value in self._stan_parameters(dict(draws)).items()}
             with open_quickest(self._program, self.stan_data | {"prior_only": 1}) as prior:
-                sized = prior.constrain(prior.unconstrain(self._initial_values()[0])[None], names=added)
-                found = gather_elements(parameters, {name: value.shape[1:] for name, value in sized.items()})
-                if free := [name for name in sized if name not in found]:
-                    found |= draw_the_rest(prior, held | found, free, rng)
+                found = added_values(prior, self._initial_values()[0], added, held, parameters, rng)
             parameters |= found
             draws |= {name: value[None] for name, value in found.items()}
         return self._outputs(draws)
@@ -380,19 +370,10 @@ class Model(ABC, Generic[F]):
         """The guard: why results cannot follow the edit, judged at a few draws, near one, or else near the start."""
         if not self._edited:
             return None
-        names = self._program.declared("parameters")
-
-        def find_draws() -> Mapping[str, Array]:
-            own = {name: values for name, values in (draws or {}).items() if name in names}
-            with open_quickest(self._program, self.stan_data) as engine:
-                start = guard.scattered(engine, self._initial_values()[0], names)
-                if not own or not set(start) <= set(own):
-                    return start
-                several = len(next(iter(own.values()))) > 1
-                return own if several else guard.scattered(engine, {name: own[name][0] for name in own}, names)
-
         return guard.unfollowed(
-            find_draws, self._stan_log_likelihood, lambda at: self._implied_log_likelihood(self._outputs(at))
+            lambda: guard.checked_draws(self._program, self.stan_data, self._initial_values()[0], draws or {}),
+            self._stan_log_likelihood,
+            lambda at: self._implied_log_likelihood(self._outputs(at)),
         )
 
     # Rebuilding

@@ -1,6 +1,7 @@
 """What was wrong in a file's columns, held back until a model uses them. An unused column blocks nothing."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import wraps
 from typing import Any, Self
 
 import pandas as pd
@@ -30,6 +31,19 @@ def refuse_unread(table: pd.DataFrame, columns: Iterable[str]) -> None:
         rest = f"\nThese matter only if the model uses them too:{listed(others)}" if others else ""
         advice = "\nThese are options of pystaneco.read_table(path, columns=[...]), whose table you can pass."
         raise InputError(f"Cannot read {unread['path']}:{listed(used)}{rest}{advice}")
+
+
+def forgotten_after(constructor: Callable[..., None]) -> Callable[..., None]:
+    """Once a model is built, the columns that it uses have been checked, and its tables are like any others."""
+
+    @wraps(constructor)
+    def build(model: Any, *arguments: Any, **keywords: Any) -> None:
+        constructor(model, *arguments, **keywords)
+        for value in [*vars(model).values(), *vars(model).get("_arguments", {}).values()]:
+            if isinstance(value, pd.DataFrame):
+                value.attrs.pop(ATTRIBUTE, None)
+
+    return build
 
 
 def listed(errors: list[str]) -> str:
