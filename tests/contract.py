@@ -122,7 +122,8 @@ class Contract:
         if os.environ.get("PYSTANECO_WRITE_FIXTURES") and not newest.exists():
             fit = self.quick_fit(self.build(self.table()))
             np.savetxt(fit.save(newest).with_suffix(".txt"), results(fit), fmt="%.10g")
-        assert (paths := list(FIXTURES.glob(f"{self.name}-*.nc")))
+        paths = list(FIXTURES.glob(f"{self.name}-*.nc"))
+        assert paths
         for path in paths:
             recorded = np.loadtxt(path.with_suffix(".txt"))
             np.testing.assert_allclose(results(pse.load(path)), recorded, rtol=1e-6, atol=1e-9, err_msg=path.name)

@@ -44,14 +44,15 @@ def checked_draws(program: Program, data: Values, start: Values, draws: Draws) -
     names = program.declared("parameters")
     own = {name: values for name, values in draws.items() if name in names}
     with open_quickest(program, data) as engine:
-        near_start = _scattered(engine, start, names)
+        near_start = scattered(engine, start, names)
         if not own or not set(near_start) <= set(own):
             return near_start
         several = len(next(iter(own.values()))) > 1
-        return own if several else _scattered(engine, {name: own[name][0] for name in own}, names)
+        return own if several else scattered(engine, {name: own[name][0] for name in own}, names)
 
 
-def _scattered(engine: Engine, centre: Values, names: list[str]) -> Draws:
+def scattered(engine: Engine, centre: Values, names: list[str]) -> Draws:
+    """Parameters near some values, for a model that has no draws to be checked at."""
     point = engine.unconstrain(centre)
     noise = np.random.default_rng(0).standard_normal((DRAWS, engine.size))
     return engine.constrain(point + 0.1 * noise * (1 if engine.differentiable else 0.1 * point), names=names)
