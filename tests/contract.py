@@ -3,17 +3,20 @@
 import os
 import pickle
 import re
+import warnings
 from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
 import plotnine
 import pytest
+import stanli
 import xarray as xr
 
 import pystaneco as pse
 from pystaneco.core.storage import FORMAT_VERSION
 from pystaneco.engine.base import Options
+from pystaneco.engine.translations import translate
 from tests.support import FIXTURES, Inline, needs_cmdstan, quiet
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
@@ -137,6 +140,14 @@ class Contract:
                 model = self.build(self.table(), priors={name: changed}, **options)
                 assert model.priors[name].arguments == changed
                 assert abs(self.density(model) - base) > 1e-9, name
+
+    def test_the_embedded_engine_compiles_all_of_the_program(self):
+        """Where it cannot, it warns and interprets, which gives the same numbers many times more slowly."""
+        for options in self.variants():
+            model = self.build(self.table(), **options)
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")
+                stanli.Model(mir=translate(model.stan_code), data=model.stan_data)
 
     def density(self, model, prior_only=False):
         with model._open(Options(prior_only=prior_only)) as stan:
