@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pystaneco.arrays import Array
 from pystaneco.core.normals import normal_log_density
@@ -37,14 +38,18 @@ class Rotation:
     """Turns one step's observations into at most as many as there are states. What is left over is pure noise."""
 
     def __init__(self, basis: Any) -> None:
+        self._basis, gram = basis, _dense(basis.T @ basis)
+        root, singular = dpotrf(gram)
+        self.design, self._inverse = root, dtrtri(root)[0]
+        if not singular and np.sum(self._inverse**2) * gram.trace() < 1e7:
+            return
         if basis.shape[0] <= 2 * basis.shape[1]:
             _, sizes, directions = np.linalg.svd(_dense(basis), full_matrices=False)
             kept = sizes > 1e-9 * sizes[0]
         else:
-            squares, directions = np.linalg.eigh(_dense(basis.T @ basis))
+            squares, directions = np.linalg.eigh(gram)
             sizes, directions, kept = np.sqrt(np.abs(squares)), directions.T, squares > 1e-13 * squares[-1]
-        self.design = sizes[kept, None] * directions[kept]
-        self._basis, self._inverse = basis, directions[kept].T / sizes[kept]
+        self.design, self._inverse = sizes[kept, None] * directions[kept], directions[kept].T / sizes[kept]
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """The rotated values, and each one's leftover."""
@@ -96,7 +101,7 @@ class SmoothedField:
         for step, (_, rotation) in self._seen.items():
             columns = rotation.columns
             spare = 1 - np.sum(columns**2, axis=1)
-            shared = (spare > 1e-10) / self.noise  # an observation that alone sees some state has no leftover
+            shared = (spare > 1e-8) / self.noise  # an observation that alone sees some state has no leftover
             precision = np.sum(columns @ self._smoother.precision(step) * columns, axis=1) + spare * shared
             pull = columns @ pulls[step] + self._parts[step][1] * shared
             density.append(normal_log_density(pull / precision, 1 / precision))
