@@ -22,7 +22,7 @@ def stepped(mesh, values, dt=1.0, **options):
     """The program's propagator, its mass matrix, and the substeps that it needs, at these coefficients."""
     axes, rng = list("xy"[: mesh.nodes.shape[1]]), np.random.default_rng(0)
     table = pd.DataFrame(mesh.nodes[:2], columns=axes).assign(t=[0, dt], z=[0.0, 1.0])
-    model = pse.AdvectionDiffusion("z", table, coords=axes, time="t", mesh=mesh, **options)
+    model = pse.AdvectionDiffusion("z", table, coords=axes, time="t", mesh=mesh, lonlat=False, **options)
     outputs = model._simulated(model._draw_prior(rng) | values, rng)
     step, mass = outputs(["state_transition"])["state_transition"][0], outputs(["mesh_mass"], outputs=2)["mesh_mass"][0]
     return step[:, : len(step)], mass, substeps_for_stability(model._problem, outputs)[0]

@@ -16,7 +16,7 @@ def test_the_line_has_fifty_nodes_and_a_wave_of_advection():
 def test_the_plane_has_ninety_nodes_with_half_of_each_time_missing():
     model = fem_2d.experiment()
     assert (model.stan_data["K"], model.stan_data["dt"]) == (90, 2)
-    np.testing.assert_array_equal(model._frame_sizes, np.full(50, 45))
+    np.testing.assert_array_equal(model._series.frame_sizes, np.full(50, 45))
     peak = model.data.loc[model.data.query("t == 0")["truth"].idxmax()]
     np.testing.assert_allclose(peak[["x", "y", "truth"]].astype(float), [5, 8, 10])
 
