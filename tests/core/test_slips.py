@@ -86,7 +86,7 @@ def test_a_file_that_needs_an_option_points_to_read_table(tmp_path):
 def test_places_in_other_units_get_a_warning(folder):
     case = contract(folder)
     fit = case.quick_fit(case.build(case.table()))
-    east = fit.model._coordinates.names[0]
+    east = "x" if folder == "moving_knot_dynamics" else fit.model._coordinates.names[0]
     with pytest.warns(pse.InputWarning, match="survey's width"):
         fit.predict(case.new().assign(**{east: 1000 * case.new()[east] + 1000}))
 
