@@ -262,9 +262,6 @@ class Fit(ABC, Generic[M]):
             notes["unfollowed"] = self.model._unfollowed(draws) if notes["edited"] else None
         return notes["unfollowed"] and guard.explanation(notes["unfollowed"])
 
-    def _note_edit(self) -> None:
-        """Does nothing, and goes once no model calls it."""
-
     def _all_plotters(self) -> Plotters:
         from pystaneco.core.plots import common_plotters
 

@@ -117,9 +117,9 @@ class Model(ABC, Generic[F]):
     def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
         """The responses in a table like `data`, as floats on the scale of `replicate`; NaN if missing."""
 
+    @abstractmethod
     def _implied_log_likelihood(self, outputs: Outputs) -> Array:
         """For the guard: the data's log likelihood at each draw, up to a constant, by the route that results take."""
-        raise InputError("this model gives none")
 
     def _stan_log_likelihood(self, draws: Mapping[str, Array]) -> Array:
         """For the guard: Stan's own target less its prior, at draws (draw, ...) of the parameters."""

@@ -57,16 +57,6 @@ class Prior:
     def __repr__(self) -> str:
         return f"{self.family}({', '.join(f'{value:.4g}' for value in self.arguments)})"
 
-    # Until every model calls the functions below.
-    def _stan(self) -> list[float]:
-        return stan_prior(self)
-
-    def _log_density(self, values: Array) -> Array:
-        return log_prior(self, values)
-
-    def _draw(self, rng: np.random.Generator, size: Any = None) -> Any:
-        return draw_prior(self, rng, size)
-
 
 def stan_prior(prior: Prior) -> list[float]:
     """The `vector[3]` that `prior_lpdf` takes: the family's code, then its arguments."""

@@ -1,5 +1,6 @@
 """Score a model on rows that it was not fitted to."""
 
+import contextlib
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +17,8 @@ from pystaneco.core.run import evenly_spaced
 from pystaneco.core.summaries import summarise_draws, tails
 from pystaneco.errors import EngineError, FitWarning, InputError, warn
 from pystaneco.inputs.checks import listing
-from pystaneco.workflow.folds import make_folds
+from pystaneco.workflow.baselines import trivial_predictions
+from pystaneco.workflow.folds import Folds, make_folds
 from pystaneco.workflow.workers import job_seed, run_jobs
 
 _DRAWS = 500
@@ -28,13 +30,26 @@ class CrossValidation:
 
     predictions: pd.DataFrame
     failures: dict[Any, BaseException]
+    baselines: pd.DataFrame | None = None
+    """If they were asked for, each trivial `predictor`'s `estimate` of the same values."""
 
     def summary(self, by: str | None = None) -> pd.DataFrame:
         """`rmse`, `log_score`, `crps` and interval `coverage` for each response, or also `by="fold"`.
 
-        The log score is the mean log predictive density of a row's responses together: higher is better.
+        The log score is the mean log predictive density of a row's responses together: higher is better. With
+        baselines, the rows go first by `predictor`. Those give one number each, so their `crps` is their mean
+        absolute error, and they have no log score or coverage.
         """
-        rows = self.predictions
+        table = self._scores(self.predictions, by)
+        if self.baselines is None:
+            return table
+        points = self.baselines.assign(crps=(self.baselines["observed"] - self.baselines["estimate"]).abs().to_numpy())
+        points = points.assign(log_score=np.nan, lower=np.nan, upper=np.nan).groupby("predictor", sort=False)
+        others = {name: self._scores(rows, by).assign(coverage=np.nan) for name, rows in points}
+        return pd.concat({"model": table, **others}, names=["predictor"])
+
+    @staticmethod
+    def _scores(rows: pd.DataFrame, by: str | None) -> pd.DataFrame:
         scores = rows[["log_score", "crps"]].assign(
             rmse=(rows["observed"] - rows["estimate"]).to_numpy() ** 2,
             coverage=rows["observed"].between(rows["lower"], rows["upper"]).to_numpy(),
@@ -57,6 +72,7 @@ def cross_validate(
     k: int = 5,
     horizon: int = 1,
     level: float = 0.95,
+    baselines: bool = False,
     executor: Executor | None = None,
     seed: int | None = None,
     progress: bool = True,
@@ -67,7 +83,8 @@ def cross_validate(
     `folds` is "random", "spatial" (compact blocks) or "future" (the last `k` stretches of `horizon` times,
     each from its past); a number of folds of the model's usual kind; or your own: a column's name, or a
     label for each row, where a missing label is never tested. Each fold rebuilds its scaling, bases and
-    default priors from its training rows alone.
+    default priors from its training rows alone. `baselines` scores trivial predictors on the same rows: the mean,
+    and where the data allow, inverse distance, persistence, and shift and blur.
     """
     if not isinstance(model, Model):
         raise InputError(f"cross_validate takes a model, not {type(model).__name__}. A fit has it as `.model`.")
@@ -94,7 +111,28 @@ def cross_validate(
         warn(f"The fits of folds {listing(doubtful)} have problems. The first: {first}", FitWarning)
     table = pd.concat([results[name][0].assign(fold=name) for name in masks if name in results])
     table = table.sort_index(kind="stable")
-    return CrossValidation(table.set_axis(model.data.index[table.index]), failures)
+    trivial = _baselines(model, {name: masks[name] for name in masks if name in results}) if baselines else None
+    return CrossValidation(table.set_axis(model.data.index[table.index]), failures, trivial)
+
+
+def _baselines(model: Model[Any], masks: Folds) -> pd.DataFrame:
+    places = times = None
+    with contextlib.suppress(InputError):
+        places = model._row_positions()
+        times = model._row_times()
+    tables = []
+    for response, column in model._responses(model.data).items():
+        values = column.to_numpy(float)
+        for fold, (train, test) in masks.items():
+            if (test := test & ~np.isnan(values)).any():
+                known = {"response": response, "observed": values[test], "fold": fold}
+                for name, estimate in trivial_predictions(values, places, times, train, test):
+                    tables.append(
+                        pd.DataFrame({"predictor": name, **known, "estimate": estimate}, model.data.index[test])
+                    )
+    table = pd.concat(tables)
+    counts = table["predictor"].value_counts()
+    return table[table["predictor"].isin(counts.index[counts == counts["mean"]]).to_numpy()]  # scored on every row
 
 
 def _score_fold(

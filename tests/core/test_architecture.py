@@ -50,7 +50,6 @@ def test_public_names_are_documented(name):
 FOLDERS = [path for kind in ("models", "families") for path in sorted((PACKAGE / kind).glob("[a-z]*/"))]
 
 
-@pytest.mark.xfail(strict=False, reason="until every model has the one-way layout")
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 def test_a_models_files_do_not_import_each_other_in_a_circle(folder):
     """Imports for types, and those inside functions, count too."""
@@ -71,7 +70,6 @@ def foreign_privates(path):
     return [f"{path.name}:{node.lineno} {ast.unparse(node)}" for node in private if node.attr not in defined]
 
 
-@pytest.mark.xfail(strict=False, reason="until every model has the one-way layout")
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 def test_no_file_of_a_model_reads_another_files_private_attribute(folder):
     assert not [found for path in sorted(folder.glob("*.py")) for found in foreign_privates(path)]

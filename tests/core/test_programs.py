@@ -6,6 +6,7 @@ from scipy import stats
 
 import pystaneco as pse
 from pystaneco.cli import main
+from pystaneco.core.priors import draw_prior, stan_prior
 from pystaneco.engine.base import Columns
 from pystaneco.engine.embedded import Embedded
 from pystaneco.engine.program import Program
@@ -121,6 +122,6 @@ def test_columns_are_regrouped_first_index_fastest():
 def test_each_prior_is_the_same_in_stan_and_in_simulation(family, arguments, distribution):
     prior = pse.Prior(family, arguments)
     wrapper = "real density(real x, data vector prior) { return prior_lpdf(x | prior); }"
-    density = stan_function("density", "priors", extra=wrapper)(x=0.4, prior=np.array(prior._stan()))
+    density = stan_function("density", "priors", extra=wrapper)(x=0.4, prior=np.array(stan_prior(prior)))
     assert density == pytest.approx(distribution.logpdf(0.4))
-    assert stats.kstest(prior._draw(np.random.default_rng(0), 4000), distribution.cdf).statistic < 0.04
+    assert stats.kstest(draw_prior(prior, np.random.default_rng(0), 4000), distribution.cdf).statistic < 0.04

@@ -38,6 +38,8 @@ if TYPE_CHECKING:
 
 USED_DRAWS = 1000
 INTEGRATED_DRAWS = 500
+FEW_SITES = 50
+"""So few leave the posterior curved enough to need shorter steps, which then cost little."""
 MAX_DENSE_SITES = 2500
 """Beyond this a dense metric costs more than it saves, and NUTS adapts a diagonal one."""
 
@@ -95,7 +97,8 @@ class ConditionIndex(Model["ConditionIndexFit"]):
         process = Process(self._row_positions(), neighbours)
         self._survey = Survey(self.data, lay_out(responses, scales, shared), shared, terms, process)
         self._warm = len(process.points) <= MAX_DENSE_SITES
-        self._nuts_defaults = {"draws": 750, "warmup": 80 if self._warm else None}
+        accept = 0.95 if len(process.points) <= FEW_SITES else 0.8
+        self._nuts_defaults = {"draws": 750, "warmup": 80 if self._warm else None, "target_accept": accept}
         self._arguments = {
             "formula": formula,
             "data": self.data,
