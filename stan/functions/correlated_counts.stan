@@ -34,7 +34,7 @@ array[] matrix noise_equations(matrix count, matrix log_rate, matrix informative
 /** Gaussian elimination from the last z, after which equation j is that of z[j] given the earlier ones. */
 array[] matrix eliminate_later_noise(array[] matrix equations) {
   int J = size(equations);
-  array[J] matrix[rows(equations[1]), J + 1] reduced = equations;
+  array[J] matrix[dims(equations)[2], J + 1] reduced = equations;
   for (step in 1 : J - 1) {
     int j = J + 1 - step;
     for (k in 1 : j - 1) {
@@ -47,9 +47,9 @@ array[] matrix eliminate_later_noise(array[] matrix equations) {
 /** Standard nodes (axis, node) moved to each row's approximation: a vector over rows and nodes for each axis. */
 array[] vector adapted_nodes(array[] matrix reduced, matrix node) {
   int Q = cols(node);
-  array[rows(node)] vector[rows(reduced[1]) * Q] z;
+  array[rows(node)] vector[dims(reduced)[2] * Q] z;
   for (j in 1 : rows(node)) {
-    vector[rows(reduced[1])] precision = col(reduced[j], j);
+    vector[dims(reduced)[2]] precision = col(reduced[j], j);
     z[j] = to_vector(
                      append_col(col(reduced[j], size(reduced) + 1) ./ precision, inv_sqrt(precision))
                      * append_row(rep_row_vector(1, Q), node[j]));

@@ -23,10 +23,9 @@ def laplace(model, draws=300):
 
 @cache
 def fitted(truth, dependence, family="poisson"):
+    """With the default ten knots. Six would miss the true curve by more than a posterior standard deviation."""
     table = catches(700, truth)
-    return laplace(
-        pse.JointCounts("a + b ~ gear + s(temperature, knots=6)", table, "~ depth", "effort", dependence, family)
-    )
+    return laplace(pse.JointCounts("a + b ~ gear + s(temperature)", table, "~ depth", "effort", dependence, family))
 
 
 @pytest.mark.parametrize(
@@ -132,7 +131,8 @@ def test_the_loss_has_the_arithmetic_of_table_21():
 
 @pytest.mark.stochastic
 def test_residuals_are_normal_only_for_the_right_model():
-    right, wrong = (fitted("lognormal", kind).quantile_residuals(200) for kind in ("lognormal", "shared"))
+    """A rank among few replicates cannot be far out, which would hide the wrong model's tails."""
+    right, wrong = (fitted("lognormal", kind).quantile_residuals(3000) for kind in ("lognormal", "shared"))
     np.testing.assert_allclose(right.agg(["mean", "std"]), [[0, 0], [1, 1]], atol=0.08)
     assert (wrong.std() > 1.1).all()
 
