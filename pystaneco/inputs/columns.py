@@ -11,7 +11,7 @@ import pandas as pd
 
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import listing
-from pystaneco.inputs.dates import DATE, parse_dates
+from pystaneco.inputs.dates import DATE, has_layout, parse_dates
 
 _ALWAYS_MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null"}
 # These mean "missing" among numbers or dates, but can be labels: a disturbance of "None", say.
@@ -97,7 +97,10 @@ class Column:
         dated = {value for value in present if DATE.fullmatch(value)}
         serial = named_date and self.decimal_marks and all(re.match(r"\d{5}", value) for value in present)
         if conventions.is_date or serial or len(dated) > len(present) / 2 or (named_date and conventions.date_format):
-            dates = parse_dates(present, conventions.dayfirst, conventions.date_format, self.refuse)
+            layout = conventions.date_format
+            if layout and not conventions.is_date and len(dated) == len(present) and not has_layout(present, layout):
+                layout = None  # it was meant for another column
+            dates = parse_dates(present, conventions.dayfirst, layout, self.refuse)
             return self._series(dict(zip(present, dates, strict=True))).astype(dates.dtype)
         if any(re.fullmatch(r"0\d+|\d{16,}", value) for value in present) and not any("." in v for v in present):
             return self.text()  # codes, such as 001

@@ -36,6 +36,11 @@ def parse_dates(values: list[str], dayfirst: bool | None, date_format: str | Non
     return dates.tz_convert(None).as_unit("us")
 
 
+def has_layout(values: list[str], layout: str) -> bool:
+    """Whether any of some written dates is in this layout."""
+    return layout != "excel" and bool(pd.to_datetime(values, format=layout, errors="coerce", utc=True).notna().any())
+
+
 def _impossible_month(text: str) -> bool:
     """pandas rescues 2010-13-01 as 13 January. A month over 12 is a mistake."""
     match = re.match(r"\d{4}[-/.](\d\d?)", text)

@@ -45,7 +45,7 @@ def raster_table(data: Any, variables: list[str] | None = None, stem: str | None
     `stem` names a lone variable that has no name of its own. It is given for a file, whose size is limited.
     """
     dataset = _as_dataset(data, stem)
-    crs, helpers = _crs(dataset), {"spatial_ref"}
+    crs, helpers = _crs(dataset), set[Any](["spatial_ref"])
     for variable in dataset.variables.values():
         helpers |= {{**variable.encoding, **variable.attrs}.get(key) for key in ("bounds", "grid_mapping")}
     known = [name for name in dataset.data_vars if name not in helpers]

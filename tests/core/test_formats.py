@@ -226,6 +226,7 @@ def test_each_column_of_dates_may_have_its_own_layout(tmp_path):
     for options in (
         {"date_format": {"PUBLICATION_DATE": "%m/%d/%Y", "DATE_COL": "%d-%b-%y"}},
         {"date_format": {"DATE_COL": "%d-%b-%y"}, "dayfirst": False},
+        {"date_format": "%d-%b-%y", "dayfirst": False},
     ):
         row = pse.read_table(tmp_path / "a.csv", **options).iloc[0]
         assert row.tolist() == [pd.Timestamp("2021-04-09"), pd.Timestamp("2017-05-30"), 1.5]

@@ -77,8 +77,8 @@ def test_groups_that_nearly_match_get_a_warning(reml):
 
 def test_a_file_that_needs_an_option_points_to_read_table(tmp_path):
     MEUSE.assign(date="03/04/2010").to_csv(tmp_path / "zinc.csv", index=False)
-    with pytest.raises(pse.InputError, match="dayfirst=.*read_table"):
-        pse.SpatialLinear(FORMULA, tmp_path / "zinc.csv", XY)
+    with pytest.raises(pse.InputError, match="(?s)dayfirst=.*read_table"):
+        pse.SpatialLinear(f"{FORMULA} + C(date)", tmp_path / "zinc.csv", XY)
 
 
 @pytest.mark.parametrize("folder", ["spatial_linear", "space_time_counts", "moving_knot_dynamics", "condition_index"])
