@@ -15,6 +15,7 @@ from pystaneco.engine.choose import open_engine
 from pystaneco.engine.curvature import curvature
 from pystaneco.engine.mode import find_mode
 from pystaneco.engine.program import Program
+from pystaneco.limits import available_cores
 
 pytestmark = pytest.mark.stochastic
 
@@ -112,3 +113,18 @@ def test_a_chain_that_stays_stuck_is_reported_and_then_stopped(monkeypatch):
         look([np.full(180, 10)])
     with pytest.warns(pse.FitWarning):
         patient([np.full(180, 10)])
+
+
+def test_laplaces_generated_quantities_follow_the_seed():
+    source = "parameters { real a; } model { a ~ std_normal(); } generated quantities { real b = std_normal_rng(); }"
+    drawn = []
+    for seed in (1, 1, 2):
+        stan = open_engine("embedded", Program("toy", source, ((1, "toy.stan", 1),)), {})
+        drawn.append(run_laplace(stan, Normal(np.zeros(1), np.eye(1)), Options(seed=seed, draws=900)).draws["b"][0])
+    np.testing.assert_array_equal(drawn[0], drawn[1])
+    assert abs(np.corrcoef(drawn[0], drawn[2])[0, 1]) < 0.15  # four and a half standard errors
+
+
+def test_a_containers_quota_limits_the_cores(monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # loky takes the least of this, the affinity and the quota
+    assert available_cores() == 1
