@@ -1,20 +1,23 @@
 // Arab's joint zero-inflated counts. Each part is a structural zero with probability p, and else a count:
 //
-//   log(rate) = log(exposure) + X beta + thin-plate smooths
-//   logit(p) = U gamma
+//   log(rate) = log(exposure) + X beta + thin-plate smooths + random effects + factors * loadings
+//   logit(p) = U gamma + thin-plate smooths + random effects
 //
 // With lognormal dependence (Model 1), each response is one part, and the log rates have correlated noise.
 // With shared dependence (Model 2), each response is its own part plus a last one that all of them share.
 // The noise, the shared counts and the causes of the zeros are all integrated out.
+// With factors, each response is one part, and each row has a few standard normal values, which are sampled.
 //
 // An edit in one of these places reaches every result:
-//   EDIT 1  The log rate. A row's must not depend on the other rows.
+//   EDIT 1  The log rate, but for a shared part with its own formula. A row's must not depend on the other rows.
 //   EDIT 2  The chance of a structural zero.
-//   EDIT 3  A part's mass function, unless the dependence is lognormal. Its moments and draws are derived from it.
+//   EDIT 3  A part's mass function, without lognormal noise or factors. Its moments and draws are derived from it.
 //   Priors  In the model block.
 functions {
   #include functions/priors.stan
   #include functions/thin_plate.stan
+
+  #include functions/group_effects.stan
 
   #include functions/zero_inflation.stan
 
@@ -23,11 +26,14 @@ functions {
   #include functions/poisson_lognormal.stan
 
   #include functions/correlated_counts.stan
+
+  #include functions/latent_factors.stan
 }
 data {
   int<lower=1> N; // rows
   int<lower=1> J; // responses
   int<lower=J, upper=J + 1> parts;
+  int<lower=J, upper=parts> full; // the first so many parts have the main formula
   int<lower=0, upper=parts> inflated; // the first so many parts have structural zeros
   int<lower=0, upper=1> lognormal, negative_binomial, prior_only;
   int<lower=0, upper=2> outputs; // 0 while sampling; then 1 for rates, 2 for masses
@@ -36,6 +42,9 @@ data {
   matrix[N, P] X; // standardised
   matrix[P, P] count_to_user;
   vector[N] log_exposure;
+  int<lower=0> P_shared; // if the shared part has its own formula
+  matrix[N, P_shared] X_shared; // standardised
+  matrix[P_shared, P_shared] shared_to_user;
   int<lower=0> P_zero;
   matrix[N, P_zero] U; // standardised
   matrix[P_zero, P_zero] zero_to_user;
@@ -47,7 +56,29 @@ data {
   array[H] matrix[most_knots + 2, K] smooth_transform;
   array[K] int<lower=1, upper=H> smooth_of;
   vector<lower=0>[K] smooth_spread;
-  vector<lower=0>[parts] smooth_information;
+  vector<lower=0>[full] smooth_information;
+  int<lower=0> H_zero, K_zero; // the same for the zero part
+  matrix[N, K_zero] Z_zero;
+  array[K_zero] int<lower=1, upper=H_zero> zero_smooth_of;
+  vector<lower=0>[K_zero] zero_smooth_spread;
+  vector<lower=0>[inflated] zero_smooth_information;
+
+  // Random effects: see group_effects.stan. Each term has a spare level, which stands for any new group.
+  int<lower=0> random_terms, random_levels, zero_random_terms, zero_random_levels;
+  array[random_levels] int<lower=1, upper=random_terms> random_of;
+  array[random_terms, N] int<lower=1, upper=random_levels> random_level;
+  matrix[N, random_terms] random_weight;
+  array[full] vector<lower=0>[random_levels] random_information;
+  array[zero_random_levels] int<lower=1, upper=zero_random_terms> zero_random_of;
+  array[zero_random_terms, N] int<lower=1, upper=zero_random_levels> zero_random_level;
+  matrix[N, zero_random_terms] zero_random_weight;
+  array[inflated] vector<lower=0>[zero_random_levels] zero_random_information;
+
+  // Factors: see latent_factors.stan. No row has them in the outputs, where they are integrated out.
+  int<lower=0> factor_count, factor_rows;
+  matrix<lower=0>[factor_rows, J] factor_information; // as if the counts were Poisson
+  matrix[J, factor_count] factor_reference;
+  vector<lower=0>[factor_count] factor_hold;
 
   // The counts, for lognormal dependence: see correlated_counts.stan.
   matrix<lower=0>[lognormal * N, J] count, seen, informative;
@@ -64,12 +95,17 @@ data {
   array[parts, M] int<lower=1, upper=E + 1> term_entry;
   array[listed + 1] int<lower=1, upper=M + 1> term_start;
 
-  array[parts] vector[P] prior_count_mean, prior_count_sd;
+  array[full] vector[P] prior_count_mean, prior_count_sd;
+  vector[P_shared] prior_shared_mean, prior_shared_sd;
   array[inflated] vector[P_zero] prior_zero_mean, prior_zero_sd;
-  array[parts, H] vector[3] prior_smooth_sd;
+  array[full, H] vector[3] prior_smooth_sd;
+  array[inflated, H_zero] vector[3] prior_zero_smooth_sd;
+  array[full, random_terms] vector[3] prior_random_variance;
+  array[inflated, zero_random_terms] vector[3] prior_zero_random_variance;
   array[lognormal * J] vector[3] prior_variance;
   real<lower=0> prior_correlation;
   array[negative_binomial * J] vector[3] prior_shape;
+  real<lower=0> prior_loading_sd;
 }
 transformed data {
   int rates = outputs == 1;
@@ -80,39 +116,91 @@ transformed data {
   }
 }
 parameters {
-  array[parts] vector[P] beta;
+  array[full] vector[P] beta;
+  vector[P_shared] shared_beta;
   array[inflated] vector[P_zero] gamma;
-  array[parts] vector<lower=0>[H] smooth_sd;
-  array[parts] vector[K] smooth_raw;
+  array[full] vector<lower=0>[H] smooth_sd;
+  array[full] vector[K] smooth_raw;
+  array[inflated] vector<lower=0>[H_zero] zero_smooth_sd;
+  array[inflated] vector[K_zero] zero_smooth_raw;
+  array[full] vector<lower=0>[random_terms] random_variance;
+  array[full] vector[random_levels] random_raw;
+  array[inflated] vector<lower=0>[zero_random_terms] zero_random_variance;
+  array[inflated] vector[zero_random_levels] zero_random_raw;
   vector<lower=0>[lognormal * J] variance;
   cholesky_factor_corr[lognormal ? J : 1] correlation_root;
   vector<lower=0>[negative_binomial * J] shape;
+  matrix[J, factor_count] factor_loading;
+  matrix[factor_rows, factor_count] factor_raw;
 }
 transformed parameters {
-  array[parts] vector[K] smooth_coefficient;
+  array[full] vector[K] smooth_coefficient;
+  array[inflated] vector[K_zero] zero_smooth_coefficient;
+  array[full] vector[random_levels] random_effect;
+  array[inflated] vector[zero_random_levels] zero_random_effect;
+  matrix[factor_rows, factor_count] factor_score;
+  real factor_log_jacobian = 0;
   real log_likelihood = 0;
   matrix[rates * N, parts] row_log_rate;
   matrix[rates * N, inflated] row_structural;
   matrix[rates * lognormal * J, J] noise_root;
   vector[masses * lognormal * N] row_log_lik;
   vector[masses * E] entry_log_mass;
-  for (p in 1 : (H > 0) * parts) {
+  for (p in 1 : (H > 0) * full) {
     smooth_coefficient[p] = smooth_raw[p]
                             .* smooth_units(smooth_sd[p][smooth_of] .* smooth_spread, smooth_information[p]);
+  }
+  for (p in 1 : (H_zero > 0) * inflated) {
+    zero_smooth_coefficient[p] = zero_smooth_raw[p]
+                                 .* smooth_units(zero_smooth_sd[p][zero_smooth_of] .* zero_smooth_spread,
+                                                 zero_smooth_information[p]);
+  }
+  for (p in 1 : (random_terms > 0) * full) {
+    random_effect[p] = level_effects(random_raw[p], random_variance[p][random_of], random_information[p]);
+  }
+  for (p in 1 : (zero_random_terms > 0) * inflated) {
+    zero_random_effect[p] = level_effects(zero_random_raw[p], zero_random_variance[p][zero_random_of],
+                                          zero_random_information[p]);
+  }
+  if (factor_rows > 0) {
+    matrix[factor_rows, J] information = factor_information;
+    matrix[factor_rows, factor_count + 1] whitened;
+    if (negative_binomial) {
+      information = factor_information ./ (1 + factor_information .* rep_matrix(inv(shape)', factor_rows));
+    }
+    whitened = whitened_factors(factor_raw, factor_loading, information);
+    factor_score = whitened[ : , 1 : factor_count];
+    factor_log_jacobian = sum(col(whitened, factor_count + 1));
   }
 
   if (outputs > 0 || !prior_only) {
     matrix[N, parts] log_rate;
     matrix[N, parts] structural = rep_matrix(0, N, parts);
     vector[E + 1] entries = rep_vector(0, E + 1);
-    for (p in 1 : parts) {
+    for (p in 1 : full) {
       log_rate[ : , p] = log_exposure + X * beta[p]; // EDIT 1
       if (H > 0) {
         log_rate[ : , p] += Z * smooth_coefficient[p];
       }
-      if (p <= inflated) {
-        structural[ : , p] = inv_logit(U * gamma[p]); // EDIT 2
+      if (random_terms > 0) {
+        log_rate[ : , p] += effects_of_rows(random_effect[p], random_level, random_weight);
       }
+    }
+    if (full < parts) {
+      log_rate[ : , parts] = log_exposure + X_shared * shared_beta;
+    }
+    if (factor_rows > 0) {
+      log_rate += factor_score * factor_loading';
+    }
+    for (p in 1 : inflated) {
+      vector[N] logit_p = U * gamma[p]; // EDIT 2
+      if (H_zero > 0) {
+        logit_p += Z_zero * zero_smooth_coefficient[p];
+      }
+      if (zero_random_terms > 0) {
+        logit_p += effects_of_rows(zero_random_effect[p], zero_random_level, zero_random_weight);
+      }
+      structural[ : , p] = inv_logit(logit_p);
     }
 
     // Without lognormal noise, a part's counts y are independent. They are in the rows `at`, with the zeros first.
@@ -170,7 +258,7 @@ transformed parameters {
 }
 model {
   target += log_likelihood;
-  for (p in 1 : parts) {
+  for (p in 1 : full) {
     target += normal_lpdf(beta[p] | prior_count_mean[p], prior_count_sd[p]);
     if (H > 0) {
       target += smooth_prior_lpdf(smooth_raw[p] | smooth_sd[p][smooth_of] .* smooth_spread, smooth_information[p]);
@@ -178,9 +266,39 @@ model {
     for (h in 1 : H) {
       target += prior_lpdf(smooth_sd[p, h] | prior_smooth_sd[p, h]);
     }
+    if (random_terms > 0) {
+      target += level_prior_lpdf(random_raw[p] | random_variance[p][random_of], random_information[p]);
+    }
+    for (g in 1 : random_terms) {
+      target += prior_lpdf(random_variance[p, g] | prior_random_variance[p, g]);
+    }
   }
   for (p in 1 : inflated) {
     target += normal_lpdf(gamma[p] | prior_zero_mean[p], prior_zero_sd[p]);
+    if (H_zero > 0) {
+      target += smooth_prior_lpdf(zero_smooth_raw[p] | zero_smooth_sd[p][zero_smooth_of] .* zero_smooth_spread,
+                  zero_smooth_information[p]);
+    }
+    for (h in 1 : H_zero) {
+      target += prior_lpdf(zero_smooth_sd[p, h] | prior_zero_smooth_sd[p, h]);
+    }
+    if (zero_random_terms > 0) {
+      target += level_prior_lpdf(zero_random_raw[p] | zero_random_variance[p][zero_random_of],
+                                 zero_random_information[p]);
+    }
+    for (g in 1 : zero_random_terms) {
+      target += prior_lpdf(zero_random_variance[p, g] | prior_zero_random_variance[p, g]);
+    }
+  }
+  if (full < parts) {
+    target += normal_lpdf(shared_beta | prior_shared_mean, prior_shared_sd);
+  }
+  if (factor_rows > 0) {
+    target += std_normal_lpdf(to_vector(factor_score)) + factor_log_jacobian;
+    target += normal_lpdf(to_vector(factor_loading) | 0, prior_loading_sd);
+    if (factor_count > 1) {
+      target += orientation_log_density(factor_loading, factor_reference, factor_hold);
+    }
   }
   for (j in 1 : lognormal * J) {
     target += prior_lpdf(variance[j] | prior_variance[j]);
@@ -193,11 +311,19 @@ model {
   }
 }
 generated quantities {
-  array[parts] vector[P] count_coefficient;
+  array[full] vector[P] count_coefficient;
+  vector[P_shared] shared_coefficient;
+  vector[(factor_count > 0) * J] factor_variance;
   array[inflated] vector[P_zero] zero_coefficient;
   matrix[lognormal ? J : 1, lognormal ? J : 1] correlation = multiply_lower_tri_self_transpose(correlation_root);
-  for (p in 1 : parts) {
+  for (p in 1 : full) {
     count_coefficient[p] = count_to_user * beta[p];
+  }
+  if (full < parts) {
+    shared_coefficient = shared_to_user * shared_beta;
+  }
+  if (factor_count > 0) {
+    factor_variance = square(factor_loading) * rep_vector(1, factor_count);
   }
   for (p in 1 : inflated) {
     zero_coefficient[p] = zero_to_user * gamma[p];

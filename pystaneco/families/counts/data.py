@@ -10,10 +10,12 @@ import pandas as pd
 
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError, warn
+from pystaneco.families.counts.predictor import Predictor, PredictorText
 from pystaneco.families.counts.splits import Splits
-from pystaneco.families.regression.terms import Freeze, Terms, split_terms, term_columns
+from pystaneco.families.regression.groups import split_random
+from pystaneco.families.regression.terms import Freeze, Terms
 from pystaneco.inputs.checks import complete_rows, names, numbers, reject_rows
-from pystaneco.inputs.formulas import Design, Response, formula_columns, split_formula
+from pystaneco.inputs.formulas import Design, Response, split_formula
 
 SHARED = "shared"
 _WIDEST_EXPOSURES = 1e8  # a hamlet's population beside a continent's is within it
@@ -24,8 +26,14 @@ class Rows:
     """All that some rows' distribution depends on, on Stan's scales."""
 
     u: Array
+    zero_basis: Array
+    zero_level: Array
+    zero_weight: Array
     x: Array
     smooth_value: Array
+    level: Array
+    weight: Array
+    shared_x: Array
     log_exposure: Array
     regime: Array
     place: Array
@@ -33,6 +41,11 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.u)
+
+    @property
+    def zero_part(self) -> Array:
+        """All that the chance of a structural zero depends on, but for `extra`."""
+        return np.hstack([self.u, self.zero_basis, self.zero_level, self.zero_weight])
 
     def take(self, rows: Any) -> "Rows":
         own = {name: values[rows] for name, values in vars(self).items() if name != "extra"}
@@ -46,12 +59,33 @@ class CountData:
     exposure: str | None
     order: Array
     """The rows that have a response, by their largest count and never by the user's order."""
-    terms: Terms
-    zero: Design | None
+    count: Predictor
+    logit: Predictor
+    """Of a structural zero. Without zero inflation it has no parts."""
     shared: bool
+    shared_design: Design | None
+    """The shared part's own formula, if it does not take the main one."""
     names: list[str]
     parts: list[str]
-    inflated: list[str]
+
+    @property
+    def terms(self) -> Terms:
+        return self.count.terms
+
+    @property
+    def zero(self) -> Design | None:
+        return self.logit.terms.design if self.inflated else None
+
+    @property
+    def inflated(self) -> list[str]:
+        return self.logit.parts
+
+    @property
+    def designs(self) -> dict[str, Design]:
+        """By the start of their coefficients' labels."""
+        own = {f"count({SHARED}):": self.shared_design} if self.shared_design else {}
+        counts = {f"count({part}):": self.terms.design for part in self.count.parts}
+        return counts | own | {f"zero({part}):": self.logit.terms.design for part in self.inflated}
 
     @cached_property
     def counts(self) -> Array:
@@ -59,15 +93,21 @@ class CountData:
 
     def rows(self, table: pd.DataFrame, exposed: bool = True, zero_only: bool = False) -> Rows:
         """With `zero_only`, the table needs no column but the zero part's."""
-        terms, blank = self.terms, np.zeros(len(table), dtype=int)
-        u = self.zero.standardise(self.zero.matrix(table)) if self.zero else np.empty((len(table), 0))
-        place = np.zeros((len(table), 2))
+        terms, zero, shared, nothing = self.terms, self.zero, self.shared_design, np.empty((len(table), 0))
+        u = zero.standardise(zero.matrix(table)) if zero else nothing
+        zero_part = u, self.logit.terms.bases(table), *self.logit.levels(table)
         if zero_only:
-            x, smooths = (np.zeros((len(table), len(each))) for each in (terms.design.names, terms.smooths))
-            return Rows(u, x, smooths, 0.0 * blank, blank, place)
-        x = terms.design.standardise(terms.matrix(table))
-        log_exposure = read_log_exposure(table, self.exposure if exposed else None)
-        return Rows(u, x, terms.smooth_values(table), log_exposure, terms.regime(table), place)
+            table, exposed = self.table.iloc[np.zeros(len(table), dtype=int)], False
+        return Rows(
+            *zero_part,
+            terms.design.standardise(terms.matrix(table)),
+            terms.smooth_values(table),
+            *self.count.levels(table),
+            shared.standardise(shared.matrix(table)) if shared else nothing,
+            read_log_exposure(table, self.exposure if exposed else None),
+            terms.regime(table),
+            np.zeros((len(table), 2)),
+        )
 
     def remarks(self) -> list[str]:
         """What the counts cannot tell, so that the prior must."""
@@ -95,30 +135,40 @@ def read_count_data(
     missing: str,
     freeze: Freeze,
     keys: Sequence[str] = (),
+    random: str | Sequence[str] | None = (),
+    shared_formula: str | None = None,
 ) -> CountData:
-    """`keys` are the columns of places and, lastly, periods. With them, the formula may have `regimes()`."""
-    (responses, text), zero_text = split_formula(formula), _zero_terms(zero)
+    """`keys` are the columns of places and, lastly, periods.
+
+    With them, the formula may have `regimes()`, and a single response goes without the shared part, their default.
+    """
+    formula, effects = split_random(formula, random) if isinstance(formula, str) else (formula, [])
+    responses, text = split_formula(formula)
+    shared = shared and (len(responses) > 1 or not keys)
+    count_text = PredictorText.read(text, ("s", "regimes") if keys else ("s",), effects, table)
+    zero_text = PredictorText.read("1" if zero is None else _right_side(zero, "zero"), ("s",), (), table)
+    shared_text = _shared_text(shared_formula, shared, table)
     if exposure is not None and not isinstance(exposure, str):
         raise InputError("exposure= takes the name of a column, so that it follows its row.")
-    functions = ("s", "regimes") if keys else ("s",)
-    columns = [*term_columns(text, functions), *formula_columns(zero_text or "1"), *names(exposure)]
+    columns = [*count_text.columns, *zero_text.columns, *shared_text.columns, *names(exposure)]
     table = complete_rows(table, [*keys, *columns], missing)
     counts, own = read_counts(responses, table), [response.name for response in responses]
     _check_counts(own, counts, shared)
     _check_exposures(table, exposure)
-    if shared_zero and not (shared and zero_text):
+    if shared_zero and not (shared and zero):
         raise InputError('shared_zero=True needs dependence="shared" and a formula for zero=.')
     observed = np.flatnonzero(~np.isnan(counts).all(axis=1))
     ranks = [pd.factorize(table[column], sort=True)[0] for column in columns]
     order = observed[np.lexsort(np.array([*ranks, *counts.T, np.fmax.reduce(counts, axis=1)])[:, observed])]
     periods = pd.factorize(table[keys[-1]])[0][order] if keys else 0 * order
-    terms = Terms(text, functions, table.iloc[order], periods, freeze)
-    design = Design(zero_text, table.iloc[order]) if zero_text else None
-    if design and not design.names:
+    if zero_text.empty:
         raise InputError("zero= needs an intercept or a term. For no zero inflation, pass zero=None.")
     parts = own + [SHARED] * shared
-    inflated = [] if design is None else parts if shared_zero else own
-    return CountData(table, responses, exposure, order, terms, design, shared, own, parts, inflated)
+    inflated = [] if zero is None else parts if shared_zero else own
+    count = count_text.fit("count", own if shared_formula else parts, table, order, periods, freeze)
+    logit = zero_text.fit("zero", inflated, table, order, periods, lambda name, make: freeze(f"zero {name}", make))
+    design = Design(shared_text.text, table.iloc[order]) if shared_formula else None
+    return CountData(table, responses, exposure, order, count, logit, shared, design, own, parts)
 
 
 def read_counts(responses: Sequence[Response], table: pd.DataFrame) -> Array:
@@ -160,10 +210,16 @@ def _check_exposures(table: pd.DataFrame, column: str | None) -> None:
         )
 
 
-def _zero_terms(zero: str | None) -> str | None:
-    if zero is None:
-        return None
-    if not isinstance(zero, str) or not (text := zero.strip().removeprefix("~").strip()) or "~" in text:
-        raise InputError(f'zero= takes a formula with no left side, like "~ depth", or None; not {zero!r}.')
-    split_terms(text, ())
+def _right_side(formula: str, option: str) -> str:
+    if not isinstance(formula, str) or not (text := formula.strip().removeprefix("~").strip()) or "~" in text:
+        raise InputError(f'{option}= takes a formula with no left side, like "~ depth", or None; not {formula!r}.')
+    return text
+
+
+def _shared_text(formula: str | None, shared: bool, table: pd.DataFrame) -> PredictorText:
+    if formula is not None and not shared:
+        raise InputError('shared= is the formula of the shared count, so it needs dependence="shared".')
+    text = PredictorText.read("1" if formula is None else _right_side(formula, "shared"), (), (), table)
+    if text.effects or text.empty:
+        raise InputError("shared= needs an intercept or a term, and takes no random effect. Without it, it has all.")
     return text

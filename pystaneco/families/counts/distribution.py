@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -54,9 +54,22 @@ class MixedPoisson(Counts):
     structural: Array
     noise_variance: Array | None = None
     root: Array | None = None
-    """Of the noise's covariance, (draw, part, part), where the parts' noises are correlated."""
+    """Of the noise's covariance, (draw, part, axis), where the parts' noises are correlated."""
     shape: Array | None = None
-    """Of negative binomial own parts, (draw, response)."""
+    """Of the first parts, if they are negative binomial, (draw, regime, part)."""
+    regime: Array | None = None
+    """Each row's, if there are several."""
+
+    def take(self, draws: slice) -> "MixedPoisson":
+        drawn = {name: getattr(self, name) for name in ("log_rate", "structural", "noise_variance", "root", "shape")}
+        return replace(self, **{name: values[draws] for name, values in drawn.items() if values is not None})
+
+    @cached_property
+    def row_shape(self) -> Array | None:
+        return None if self.shape is None else self._by_row(self.shape)
+
+    def _by_row(self, by_regime: Array) -> Array:
+        return by_regime if self.regime is None else by_regime[:, self.regime]
 
     @cached_property
     def _rate(self) -> Array:
@@ -66,9 +79,10 @@ class MixedPoisson(Counts):
         return (1 - self.structural) * self._rate
 
     def part_variance(self) -> Array:
-        excess = np.zeros(self.log_rate[:, :1].shape) if self.noise_variance is None else np.expm1(self.noise_variance)
-        if self.shape is not None:
-            excess[..., : self.shape.shape[1]] = 1 / self.shape[:, None]
+        excess = np.zeros(self.log_rate.shape) + (0 if self.noise_variance is None else np.expm1(self.noise_variance))
+        if self.row_shape is not None:
+            first = excess[..., : self.row_shape.shape[2]]
+            first += (1 + first) / self.row_shape
         return self.part_mean() * (1 + self._rate * (excess + self.structural))
 
     def covariance(self, first: int, second: int) -> Array:
@@ -81,13 +95,14 @@ class MixedPoisson(Counts):
         draws, rows, parts = self.log_rate.shape
         size, noise = (draws, 1 if common else rows, parts), np.zeros(1)
         if self.root is not None:
-            noise = rng.standard_normal(size) @ self.root.transpose(0, 2, 1)
+            noise = rng.standard_normal((*size[:2], self.root.shape[2])) @ self.root.transpose(0, 2, 1)
         elif self.noise_variance is not None:
             noise = rng.standard_normal(size) * np.sqrt(self.noise_variance)
         rates = np.exp(np.minimum(self.log_rate + noise, 100))
         if self.shape is not None:
-            shape = self.shape[:, None]
-            rates[..., : shape.shape[2]] *= rng.gamma(shape, 1 / shape, (*size[:2], shape.shape[2]))
+            shape = self.shape if common else self._by_row(self.shape)
+            gamma = rng.gamma(shape, 1 / shape, shape.shape if common else (draws, rows, shape.shape[2]))
+            rates[..., : shape.shape[2]] *= self._by_row(gamma) if common else gamma
         rates = np.minimum(rates, _LARGEST) * (rng.random(size) >= self.structural)
         if not common:
             return rng.poisson(rates)

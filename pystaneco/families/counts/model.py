@@ -1,6 +1,6 @@
 """The bases of both count models and of their fits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from pystaneco.arrays import Array
 from pystaneco.core import guard
@@ -25,9 +26,12 @@ from pystaneco.errors import InputError
 from pystaneco.families.counts import results
 from pystaneco.families.counts.data import CountData, Rows, read_counts
 from pystaneco.families.counts.distribution import Counts
+from pystaneco.families.counts.noise import Noise
 from pystaneco.families.counts.outputs import CountOutputs
+from pystaneco.families.counts.predictor import Predictor
 from pystaneco.families.counts.program import CountProgram
-from pystaneco.inputs.checks import whole_number
+from pystaneco.families.counts.reporting import PredictorDraws
+from pystaneco.inputs.checks import choice, whole_number
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.tables import TableLike
 from pystaneco.limits import require_memory
@@ -39,6 +43,20 @@ SUMMARISED_DRAWS = 1000
 class CountModel(Model[F]):
     _input: CountData
     _stan: CountProgram
+
+    def _suit_the_options(self, *needs: str) -> None:
+        """Once the program is known. `needs` are parameters that it must have for the options given."""
+        data = self._input
+        wanted = {"random_raw": data.count.groups.effects, "zero_random_raw": data.logit.groups.effects}
+        wanted |= {"zero_smooth_raw": data.logit.terms.smooths}
+        needed = {*needs, *(name for name, used in wanted.items() if used)}
+        if absent := sorted(needed - set(self._program.declared("parameters"))):
+            raise InputError(
+                f"These options need a program with the parameter {absent[0]!r}. Call export_stan again, and make "
+                "your edit in that copy."
+            )
+        if data.count.groups.effects or data.logit.groups.effects:  # few groups leave their variance a long tail
+            self._nuts_defaults = {**self._nuts_defaults, "target_accept": 0.95, "draws": 1000}
 
     def _rows(self, table: pd.DataFrame, exposed: bool = True, zero_only: bool = False) -> Rows:
         return replace(self._input.rows(table, exposed, zero_only), extra=self._extra.read(table))
@@ -60,7 +78,7 @@ class CountModel(Model[F]):
         return self._stan.stan_data(self.priors, self._data_rows.take(self._input.order))
 
     def _initial_values(self) -> list[Values]:
-        return [self._stan.start()]
+        return list(self._stan.starts())
 
     def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
         return self._stan.parameters(draws) | draws if "count_coefficient" in draws else draws
@@ -91,7 +109,8 @@ class CountModel(Model[F]):
             return run_laplace(bare, approximation, options, self._label)
 
     def _count_outputs(self, outputs: Outputs) -> CountOutputs:
-        return CountOutputs(self._stan, outputs, tabulated=not self._stan.joint and self._masses_edited)
+        apart = not (self._stan.joint or self._stan.factors)
+        return CountOutputs(self._stan, outputs, tabulated=apart and self._masses_edited)
 
     @cached_property
     def _masses_edited(self) -> bool:
@@ -117,6 +136,9 @@ class CountModel(Model[F]):
         for ours, theirs in ((whole.log_rate, apart.log_rate), (whole.structural, apart.structural)):
             if not np.allclose(ours[:, few], theirs, atol=1e-6):
                 raise InputError("a row's rate, or its chance of a zero, depends on the other rows")
+        if self._stan.factors:
+            scores = outputs(["factor_score"], outputs=0)["factor_score"]
+            return Noise(whole, self._input.counts).log_mass_at(scores).sum(axis=1)
         counts.distribution(rows.take(few)).mean()  # raises unless the masses add up to one
         return replace(counts, exact=False).log_mass(rows, self._input.counts).sum(axis=1)
 
@@ -144,20 +166,39 @@ M = TypeVar("M", bound=CountModel[Any])
 
 
 class CountFit(Fit[M]):
-    """Smooths, predictions, the causes of zeros, shared counts and checks."""
+    """Effects, smooths, predictions, the causes of zeros, shared counts and checks."""
 
-    def smooth(self, name: str, points: int = 100, level: float = 0.95) -> pd.DataFrame:
-        """A smooth's effect on each part's log rate, about its mean in the data, over the fitted range.
+    def marginal_means(
+        self, by: str | Sequence[str], at: Mapping[str, Any] | None = None, level: float = 0.95, part: str = "count"
+    ) -> pd.DataFrame:
+        """The rate for one unit of exposure at each value of `by`; with `part="zero"`, the chance of a structural zero.
+
+        Other factors are averaged equally on the predictor's scale, and other numbers are at their means, unless `at`
+        gives their values. Noise and random effects are at zero, and a rate leaves out the structural zeros.
+        """
+        inverse = expit if part == "zero" else np.exp
+        return self._predictor(part).tables(lambda effects: effects.marginal_means(by, at, level, inverse))
+
+    def contrasts(
+        self, by: str | Sequence[str], at: Mapping[str, Any] | None = None, level: float = 0.95, part: str = "count"
+    ) -> pd.DataFrame:
+        """The ratio of each pair of those rates, or of the odds of a structural zero, and its chance of being over 1."""
+        return self._predictor(part).tables(lambda effects: effects.contrasts(by, at, level, ratio=True))
+
+    def anova(self, part: str = "count") -> pd.DataFrame:
+        """A Wald test of each whole term given the others, from its posterior mean and covariance."""
+        return self._predictor(part).anova()
+
+    def random_effects(self, level: float = 0.95, part: str = "count") -> pd.DataFrame:
+        """Each group's effect on the log rate; with `part="zero"`, on the logit of a structural zero."""
+        return self._predictor(part).random_effects(level)
+
+    def smooth(self, name: str, points: int = 100, level: float = 0.95, part: str = "count") -> pd.DataFrame:
+        """A smooth's effect on the log rate, about its mean in the data; with `part="zero"`, on the logit.
 
         `name` is "depth" or "s(depth)". The columns are `response`, the variable, and the summary's four.
         """
-        self._require(self._input.terms.smooths, "no smooth. Give its formula an s() term")
-        lines, bends = self._draws("count_coefficient"), self._draws("smooth_coefficient")
-        curves = {
-            part: self._input.terms.curve(name, lines[:, p], bends[:, p], points, level)
-            for p, part in enumerate(self._input.parts)
-        }
-        return pd.concat(curves, names=["response"]).reset_index(level=0).reset_index(drop=True)
+        return self._predictor(part).smooth(name, points, level)
 
     def predict_rate(self, new: TableLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The expected count for one unit of exposure (catch per unit effort), structural zeros included."""
@@ -219,13 +260,18 @@ class CountFit(Fit[M]):
         return {label: draws[name][(..., *place)] for label, (name, place) in self.model._stan.slots.items()}
 
     def _dimensions(self) -> Dimensions:
-        data, part = self._input, {"part": self._input.parts}
-        return {
-            "count_coefficient": part | {"term": data.terms.design.names},
-            "zero_coefficient": {"inflated_part": data.inflated, "zero_term": data.zero.names if data.zero else []},
-            "smooth_sd": part | {"smooth": [smooth.name for smooth in data.terms.smooths]},
-            "smooth_coefficient": {**part, "smooth_column": None},
-        }
+        data, found = self._input, dict[str, Any]()
+        for of, axis in ((data.count, "part"), (data.logit, "inflated_part")):
+            part, prefix, effects = {axis: of.parts}, of.prefix, [effect.name for effect in of.groups.effects]
+            levels = [*of.groups.level_names, *(f"{name}, a new group" for name in effects)]
+            found |= {
+                f"{of.kind}_coefficient": part | {f"{prefix}term": of.terms.design.names},
+                f"{prefix}smooth_sd": part | {f"{prefix}smooth": [smooth.name for smooth in of.terms.smooths]},
+                f"{prefix}smooth_coefficient": {**part, f"{prefix}smooth_column": None},
+                f"{prefix}random_variance": part | {f"{prefix}random_term": effects},
+                f"{prefix}random_effect": part | {f"{prefix}random_level": levels},
+            }
+        return found | {"shared_coefficient": {"shared_term": data.shared_design.names if data.shared_design else []}}
 
     def _remarks(self) -> list[str]:
         return [] if self._run.notes["prior_only"] else self._input.remarks()
@@ -257,14 +303,20 @@ class CountFit(Fit[M]):
     def _plotters(self) -> Plotters:
         from pystaneco.families.counts import plots
 
-        names = [smooth.name for smooth in self._input.terms.smooths]
-        kinds: Plotters = {
-            "smooths": lambda fit, level=0.95: plots.smooths([fit.smooth(name, level=level) for name in names], level),
+        def smooths(of: Predictor, scale: str) -> Plotters:
+            def plot(fit: "CountFit[Any]", level: float = 0.95) -> Any:
+                curves = [fit.smooth(smooth.name, level=level, part=of.kind) for smooth in of.terms.smooths]
+                return plots.smooths(curves, level, scale)
+
+            return {f"{of.prefix}smooths": plot} if of.terms.smooths else {}
+
+        return {
+            **smooths(self._input.count, "log rate"),
+            **smooths(self._input.logit, "logit of a structural zero"),
             "coefficients": lambda fit, level=0.95: plots.coefficients(fit._input, fit.summary(level), level),
             "rootogram": lambda fit, most=None, draws=100: plots.rootogram(fit._observed, fit.replicate(draws), most),
             "residuals": lambda fit, draws=500: plots.residuals(fit.quantile_residuals(draws)),
         }
-        return {kind: plotter for kind, plotter in kinds.items() if names or kind != "smooths"}
 
     # Shared machinery
 
@@ -273,12 +325,25 @@ class CountFit(Fit[M]):
         return self.model._input
 
     @property
+    def _stan(self) -> CountProgram:
+        return self.model._stan
+
+    def _rows(self, table: pd.DataFrame) -> Rows:
+        return self.model._rows(table)
+
+    @property
     def _observed(self) -> pd.DataFrame:
         return self.model._responses(self.model.data)
 
     def _require(self, present: object, lack: str) -> None:
         if not present:
             raise InputError(f"This model has {lack}.")
+
+    def _predictor(self, part: str) -> PredictorDraws:
+        data = self._input
+        of = data.count if choice(part, ("count", "zero"), "part") == "count" else data.logit
+        self._require(of.parts, "no structural zeros. Give it a formula for zero=")
+        return PredictorDraws(of, data.table.iloc[data.order], self._draws)
 
     def _at(self, index: Array) -> CountOutputs:
         return self.model._count_outputs(self._outputs(index))

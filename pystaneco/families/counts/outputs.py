@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pystaneco.arrays import Array
+from pystaneco.arrays import Array, chunks
 from pystaneco.core.outputs import Outputs
 from pystaneco.families.counts.data import Rows
 from pystaneco.families.counts.distribution import Counts, MixedPoisson, Tabulated
+from pystaneco.families.counts.noise import Noise
 from pystaneco.families.counts.program import CountProgram
 from pystaneco.families.counts.splits import Splits, stan_entries, stan_joint_counts
 
@@ -40,15 +41,22 @@ class CountOutputs:
     def rates(self, rows: Rows) -> MixedPoisson:
         changes = self._changes(rows, RATES)
         found = self.outputs(("row_log_rate", "row_structural", *self.program.noise), **changes)
-        structural, root, variance = np.zeros(found["row_log_rate"].shape), found.get("noise_root"), None
+        structural, variance = np.zeros(found["row_log_rate"].shape), None
+        root, shape = found.get("noise_root", found.get("factor_loading")), found.get("shape")
         if (chances := found.get("row_structural")) is not None:
             structural[..., : chances.shape[2]] = chances[:, changes["zero_class"] - 1] if "C" in changes else chances
         if root is not None:
             variance = np.sum(root**2, axis=2)[:, None]
         elif "variance" in found:
             variance = found["variance"].transpose(0, 2, 1)[:, rows.regime]
-        shared = self.program.data.shared
-        return MixedPoisson(shared, found["row_log_rate"], structural, variance, root, found.get("shape"))
+        if shape is not None:
+            shape = np.atleast_3d(shape).transpose(0, 2, 1)
+        regime = rows.regime if self.program.regimes > 1 else None
+        return MixedPoisson(self.program.data.shared, found["row_log_rate"], structural, variance, root, shape, regime)
+
+    def given(self, rows: Rows, counts: Array) -> Counts:
+        """New counts in these rows, whose lognormal noise or factors are those that `counts` imply."""
+        return Noise(self.rates(rows), counts, fineness=4).conditioned()
 
     def distribution(self, rows: Rows) -> Counts:
         parts = len(self.program.data.parts)
@@ -74,6 +82,9 @@ class CountOutputs:
 
     def log_mass(self, rows: Rows, counts: Array) -> Array:
         """(draw, row), with any missing response summed out."""
+        if self.program.factors:
+            batches = chunks(len(rows), self.outputs.count * counts.shape[1])
+            return np.hstack([Noise(self.rates(rows.take(some)), counts[some]).log_mass() for some in batches])
         if self.program.joint:
             changes = self._changes(rows, MASSES, stan_joint_counts(counts, bool(self.program.data.zero)))
             return np.maximum(self.outputs(["row_log_lik"], **changes)["row_log_lik"], np.log(np.finfo(float).tiny))
@@ -87,6 +98,8 @@ class CountOutputs:
         The last result is the chance of each of those indicators (draw, row, part).
         """
         data, common = self.program.data, np.zeros((self.outputs.count, len(rows)), dtype=int)
+        if self.program.factors:
+            return common, *Noise(self.rates(rows), counts).structural(rng)
         prior, splits = self.rates(rows).structural, Splits(counts, data.shared)
         if self.program.joint:
             return common, *self._joint_zeros(rows, counts, prior, rng)

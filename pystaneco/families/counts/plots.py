@@ -13,8 +13,8 @@ from pystaneco.inputs.checks import whole_number
 _MOST_POINTS = 2000
 
 
-def smooths(curves: list[pd.DataFrame], level: float) -> p9.ggplot:
-    """Each smooth's effect on each part's log rate."""
+def smooths(curves: list[pd.DataFrame], level: float, scale: str) -> p9.ggplot:
+    """Each smooth's effect on each part's log rate, or logit."""
     tables = [c.set_axis(["response", "value", *c.columns[2:]], axis=1).assign(variable=c.columns[1]) for c in curves]
     rows = pd.concat(tables).pipe(lambda t: t.assign(response=in_order(t.response), variable=in_order(t.variable)))
     return (
@@ -23,22 +23,18 @@ def smooths(curves: list[pd.DataFrame], level: float) -> p9.ggplot:
         + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.25)
         + p9.geom_line(color=BLUE, size=0.8)
         + p9.facet_grid("response", "variable", scales="free")
-        + p9.labs(x="Value of the variable named above", y=f"Effect on the log rate, with {level:.0%} interval")
-        + theme(1.5 + 2 * max(2, len(tables)), 1.2 + 1.7 * rows["response"].nunique())
+        + p9.labs(x="Value of the variable named above", y=f"Effect on the {scale}, with {level:.0%} interval")
+        + theme(1.5 + 2 * max(2, len(tables)), min(24, 1.2 + 1.7 * rows["response"].nunique()))
     )
 
 
 def coefficients(data: CountData, summary: pd.DataFrame, level: float) -> p9.ggplot:
     """The coefficients of the count and zero parts. Intercepts, which are on another scale, only if alone."""
-    tables, zero_terms = [], data.zero.names if data.zero else []
-    for kind, title, parts, terms in (
-        ("count", "Log rate", data.parts, data.terms.design.names),
-        ("zero", "Logit of a structural zero", data.inflated, zero_terms),
-    ):
-        terms = [term for term in terms if term != "Intercept"] or terms
-        for part in parts:
-            rows = summary.loc[[f"{kind}({part}):{term}" for term in terms]]
-            tables.append(rows.assign(term=terms, part=part, kind=title))
+    tables, titles = [], {"count": "Log rate", "zero": "Logit of a structural zero"}
+    for prefix, design in data.designs.items():
+        (kind, _, part), names = prefix.removesuffix("):").partition("("), design.names
+        terms = [term for term in names if term != "Intercept"] or names
+        tables.append(summary.loc[[prefix + term for term in terms]].assign(term=terms, part=part, kind=titles[kind]))
     table = pd.concat(tables)
     order = in_order(table["term"])
     table = table.assign(
@@ -74,9 +70,9 @@ def rootogram(observed: pd.DataFrame, replicates: Array, most: int | None) -> p9
         + p9.geom_col(p9.aes(y="seen"), fill=BLUE, alpha=0.5)
         + p9.geom_pointrange(p9.aes(y="expected", ymin="lower", ymax="upper"), color="black", size=0.5, fatten=1.5)
         + p9.scale_y_sqrt()
-        + p9.facet_wrap("response", scales="free", ncol=2)
+        + p9.facet_wrap("response", scales="free", ncol=_columns(tables))
         + p9.labs(x="Count", y="Rows", subtitle="Bars: the data. Points: replicates, with 95% intervals.")
-        + theme(7, 1.2 + 2.3 * -(-len(tables) // 2))
+        + theme(7, 1.2 + min(22, 2.3 * -(-len(tables) // _columns(tables))))
     )
 
 
@@ -93,7 +89,11 @@ def residuals(by_response: pd.DataFrame) -> p9.ggplot:
         p9.ggplot(table, p9.aes("expected", "residual"))
         + p9.geom_abline(color=ORANGE)
         + p9.geom_point(color=BLUE, size=0.6)
-        + p9.facet_wrap("response", ncol=2)
+        + p9.facet_wrap("response", ncol=_columns(tables))
         + p9.labs(x="Standard normal quantile", y="Randomised quantile residual")
-        + theme(7, 1 + 2.6 * -(-len(tables) // 2))
+        + theme(7, 1 + min(22, 2.6 * -(-len(tables) // _columns(tables))))
     )
+
+
+def _columns(panels: list[pd.DataFrame]) -> int:
+    return max(2, int(np.sqrt(len(panels) / 1.8)))

@@ -1,20 +1,19 @@
 """What both count programs take in the same form: labels, priors, data and starting values."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pystaneco.arrays import Array
-from pystaneco.core.priors import Prior, draw_coefficients, draw_prior, normal, stan_prior, standardised_priors
+from pystaneco.core.priors import Prior, draw_coefficients, draw_prior, normal, standardised_priors
 from pystaneco.errors import InputError
-from pystaneco.families.counts.data import CountData, Rows, read_log_exposure
+from pystaneco.families.counts.data import SHARED, CountData, Rows, read_log_exposure
+from pystaneco.families.counts.penalised import Penalised, Priors, Slots, slots_for, stan_priors
 from pystaneco.inputs.formulas import Design
 
-Slots = dict[str, tuple[str, tuple[int, ...]]]
-"""For each of the summary's labels, its Stan variable and its place there."""
-Priors = Mapping[str, Prior]
+WORKING = ("beta", "gamma", "smooth_raw", "zero_smooth_raw", "random_raw", "zero_random_raw", "log_likelihood")
 
 
 class CountProgram(ABC):
@@ -24,20 +23,22 @@ class CountProgram(ABC):
     """The polynomials' lengths for results, which can afford more than the sampler."""
     joint = False
     """Whether a row's parts have lognormal noise that is integrated out together."""
+    factors = 0
+    """How many latent factors each row has."""
     regimes = 1
 
     def __init__(self, data: CountData, noise_slots: Slots, slope_sd: float, overdispersed: bool) -> None:
         """`slope_sd` is how far one standard deviation of a covariate is expected to move a log rate."""
         self.data, self._slope_sd = data, slope_sd
+        self._penalised = _penalised(data, overdispersed)
+        shared = data.shared_design.names if data.shared_design else []
         self.slots = (
-            slots_for("count", "count_coefficient", data.parts, data.terms.design.names)
+            slots_for("count", "count_coefficient", data.count.parts, data.terms.design.names)
+            | {f"count({SHARED}):{term}": ("shared_coefficient", (t,)) for t, term in enumerate(shared)}
             | slots_for("zero", "zero_coefficient", data.inflated, data.zero.names if data.zero else [])
-            | slots_for("smooth_sd", "smooth_sd", data.parts, [smooth.name for smooth in data.terms.smooths])
+            | {label: slot for each in self._penalised for label, slot in each.slots.items()}
             | noise_slots
         )
-        counts = np.nan_to_num(data.counts)
-        counts = np.column_stack([counts, counts.min(axis=1) / 3]) if data.shared else counts
-        self._information = 0.7 * np.sum(counts / (1 + overdispersed * counts), axis=0)
 
     @abstractmethod
     def published_priors(self) -> dict[str, Prior]: ...
@@ -58,59 +59,63 @@ class CountProgram(ABC):
         exposure = np.exp(read_log_exposure(data.table, data.exposure)[data.order])
         levels = np.log(np.nansum(data.counts, axis=0) / (exposure @ ~np.isnan(data.counts)))
         for part, level in zip(data.parts, [*levels, levels.min() - 1], strict=False):
-            priors |= _coefficient_priors(data.terms.design, f"count({part}):", level, 2.5, self._slope_sd)
+            prefix = f"count({part}):"
+            priors |= _coefficient_priors(data.designs[prefix], prefix, level, 2.5, self._slope_sd)
         for part in data.inflated:
-            priors |= _coefficient_priors(data.zero, f"zero({part}):", 0, 1.5, 1.5) if data.zero else {}
-        return priors | dict.fromkeys(self.labels_of("smooth_sd"), Prior("gamma", (2, 2)))
+            priors |= _coefficient_priors(data.logit.terms.design, f"zero({part}):", 0, 1.5, 1.5)
+        return priors | {label: prior for each in self._penalised for label, prior in each.default_priors().items()}
 
     def stan_priors(self, priors: Priors, variable: str, *shape: int) -> Array:
-        return np.reshape([stan_prior(priors[label]) for label in self.labels_of(variable)], (*shape, 3))
+        return stan_priors(priors, self.labels_of(variable), *shape)
 
     def stan_data(self, priors: Priors, fitted: Rows) -> dict[str, Any]:
         data, design, zero = self.data, self.data.terms.design, self.data.zero
-        count = np.array([standardised_priors(priors, design, f"count({part}):") for part in data.parts])
+        count = np.array([standardised_priors(priors, design, f"count({part}):") for part in data.count.parts])
         zeros = [standardised_priors(priors, zero, f"zero({part}):") for part in data.inflated if zero]
         zero_priors: Array = np.reshape(zeros, (len(zeros), 2, fitted.u.shape[1]))
-        return data.terms.stan_smooths() | {
+        return {
+            **data.terms.stan_smooths(),
+            **{name: value for each in self._penalised for name, value in each.stan_data(priors).items()},
             "parts": len(data.parts),
             "inflated": len(data.inflated),
             "P": len(design.names),
             "count_to_user": design.to_user,
             "P_zero": fitted.u.shape[1],
             "zero_to_user": zero.to_user if zero else np.empty((0, 0)),
-            "smooth_information": self._information,
+            "H_zero": len(data.logit.terms.smooths),
+            "K_zero": len(data.logit.terms.spread),
             "prior_count_mean": count[:, 0],
             "prior_count_sd": count[:, 1],
             "prior_zero_mean": zero_priors[:, 0],
             "prior_zero_sd": zero_priors[:, 1],
-            "prior_smooth_sd": self.stan_priors(priors, "smooth_sd", len(data.parts), len(data.terms.smooths)),
         }
 
     def start(self) -> dict[str, Array]:
-        """The coefficients at the default priors' centres, and flat smooths."""
-        data, terms, defaults = self.data, self.data.terms, self.default_priors()
+        """The coefficients at the default priors' centres, flat smooths, and no group apart."""
+        data, design, defaults = self.data, self.data.terms.design, self.default_priors()
         return {
-            "beta": np.array([standardised_priors(defaults, terms.design, f"count({p}):")[0] for p in data.parts]),
+            "beta": np.array([standardised_priors(defaults, design, f"count({p}):")[0] for p in data.count.parts]),
             "gamma": np.zeros((len(data.inflated), len(data.zero.names) if data.zero else 0)),
-            "smooth_sd": np.full((len(data.parts), len(terms.smooths)), 0.5),
-            "smooth_raw": np.zeros((len(data.parts), len(terms.spread))),
+            **{name: value for each in self._penalised for name, value in each.start().items()},
         }
 
+    def starts(self) -> list[dict[str, Array]]:
+        return [self.start()]
+
     def draw_prior(self, priors: Priors, rng: np.random.Generator) -> dict[str, Any]:
-        data, values = self.data, dict[str, Any]()
-        for part in data.parts:
-            values |= draw_coefficients(priors, data.terms.design, rng, f"count({part}):")
-            for smooth in data.terms.smooths:
-                values[f"weights({part}):{smooth.name}"] = rng.standard_normal(len(smooth.spline.spread))
-        for part in data.inflated:
-            values |= draw_coefficients(priors, data.zero, rng, f"zero({part}):") if data.zero else {}
+        designs, values = self.data.designs, dict[str, Any]()
+        for each, parts in zip(self._penalised, (self.data.parts, self.data.inflated), strict=True):
+            for part in parts:
+                prefix = f"{each.predictor.kind}({part}):"
+                values |= draw_coefficients(priors, designs[prefix], rng, prefix)
+                values |= each.draw_weights(part, rng) if part in each.predictor.parts else {}
         return values | {
             label: draw_prior(priors[label], rng) for label in self.slots if label in priors.keys() - values
         }
 
     def variables(self, priors: Priors, parameters: Mapping[str, Any]) -> dict[str, Array]:
         """Values by label as the variables that a fit keeps."""
-        values, terms = {}, self.data.terms
+        values = {}
         for label, (name, place) in reversed(self.slots.items()):  # a variable's last label gives its shape
             value = parameters[label]
             if np.ndim(value) or not np.isfinite(value) or (value <= 0 and name.endswith(("variance", "shape"))):
@@ -118,13 +123,8 @@ class CountProgram(ABC):
             if name not in values:
                 values[name] = np.zeros(np.add(place, 1))
             values[name][place] = value
-        if terms.smooths:
-            weights = [
-                np.concatenate([weights_of(parameters, part, s.name, len(s.spline.spread)) for s in terms.smooths])
-                for part in self.data.parts
-            ]
-            values["smooth_coefficient"] = values["smooth_sd"][:, terms.smooth_of] * terms.spread * weights
-            values["smooth_sd"] = np.maximum(np.abs(values["smooth_sd"]), 1e-100)
+        for each in self._penalised:
+            values |= each.variables(values, parameters)
         return values
 
     def parameters(self, kept: Mapping[str, Array]) -> dict[str, Array]:
@@ -133,27 +133,28 @@ class CountProgram(ABC):
         found = {"beta": kept["count_coefficient"] @ np.linalg.inv(terms.design.to_user).T}
         if zero:
             found["gamma"] = kept["zero_coefficient"] @ np.linalg.inv(zero.to_user).T
-        if terms.smooths:
-            sds = kept["smooth_sd"][..., terms.smooth_of] * terms.spread
-            found["smooth_raw"] = kept["smooth_coefficient"] * np.sqrt(sds**-2 + self._information[:, None])
-        return found
+        return found | {name: value for each in self._penalised for name, value in each.parameters(kept).items()}
 
 
-def slots_for(prefix: str, variable: str, parts: Sequence[str], terms: Sequence[str] | None = None) -> Slots:
-    """Labels like `count(a):depth` for a variable by part and term, or like `shape(a)` for one by part."""
-    if terms is None:
-        return {f"{prefix}({part})": (variable, (p,)) for p, part in enumerate(parts)}
-    return {
-        f"{prefix}({part}):{term}": (variable, (p, t)) for p, part in enumerate(parts) for t, term in enumerate(terms)
-    }
+def random_rows(prefix: str, level: Array, weight: Array) -> dict[str, Array]:
+    """Some rows' random effects as Stan takes them."""
+    return {f"{prefix}random_level": level.T.astype(int) + 1, f"{prefix}random_weight": weight}
 
 
-def weights_of(parameters: Mapping[str, Any], part: str, term: str, size: int) -> Array:
-    """A spline's coefficients in units of their prior standard deviations. One number stands for them all."""
-    weights = np.asarray(parameters[f"weights({part}):{term}"], dtype=float)
-    if weights.shape not in ((), (size,)):
-        raise InputError(f"weights({part}):{term} takes {size} numbers, or one for them all.")
-    return np.broadcast_to(weights, size)
+def _penalised(data: CountData, overdispersed: bool) -> list[Penalised]:
+    """With guesses at what each row tells of its log rate, and of its chance of a zero. They set only the units."""
+    fitted, counts, seen = data.table.iloc[data.order], np.nan_to_num(data.counts), ~np.isnan(data.counts)
+    zeros = np.sum(data.counts == 0, axis=0) / seen.sum(axis=0)
+    beyond_chance = -np.expm1(1 - counts.sum(axis=0) / np.sum(counts > 0, axis=0))
+    logits = seen * 0.7 * zeros * (1 - zeros) * beyond_chance
+    if data.shared:
+        counts, logits = np.column_stack([counts, counts.min(axis=1) / 3]), np.pad(logits, ((0, 0), (0, 1)))
+    rates = (counts / (1 + overdispersed * counts))[:, : len(data.count.parts)]
+    logits = logits[:, : len(data.inflated)]
+    return [
+        Penalised(data.count, *data.count.levels(fitted), rates, 0.7 * rates.sum(axis=0)),
+        Penalised(data.logit, *data.logit.levels(fitted), logits, logits.sum(axis=0)),
+    ]
 
 
 def _coefficient_priors(design: Design, prefix: str, level: float, step: float, slope: float) -> dict[str, Prior]:

@@ -18,7 +18,7 @@ def in_batches(
     outputs: CountOutputs, rows: Rows, compute: Callable[[Array], Sequence[Array]], width: int = 1
 ) -> list[Array]:
     """What `compute` gives for rows' positions. Rows with the same zero part go together, since Stan merges them."""
-    order, whole = np.lexsort([rows.regime, *rows.u.T]), list[Array]()
+    order, whole = np.lexsort([rows.regime, *rows.zero_part.T]), list[Array]()
     for part in chunks(len(rows), width * outputs.outputs.count * len(outputs.program.data.parts) // 2):
         found = compute(some := np.sort(order[part]))
         whole = whole or [np.empty((len(each), len(rows), *each.shape[2:]), each.dtype) for each in found]
@@ -29,6 +29,11 @@ def in_batches(
 
 def of_distribution(outputs: CountOutputs, rows: Rows, compute: Callable[[Counts], Array]) -> Array:
     return in_batches(outputs, rows, lambda some: [compute(outputs.distribution(rows.take(some)))])[0]
+
+
+def given(outputs: CountOutputs, rows: Rows, counts: Array, compute: Callable[[Counts], Array]) -> Array:
+    """The same for new counts in rows whose noise is as these counts imply."""
+    return in_batches(outputs, rows, lambda some: [compute(outputs.given(rows.take(some), counts[some]))])[0]
 
 
 def summary(draws: Array, level: float) -> Array:

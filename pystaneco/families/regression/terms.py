@@ -174,6 +174,11 @@ class Terms:
         columns = [each.spline.standardise(np.clip(each.term.read(table), *each.limits)) for each in self.smooths]
         return np.reshape(columns, (len(columns), len(table))).T
 
+    def bases(self, table: pd.DataFrame) -> Array:
+        """What `smooth_bases` makes of those, (row, column)."""
+        columns = [each.spline.basis(np.clip(each.term.read(table), *each.limits)[:, None]) for each in self.smooths]
+        return np.hstack([np.empty((len(table), 0)), *columns])
+
     def regime(self, table: pd.DataFrame) -> Array:
         return self.regimes.of(table) if self.regimes else np.zeros(len(table), dtype=int)
 

@@ -1,5 +1,6 @@
 """Space-time counts, and their fit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -16,7 +17,8 @@ from pystaneco.engine.base import Values
 from pystaneco.errors import InputError
 from pystaneco.families.counts.data import Rows, read_count_data
 from pystaneco.families.counts.model import CountFit, CountModel
-from pystaneco.inputs.checks import choice
+from pystaneco.families.counts.program import WORKING
+from pystaneco.inputs.checks import choice, names
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, with_geometry
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.space_time_counts.data import read_boxes
@@ -61,10 +63,12 @@ class SpaceTimeCountsFit(CountFit["SpaceTimeCounts"]):
 
     def _dimensions(self) -> Dimensions:
         data, regimes = self._input, self._input.terms.regimes
+        by_regime = {"part": data.parts, "regime": regimes.names if regimes else None}
         return {
             **super()._dimensions(),
             "surface_coefficient": {"part": data.parts, "surface_column": None, "term": data.terms.design.names},
-            "variance": {"part": data.parts, "regime": regimes.names if regimes else None},
+            "variance": by_regime,
+            "shape": by_regime,
             "zero_variance": {"inflated_part": data.inflated},
         }
 
@@ -80,6 +84,7 @@ class SpaceTimeCountsFit(CountFit["SpaceTimeCounts"]):
             kinds["zero_probability"] = lambda fit, time=None, threshold=None: maps.zeros(
                 fit.zero_probability, time, threshold
             )
+            kinds["structural_zeros"] = lambda fit, threshold=None: maps.structural(fit.structural_zeros(), threshold)
         if self._input.shared:
             kinds["correlation"] = lambda fit, time=None: maps.correlation(fit.correlation, time)
         return kinds | super()._plotters()
@@ -94,10 +99,13 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
         data: One row for each box and period: a DataFrame, a GeoDataFrame or a file's path.
         coords: The two columns that hold the boxes' centres. A GeoDataFrame needs none.
         time: The column that names the periods.
-        zero: The formula for the logit of a structural zero, or None for no zero inflation.
+        zero: The formula for the logit of a structural zero, or None for no zero inflation. Both formulas may have
+            `s(x)` and random effects: `(1|x:y)` is a lasting effect for each box, whose `coords` are x and y.
         knots: How many knots to place by clustering, or their positions: a table with `coords`, or (knot, 2).
         exposure: A column, such as land area, to which the counts' rates are proportional.
-        dependence: "shared" for a count that the responses have in common, or None.
+        dependence: "shared" for a count that the responses have in common, or None. One response has none.
+        family: "poisson" with lognormal noise, or "negative_binomial", whose noise is gamma.
+        random: Random effects in the log rates, such as `["year"]`.
         shared_zero: Whether that count has structural zeros too.
         zero_noise: Whether the logit has noise of its own in each row.
         lonlat: Whether `coords` are longitude and latitude, to be projected to kilometres.
@@ -106,16 +114,7 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
 
     _programs = ("space_time_counts",)
     _folds = ("future", "spatial", "random")
-    _working = (
-        "averaged_beta",
-        "averaged_gamma",
-        "beta",
-        "gamma",
-        "soft_variance",
-        "steepening",
-        "smooth_raw",
-        "log_likelihood",
-    )
+    _working = (*WORKING, "averaged_beta", "averaged_gamma", "soft_variance", "steepening")
 
     def __init__(
         self,
@@ -128,6 +127,8 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
         *,
         exposure: str | None = None,
         dependence: str | None = "shared",
+        family: str = "poisson",
+        random: str | Sequence[str] = (),
         shared_zero: bool = False,
         zero_noise: bool = True,
         lonlat: bool | None = None,
@@ -139,17 +140,17 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
         table = as_table(data)
         if not isinstance(time, str):
             raise InputError('Name the column of periods, as in time="year".')
-        columns, shared = (
-            coordinate_columns(table, coords),
-            choice(dependence, ("shared", None), "dependence") == "shared",
+        columns = coordinate_columns(table, coords)
+        shared = choice(dependence, ("shared", None), "dependence") == "shared"
+        negative_binomial = choice(family, ("poisson", "negative_binomial"), "family") != "poisson"
+        self._input = read_count_data(
+            formula, table, zero, exposure, shared, shared_zero, missing, self._freeze, [*columns, time], random
         )
-        keys = [*columns, time]
-        self._input = read_count_data(formula, table, zero, exposure, shared, shared_zero, missing, self._freeze, keys)
         self.data = self._input.table
         self._coordinates = self._freeze("coordinates", lambda: Coordinates.of(self.data, coords, lonlat))
         knots = knots if np.ndim(knots) or isinstance(knots, Integral | float | None) else as_table(knots, "knots")
         self._boxes = read_boxes(self._input, self._coordinates, time, knots, self._freeze)
-        self._stan = SpaceTimeProgram(self._input, self._boxes, bool(zero_noise))
+        self._stan = SpaceTimeProgram(self._input, self._boxes, bool(zero_noise), negative_binomial)
         self._arguments = {
             "formula": formula,
             "data": self.data,
@@ -159,11 +160,14 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
             "knots": knots,
             "exposure": exposure,
             "dependence": dependence,
+            "family": family,
+            "random": list(names(random)),
             "shared_zero": bool(shared_zero),
             "zero_noise": bool(zero_noise),
             "lonlat": lonlat,
         }
         super().__init__(priors, stan_file, extra_data)
+        self._suit_the_options(*["shape"] * negative_binomial)
 
     def _rows(self, table: pd.DataFrame, exposed: bool = True, zero_only: bool = False) -> Rows:
         rows = super()._rows(table, exposed, zero_only)

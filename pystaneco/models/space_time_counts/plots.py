@@ -45,7 +45,15 @@ class Maps:
 
     def zeros(self, chance: Result, time: Any, threshold: float | None) -> p9.ggplot:
         """The chance of a structural zero, or where it is over `threshold`."""
-        table, label = self._period(chance, self.data.inflated, time), "Chance of a\nstructural zero"
+        return self._chances(self._period(chance, self.data.inflated, time), "Chance of a\nstructural zero", threshold)
+
+    def structural(self, chances: pd.DataFrame, threshold: float | None) -> p9.ggplot:
+        """Each box's chance of a structural zero given its counts, averaged over the periods."""
+        by_box = pd.DataFrame(chances[self.data.inflated]).groupby(self.boxes.box).mean()
+        table = by_box.melt(var_name="column", ignore_index=False).reset_index(names="box").assign(row="All periods")
+        return self._chances(table, "Chance of a\nstructural zero,\ngiven the counts", threshold)
+
+    def _chances(self, table: pd.DataFrame, label: str, threshold: float | None) -> p9.ggplot:
         if threshold is None:
             return self._maps(table, p9.scale_fill_cmap("viridis", name=label, limits=(0, 1)))
         colours = {f"Up to {fraction(threshold, 'threshold'):g}": BLUE, f"Over {threshold:g}": ORANGE}

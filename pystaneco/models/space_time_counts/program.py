@@ -9,7 +9,8 @@ import numpy as np
 from pystaneco.arrays import Array
 from pystaneco.core.priors import Prior, normal
 from pystaneco.families.counts.data import CountData, Rows
-from pystaneco.families.counts.program import CountProgram, Priors, Slots, slots_for, weights_of
+from pystaneco.families.counts.penalised import Priors, Slots, slots_for, weights_of
+from pystaneco.families.counts.program import CountProgram, random_rows
 from pystaneco.families.counts.splits import Splits
 from pystaneco.models.space_time_counts.data import Boxes
 
@@ -20,19 +21,22 @@ _KNEE, _STEEPENING = 0.5, 0.346  # as in the program's changes of variables
 
 
 class SpaceTimeProgram(CountProgram):
-    noise = ("variance",)
     exact = MappingProxyType({"zero_terms": 0})
 
-    def __init__(self, data: CountData, boxes: Boxes, zero_noise: bool) -> None:
+    def __init__(self, data: CountData, boxes: Boxes, zero_noise: bool, negative_binomial: bool) -> None:
+        name, self._negative_binomial = "shape" if negative_binomial else "variance", negative_binomial
+        self.noise = (name,)
         regimes = data.terms.regimes.names if data.terms.regimes else []
-        single: Slots = {f"variance({part})": ("variance", (p, 0)) for p, part in enumerate(data.parts)}
+        single: Slots = {f"{name}({part})": (name, (p, 0)) for p, part in enumerate(data.parts)}
         logits = slots_for("zero_variance", "zero_variance", data.inflated * zero_noise)
-        self._noise_slots = (slots_for("variance", "variance", data.parts, regimes) or single) | logits
+        self._noise_slots = (slots_for(name, name, data.parts, regimes) or single) | logits
         super().__init__(data, self._noise_slots, slope_sd=1.0, overdispersed=True)
         self._boxes, self.regimes, self._noisy_logits = boxes, max(1, len(regimes)), len(logits)
         self._zero_terms = _FEW_ZERO_TERMS if np.nanmax(data.counts) <= _SMALL_COUNT else _ZERO_TERMS
 
-    def finer_quadrature(self) -> tuple[dict[str, Any], str]:
+    def finer_quadrature(self) -> tuple[dict[str, Any], str] | None:
+        if self._negative_binomial:
+            return None
         advice = "That takes very large variances. Add the terms or the exposure that would explain them."
         return {"terms": _TERMS + 4, "zero_terms": self._zero_terms + 2}, advice
 
@@ -43,14 +47,18 @@ class SpaceTimeProgram(CountProgram):
             for part in self.data.parts
             for term, scale in zip(design.names, design.scale, strict=True)
         }
-        return super().default_priors() | surfaces | dict.fromkeys(self._noise_slots, Prior("gamma", (2, 2)))
+        shapes = dict.fromkeys(self.labels_of("shape"), Prior("lognormal", (0, 2)))
+        return super().default_priors() | surfaces | dict.fromkeys(self._noise_slots, Prior("gamma", (2, 2))) | shapes
 
     def published_priors(self) -> dict[str, Prior]:
         counts = self.labels_of("count_coefficient")
+        variances = (
+            self.labels_of("variance") + self.labels_of("zero_variance") + self.labels_of("zero_random_variance")
+        )
         return (
             {label: normal(0, 10 if label.endswith(":Intercept") else np.sqrt(10)) for label in counts}
             | dict.fromkeys(self.labels_of("zero_coefficient"), normal(0, 10))
-            | dict.fromkeys(self._noise_slots, Prior("inv_gamma", (0.1, 0.1)))
+            | dict.fromkeys(variances, Prior("inv_gamma", (0.1, 0.1)))
         )
 
     def _surface_sds(self, priors: Priors) -> Array:
@@ -74,7 +82,7 @@ class SpaceTimeProgram(CountProgram):
         by_period = np.zeros((boxes.period.max() + 1, fitted.x.shape[1]))
         by_period[period] = fitted.x
         alike = np.all(by_period[period] == fitted.x, axis=0)
-        places = spline.standardise(boxes.places)
+        places, shapes = spline.standardise(boxes.places), self._negative_binomial * self.regimes
         return {
             **super().stan_data(priors, fitted),
             **_grid_data(fitted.take(row), places, by_period[:, alike], alike, exposed=data.exposure is not None),
@@ -89,7 +97,9 @@ class SpaceTimeProgram(CountProgram):
             "terms": _TERMS,
             "zero_terms": self._zero_terms,
             "prior_surface_sd": self._surface_sds(priors),
-            "prior_variance": self.stan_priors(priors, "variance", len(data.parts), self.regimes),
+            "prior_variance": self.stan_priors(priors, "variance", len(data.parts), self.regimes - shapes),
+            "prior_shape": self.stan_priors(priors, "shape", len(data.parts), shapes),
+            "negative_binomial": int(self._negative_binomial),
             "prior_zero_variance": self.stan_priors(priors, "zero_variance", self._noisy_logits),
         }
 
@@ -100,7 +110,7 @@ class SpaceTimeProgram(CountProgram):
             "averaged_beta": beta,
             "averaged_gamma": gamma,
             "surface_coefficient": np.zeros((len(beta), len(self._boxes.spline.spread), beta.shape[1])),
-            "soft_variance": np.ones((len(beta), self.regimes)),
+            "shape" if self._negative_binomial else "soft_variance": np.ones((len(beta), self.regimes)),
             "zero_variance": np.ones(self._noisy_logits),
         }
 
@@ -111,23 +121,30 @@ class SpaceTimeProgram(CountProgram):
 
     def variables(self, priors: Priors, parameters: Mapping[str, Any]) -> dict[str, Array]:
         spread, terms = self._boxes.spline.spread, self.data.terms.design.names
-        weights = np.array([[weights_of(parameters, p, term, len(spread)) for term in terms] for p in self.data.parts])
+        weights = np.array(
+            [[weights_of(parameters, f"weights({p}):{t}", len(spread)) for t in terms] for p in self.data.parts]
+        )
         surfaces = weights * spread * self._surface_sds(priors)[..., None]
         return super().variables(priors, parameters) | {"surface_coefficient": surfaces.transpose(0, 2, 1)}
 
     def parameters(self, kept: Mapping[str, Array]) -> dict[str, Array]:
-        found, soft = super().parameters(kept), kept["variance"] / _KNEE
+        found = super().parameters(kept)
         found["averaged_beta"] = found.pop("beta")
-        found["averaged_beta"][..., 0] += kept["variance"].mean(axis=2) / 2
+        if not self._negative_binomial:
+            soft = kept["variance"] / _KNEE
+            found["soft_variance"] = soft + np.log(-np.expm1(-soft))
+            found["averaged_beta"][..., 0] += kept["variance"].mean(axis=2) / 2
         if self.data.zero:
             noise = kept["zero_variance"][..., None] if self._noisy_logits else 0
             found["averaged_gamma"] = found.pop("gamma") / np.sqrt(1 + _STEEPENING * noise)
-        return found | {"soft_variance": soft + np.log(-np.expm1(-soft))}
+        return found
 
 
 def _grid_data(cells: Rows, places: Array, period_x: Array, alike: Array, exposed: bool) -> dict[str, Any]:
     """The cells' terms: by period for those that are `alike` in every box. Cells with one zero part are merged."""
-    u, zero_class = (cells.u, np.arange(len(cells))) if cells.extra else np.unique(cells.u, False, True, axis=0)
+    first = zero_class = np.arange(len(cells))
+    if not cells.extra:
+        _, first, zero_class = np.unique(cells.zero_part, True, True, axis=0)
     return {
         **cells.extra,
         "S": len(places),
@@ -141,7 +158,10 @@ def _grid_data(cells: Rows, places: Array, period_x: Array, alike: Array, expose
         "exposed": int(exposed),
         "log_exposure": cells.log_exposure if exposed else np.empty(0),
         "smooth_value": cells.smooth_value,
-        "C": len(u),
-        "U": u,
+        **random_rows("", cells.level, cells.weight),
+        **random_rows("zero_", cells.zero_level[first], cells.zero_weight[first]),
+        "C": len(first),
+        "U": cells.u[first],
+        "Z_zero": cells.zero_basis[first],
         "zero_class": zero_class.ravel() + 1,
     }

@@ -1,0 +1,91 @@
+"""Latent factors: a first guess at them from the counts, and what can be identified from their draws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.arrays import Array
+from pystaneco.core.summaries import by_response, summarise_draws
+from pystaneco.families.counts.data import CountData
+
+_SEVERAL_STARTS = 20_000  # counts, up to which further starts cost little
+
+
+@dataclass(frozen=True)
+class FactorGuess:
+    """Principal components of the log counts' residuals. They start the search, and name the factors' axes."""
+
+    data: CountData
+    count: int
+
+    @cached_property
+    def _residuals(self) -> Array:
+        rows, counts = self.data.rows(self.data.table.iloc[self.data.order]), self.data.counts
+        logs = np.log(counts + 0.5) - (counts > 0) * (rows.log_exposure - rows.log_exposure.mean())[:, None]
+        logs = np.where(np.isnan(logs), np.nanmean(logs, axis=0), logs)
+        return logs - rows.x @ np.linalg.lstsq(rows.x, logs)[0]
+
+    @cached_property
+    def _scaled(self) -> Array:
+        return self._residuals / np.maximum(self._residuals.std(axis=0), 1e-3)
+
+    def _components(self, matrix: Array) -> tuple[Array, Array]:
+        """Scores (row, factor) of unit variance, and loadings (response, factor) that are never all zero."""
+        axes = np.linalg.svd(matrix, full_matrices=False)
+        signs = np.where(axes[2][: self.count] @ np.sqrt(np.arange(1, matrix.shape[1] + 1)) < 0, -1, 1)
+        scores = axes[0][:, : self.count] * signs * np.sqrt(len(matrix))
+        return scores, self._residuals.T @ scores / len(matrix) + 0.01 * axes[2][: self.count].T * signs
+
+    def stan_data(self) -> dict[str, Any]:
+        """An axis is held as firmly as the rows fix a factor's scale, unless it is hardly above the noise."""
+        (rows, responses), reference = self._residuals.shape, self._components(self._residuals)[1]
+        sizes = np.linalg.svd(self._scaled, compute_uv=False)[: self.count] ** 2 / rows
+        clear = np.clip(1 - (1 + np.sqrt(responses / rows)) ** 2 / np.maximum(sizes, 1e-9), 0, 1)
+        return {
+            "factor_rows": rows,
+            "factor_information": np.nan_to_num(self.data.counts),
+            "factor_reference": reference / np.linalg.norm(reference, axis=0),
+            "factor_hold": 1 + rows / 2 * clear**2,
+        }
+
+    def starts(self, negative_binomial: bool) -> list[dict[str, Array]]:
+        """From the abundant responses' residuals, and from all alike; in the units of `whitened_factors`."""
+        counts, found = np.nan_to_num(self.data.counts), []
+        information = counts / (1 + negative_binomial * counts)
+        reference = self.stan_data()["factor_reference"]
+        for matrix in (self._residuals, self._scaled)[: 1 + (counts.size <= _SEVERAL_STARTS)]:
+            scores, loading = self._components(matrix)
+            turn = np.linalg.qr(loading.T @ reference)[0]
+            scores, loading = scores @ turn, loading @ turn
+            root = np.linalg.cholesky(np.eye(self.count) + np.einsum("rj,jk,jm->rkm", information, loading, loading))
+            found.append({"factor_loading": loading, "factor_raw": np.einsum("rk,rkm->rm", scores, root)})
+        return found
+
+
+def correlations(loading: Array, shape: Array | None, first: Any, second: Any) -> Array:
+    """Between responses' log rates, (draw, pair). A negative binomial's own noise counts as a lognormal's of its size."""
+    variance = np.sum(loading**2, axis=2) + (0 if shape is None else np.log1p(1 / shape))
+    unit = loading / np.sqrt(variance)[..., None]
+    return np.where(np.equal(first, second), 1, np.sum(unit[:, first] * unit[:, second], axis=2))
+
+
+def principal_turns(loading: Array) -> Array:
+    """For each draw, the rotation that brings its loadings nearest to the others', on their mean's principal axes."""
+    target = loading[0]
+    for _ in range(5):
+        left, _, right = np.linalg.svd(loading.transpose(0, 2, 1) @ target)
+        turns = left @ right
+        target = np.mean(loading @ turns, axis=0)
+    axes = np.linalg.svd(target, full_matrices=False)[2].T
+    turned = target @ axes
+    return turns @ (axes * np.sign(turned[np.abs(turned).argmax(axis=0), np.arange(len(axes))]))
+
+
+def by_factor(draws: Array, level: float, index: pd.Index) -> pd.DataFrame:
+    """From (draw, item, factor)."""
+    tables = {f"factor {k + 1}": summarise_draws(draws[..., k], level, index) for k in range(draws.shape[2])}
+    table = by_response(tables)
+    return table.rename_axis(columns=[None, "factor"]) if len(tables) > 1 else table
