@@ -76,7 +76,7 @@ data {
 
   // Factors: see latent_factors.stan. No row has them in the outputs, where they are integrated out.
   int<lower=0> factor_count, factor_rows;
-  matrix<lower=0>[factor_rows, J] factor_information; // as if the counts were Poisson
+  matrix<lower=0>[factor_rows, J] factor_information; // the counts, or zeros to sample the prior
   matrix[J, factor_count] factor_reference;
   vector<lower=0>[factor_count] factor_hold;
 
@@ -110,6 +110,9 @@ data {
 transformed data {
   int rates = outputs == 1;
   int masses = outputs == 2;
+  int counted = outputs > 0 || !prior_only;
+  matrix[factor_rows, J] log_count = log(factor_information + 0.01);
+  matrix[factor_rows, J] trust = factor_information ./ (factor_information + 3); // in that, as a log rate
   matrix[N, K] Z;
   if (H > 0) {
     Z = smooth_bases(smooth_value, smooth_knot, smooth_transform, K);
@@ -162,18 +165,8 @@ transformed parameters {
     zero_random_effect[p] = level_effects(zero_random_raw[p], zero_random_variance[p][zero_random_of],
                                           zero_random_information[p]);
   }
-  if (factor_rows > 0) {
-    matrix[factor_rows, J] information = factor_information;
-    matrix[factor_rows, factor_count + 1] whitened;
-    if (negative_binomial) {
-      information = factor_information ./ (1 + factor_information .* rep_matrix(inv(shape)', factor_rows));
-    }
-    whitened = whitened_factors(factor_raw, factor_loading, information);
-    factor_score = whitened[ : , 1 : factor_count];
-    factor_log_jacobian = sum(col(whitened, factor_count + 1));
-  }
 
-  if (outputs > 0 || !prior_only) {
+  if (counted || factor_rows > 0) {
     matrix[N, parts] log_rate;
     matrix[N, parts] structural = rep_matrix(0, N, parts);
     vector[E + 1] entries = rep_vector(0, E + 1);
@@ -190,6 +183,15 @@ transformed parameters {
       log_rate[ : , parts] = log_exposure + X_shared * shared_beta;
     }
     if (factor_rows > 0) {
+      matrix[N, J] information = factor_information;
+      matrix[N, factor_count + 1] whitened;
+      if (negative_binomial) {
+        information = factor_information ./ (1 + factor_information .* rep_matrix(inv(shape)', N));
+      }
+      whitened = whitened_factors(factor_raw, factor_loading, information,
+                                  information .* trust .* (log_count - log_rate));
+      factor_score = whitened[ : , 1 : factor_count];
+      factor_log_jacobian = sum(col(whitened, factor_count + 1));
       log_rate += factor_score * factor_loading';
     }
     for (p in 1 : inflated) {
@@ -204,7 +206,7 @@ transformed parameters {
     }
 
     // Without lognormal noise, a part's counts y are independent. They are in the rows `at`, with the zeros first.
-    for (p in 1 : parts) {
+    for (p in 1 : counted * parts) {
       int n = edge[p, 3] - edge[p, 1];
       if (n > 0) {
         array[n] int at = segment(entry_row, edge[p, 1], n);

@@ -2,17 +2,19 @@
 // anything that the data can identify: they only give it a shape that is easy to sample.
 
 /**
- * Each row's factors, from values in units of roughly their posterior spread, and lastly that change's log Jacobian.
- * The factors then shrink by themselves as the loadings grow.
+ * Each row's factors, from values that are roughly standard normal given its counts, and lastly that change's log
+ * Jacobian. The factors then follow the loadings and coefficients by themselves.
  *
  * @param raw (row, factor).
  * @param loading (response, factor).
  * @param information (row, response): a guess at the precision that each count gives its log rate.
+ * @param pull The same, times how far the count lies above the log rate that it has without the factors.
  */
-matrix whitened_factors(matrix raw, matrix loading, matrix information) {
+matrix whitened_factors(matrix raw, matrix loading, matrix information, matrix pull) {
   int N = rows(raw);
   int F = cols(raw);
   array[F * F] vector[N] root; // the Cholesky factors of all rows' precisions; (m, k) is at F * (k - 1) + m
+  array[F] vector[N] centre;
   matrix[N, F + 1] result;
   vector[N] log_jacobian = rep_vector(0, N);
   for (k in 1 : F) {
@@ -27,10 +29,15 @@ matrix whitened_factors(matrix raw, matrix loading, matrix information) {
         root[F * (k - 1) + m] = entry ./ root[F * (k - 1) + k];
       }
     }
+    vector[N] total = pull * col(loading, k);
+    for (j in 1 : k - 1) {
+      total -= root[F * (j - 1) + k] .* centre[j];
+    }
+    centre[k] = total ./ root[F * (k - 1) + k];
   }
   for (step in 1 : F) {
     int k = F + 1 - step;
-    vector[N] rest = col(raw, k);
+    vector[N] rest = centre[k] + col(raw, k);
     for (m in k + 1 : F) {
       rest -= root[F * (k - 1) + m] .* col(result, m);
     }

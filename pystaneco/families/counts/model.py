@@ -182,7 +182,7 @@ class CountFit(Fit[M]):
     def contrasts(
         self, by: str | Sequence[str], at: Mapping[str, Any] | None = None, level: float = 0.95, part: str = "count"
     ) -> pd.DataFrame:
-        """The ratio of each pair of those rates, or of the odds of a structural zero, and its chance of being over 1."""
+        """The ratio of each pair of those rates, or of the odds of a structural zero, and its chance of exceeding 1."""
         return self._predictor(part).tables(lambda effects: effects.contrasts(by, at, level, ratio=True))
 
     def anova(self, part: str = "count") -> pd.DataFrame:

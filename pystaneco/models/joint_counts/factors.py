@@ -32,16 +32,15 @@ class FactorGuess:
     def _scaled(self) -> Array:
         return self._residuals / np.maximum(self._residuals.std(axis=0), 1e-3)
 
-    def _components(self, matrix: Array) -> tuple[Array, Array]:
-        """Scores (row, factor) of unit variance, and loadings (response, factor) that are never all zero."""
-        axes = np.linalg.svd(matrix, full_matrices=False)
-        signs = np.where(axes[2][: self.count] @ np.sqrt(np.arange(1, matrix.shape[1] + 1)) < 0, -1, 1)
-        scores = axes[0][:, : self.count] * signs * np.sqrt(len(matrix))
-        return scores, self._residuals.T @ scores / len(matrix) + 0.01 * axes[2][: self.count].T * signs
+    def _loadings(self, matrix: Array) -> Array:
+        """The residuals' on a matrix's first components, (response, factor). They are never all zero."""
+        scores, _, axes = np.linalg.svd(matrix, full_matrices=False)
+        loadings = self._residuals.T @ scores[:, : self.count] / np.sqrt(len(matrix)) + 0.01 * axes[: self.count].T
+        return loadings * np.where(np.sqrt(np.arange(1, len(loadings) + 1)) @ loadings < 0, -1, 1)
 
     def stan_data(self) -> dict[str, Any]:
         """An axis is held as firmly as the rows fix a factor's scale, unless it is hardly above the noise."""
-        (rows, responses), reference = self._residuals.shape, self._components(self._residuals)[1]
+        (rows, responses), reference = self._residuals.shape, self._loadings(self._residuals)
         sizes = np.linalg.svd(self._scaled, compute_uv=False)[: self.count] ** 2 / rows
         clear = np.clip(1 - (1 + np.sqrt(responses / rows)) ** 2 / np.maximum(sizes, 1e-9), 0, 1)
         return {
@@ -51,22 +50,15 @@ class FactorGuess:
             "factor_hold": 1 + rows / 2 * clear**2,
         }
 
-    def starts(self, negative_binomial: bool) -> list[dict[str, Array]]:
-        """From the abundant responses' residuals, and from all alike; in the units of `whitened_factors`."""
-        counts, found = np.nan_to_num(self.data.counts), []
-        information = counts / (1 + negative_binomial * counts)
-        reference = self.stan_data()["factor_reference"]
-        for matrix in (self._residuals, self._scaled)[: 1 + (counts.size <= _SEVERAL_STARTS)]:
-            scores, loading = self._components(matrix)
-            turn = np.linalg.qr(loading.T @ reference)[0]
-            scores, loading = scores @ turn, loading @ turn
-            root = np.linalg.cholesky(np.eye(self.count) + np.einsum("rj,jk,jm->rkm", information, loading, loading))
-            found.append({"factor_loading": loading, "factor_raw": np.einsum("rk,rkm->rm", scores, root)})
-        return found
+    def starts(self) -> list[dict[str, Array]]:
+        """From the abundant responses' residuals, and from all alike."""
+        matrices = (self._residuals, self._scaled)[: 1 + (self._residuals.size <= _SEVERAL_STARTS)]
+        loadings = [self._loadings(matrix) for matrix in matrices]
+        return [{"factor_loading": each @ np.linalg.qr(each.T @ loadings[0])[0]} for each in loadings]
 
 
 def correlations(loading: Array, shape: Array | None, first: Any, second: Any) -> Array:
-    """Between responses' log rates, (draw, pair). A negative binomial's own noise counts as a lognormal's of its size."""
+    """Between responses' log rates, (draw, pair). A negative binomial's own noise counts as a lognormal's."""
     variance = np.sum(loading**2, axis=2) + (0 if shape is None else np.log1p(1 / shape))
     unit = loading / np.sqrt(variance)[..., None]
     return np.where(np.equal(first, second), 1, np.sum(unit[:, first] * unit[:, second], axis=2))

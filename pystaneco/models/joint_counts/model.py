@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from pystaneco.core.fit import Dimensions, Plotters
 from pystaneco.core.priors import Prior, Priors
 from pystaneco.core.run import Run, evenly_spaced
 from pystaneco.core.summaries import by_response, summarise_draws
-from pystaneco.engine.base import Options, Values
+from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.errors import FitWarning, InputError, warn
 from pystaneco.families.counts import results
 from pystaneco.families.counts.data import read_count_data, read_counts
@@ -201,8 +202,8 @@ class JointCounts(CountModel[JointCountsFit]):
         )
         if dependence == "lognormal" and negative_binomial and len(self._input.names) > 1:
             raise InputError(
-                "Lognormal noise already makes the counts overdispersed, and cannot be told from a negative binomial's. "
-                'With family="negative_binomial", pass dependence="factors", dependence="shared" or dependence=None.'
+                "Lognormal noise already makes the counts overdispersed, and cannot be told from a negative "
+                'binomial\'s. With family="negative_binomial", pass dependence="factors", "shared" or dependence=None.'
             )
         lognormal = dependence == "lognormal" and not negative_binomial
         count = _factor_count(factors, dependence == "factors", self._input.counts.shape)
@@ -231,6 +232,11 @@ class JointCounts(CountModel[JointCountsFit]):
 
     def _stan_order(self) -> Array:
         return self._input.order
+
+    def _open(self, options: Options, **changes: Any) -> Engine:
+        if options.prior_only and self._stan.factors:
+            changes = {"factor_information": np.zeros(self._input.counts.shape)} | changes
+        return super()._open(options, **changes)
 
     def _run(self, options: Options) -> Run:
         responses = len(self._input.names)

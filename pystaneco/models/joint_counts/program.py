@@ -126,7 +126,7 @@ class JointProgram(CountProgram):
 
     def starts(self) -> list[dict[str, Array]]:
         start = self.start()
-        return [start | each for each in self._guess.starts(self._negative_binomial)] if self.factors else [start]
+        return [start | each for each in self._guess.starts()] if self.factors else [start]
 
     def start(self) -> dict[str, Array]:
         ones = {name: np.ones(len(self.labels_of(name))) for name in ("variance", "shape")}
