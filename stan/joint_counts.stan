@@ -75,10 +75,10 @@ data {
   array[inflated] vector<lower=0>[zero_random_levels] zero_random_information;
 
   // Factors: see latent_factors.stan. No row has them in the outputs, where they are integrated out.
-  int<lower=0> factor_count, factor_rows;
+  int<lower=0> factor_count, factor_rows, held_axes;
   matrix<lower=0>[factor_rows, J] factor_information; // the counts, or zeros to sample the prior
-  matrix[J, factor_count] factor_reference;
-  vector<lower=0>[factor_count] factor_hold;
+  matrix[J, held_axes] factor_reference;
+  vector<lower=0>[held_axes] factor_hold;
 
   // The counts, for lognormal dependence: see correlated_counts.stan.
   matrix<lower=0>[lognormal * N, J] count, seen, informative;
@@ -298,7 +298,7 @@ model {
   if (factor_rows > 0) {
     target += std_normal_lpdf(to_vector(factor_score)) + factor_log_jacobian;
     target += normal_lpdf(to_vector(factor_loading) | 0, prior_loading_sd);
-    if (factor_count > 1) {
+    if (held_axes > 0) {
       target += orientation_log_density(factor_loading, factor_reference, factor_hold);
     }
   }

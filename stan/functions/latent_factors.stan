@@ -52,9 +52,12 @@ matrix whitened_factors(matrix raw, matrix loading, matrix information, matrix p
  * A log density for the loadings' orientation, which neither the data nor the prior can tell. It holds them near the
  * axes of `reference`. Its integral over all rotations is the same for any loadings, so it leaves their products alone.
  *
+ * @param reference (response, axis), with fewer axes than factors: the last factor's follows from the others.
  * @param hold How firmly each axis is held.
  */
 real orientation_log_density(matrix loading, matrix reference, vector hold) {
-  matrix[cols(loading), cols(loading)] overlap = reference' * loading;
-  return dot_product(hold, square(diagonal(mdivide_left_tri_low(cholesky_decompose(tcrossprod(overlap)), overlap))));
+  int held = cols(reference);
+  matrix[held, cols(loading)] overlap = reference' * loading;
+  matrix[held, cols(loading)] axes = mdivide_left_tri_low(cholesky_decompose(overlap * overlap'), overlap);
+  return dot_product(hold, square(diagonal(axes[ : , 1 : held])));
 }

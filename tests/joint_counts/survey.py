@@ -102,7 +102,8 @@ def assert_simulates_the_prior(model, draws=600):
     for label, values in fit._labelled.items():
         distance = stats.ks_2samp(values.ravel(), [each[label] for each in simulated]).statistic
         assert distance < 0.12, label
-    for name in {"smooth_coefficient", "surface_coefficient"} & {name for name, v in fit._run.draws.items() if v.size}:
+    spread = {"smooth_coefficient", "zero_smooth_coefficient", "surface_coefficient"}
+    for name in spread & {name for name, v in fit._run.draws.items() if v.size}:
         ours = np.array([model._stan.variables(model.priors, each)[name] for each in simulated])
         ratios = np.abs(ours).mean(axis=0) / np.abs(fit._draws(name)).mean(axis=0)
         np.testing.assert_allclose(ratios, 1, atol=0.25)

@@ -3,6 +3,8 @@ from tests.contract import Contract
 from tests.edit_contract import EditContract
 from tests.joint_counts.survey import catches
 
+SHARED = {"dependence": "shared", "shared": "~ 1"}
+
 
 class TestJointCounts(Contract, EditContract):
     name = "joint_counts"
@@ -20,4 +22,7 @@ class TestJointCounts(Contract, EditContract):
             {"formula": "a ~ 1"},
             {"dependence": "shared", "shared_zero": True},
             {"formula": "a + b ~ 1", "dependence": None, "family": "negative_binomial"},
+            {"formula": "a + b ~ (depth|gear)", "zero": "~ s(depth, knots=3) + (1|gear)", **SHARED},
+            {"formula": "a + b + c ~ gear", "dependence": "factors", "family": "negative_binomial"},
+            {"formula": "a + b ~ 1", "dependence": "factors", "zero": None},
         ]

@@ -50,7 +50,7 @@ def test_a_bad_value_is_named(column, value, message):
         ({"formula": "a ~ gear:s(depth)"}, "interaction"),
         ({"formula": "a ~ regimes(depth)"}, r"cannot have regimes\(\)"),
         ({"formula": "a ~ s(depth) + I(2 * depth)"}, "collinear"),
-        ({"zero": "~ s(depth)"}, r"cannot have s\(\)"),
+        ({"zero": "~ regimes(depth)"}, r"cannot have regimes\(\)"),
         ({"zero": "a ~ depth"}, "no left side"),
         ({"zero": "~ 0"}, "zero=None"),
         ({"dependence": "log-normal"}, "Did you mean 'lognormal'"),

@@ -19,4 +19,5 @@ class TestSpaceTimeCounts(Contract, EditContract):
             {},
             {"formula": "a ~ 0 + s(people, knots=3)", "zero": None, "dependence": None, "exposure": "area"},
             {"formula": "a + b ~ 1", "zero": "~ 1", "shared_zero": True, "zero_noise": False},
+            {"zero": "~ s(people, knots=3) + (1|x:y)", "random": "year", "family": "negative_binomial"},
         ]

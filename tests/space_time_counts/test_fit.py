@@ -141,7 +141,7 @@ def test_degrees_are_projected():
         ({"formula": "a + b ~ regimes(index) + regimes(year)"}, "only one regimes"),
         ({"formula": "a + b ~ index + regimes(index)"}, "collinear"),
         ({"formula": "a + b ~ 1", "zero": "~ log(people)"}, "not finite"),
-        ({"formula": "a ~ year"}, "dependence=None"),
+        ({"family": "negative binomial"}, "Did you mean 'negative_binomial'"),
         ({"table": reports().assign(x=lambda rows: rows["x"].where(rows.index != 4))}, "'x' is missing in row 4"),
         ({"time": None}, "column of periods"),
         ({"coords": "x"}, "two coordinates"),

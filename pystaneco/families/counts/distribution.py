@@ -60,7 +60,7 @@ class MixedPoisson(Counts):
     regime: Array | None = None
     """Each row's, if there are several."""
 
-    def take(self, draws: slice) -> "MixedPoisson":
+    def take(self, draws: slice | Array) -> "MixedPoisson":
         drawn = {name: getattr(self, name) for name in ("log_rate", "structural", "noise_variance", "root", "shape")}
         return replace(self, **{name: values[draws] for name, values in drawn.items() if values is not None})
 

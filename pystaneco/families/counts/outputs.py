@@ -54,7 +54,7 @@ class CountOutputs:
         regime = rows.regime if self.program.regimes > 1 else None
         return MixedPoisson(self.program.data.shared, found["row_log_rate"], structural, variance, root, shape, regime)
 
-    def given(self, rows: Rows, counts: Array) -> Counts:
+    def given(self, rows: Rows, counts: Array) -> MixedPoisson:
         """New counts in these rows, whose lognormal noise or factors are those that `counts` imply."""
         return Noise(self.rates(rows), counts, fineness=4).conditioned()
 

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from pystaneco.arrays import Array, chunks
 from pystaneco.core.summaries import COLUMNS, by_response, summarise_draws, tails
 from pystaneco.families.counts.data import Rows
-from pystaneco.families.counts.distribution import Counts
+from pystaneco.families.counts.distribution import Counts, MixedPoisson
 from pystaneco.families.counts.outputs import CountOutputs
 
 
@@ -31,9 +31,9 @@ def of_distribution(outputs: CountOutputs, rows: Rows, compute: Callable[[Counts
     return in_batches(outputs, rows, lambda some: [compute(outputs.distribution(rows.take(some)))])[0]
 
 
-def given(outputs: CountOutputs, rows: Rows, counts: Array, compute: Callable[[Counts], Array]) -> Array:
+def given(outputs: CountOutputs, rows: Rows, counts: Array, compute: Callable[[MixedPoisson], Array]) -> Array:
     """The same for new counts in rows whose noise is as these counts imply."""
-    return in_batches(outputs, rows, lambda some: [compute(outputs.given(rows.take(some), counts[some]))])[0]
+    return in_batches(outputs, rows, lambda some: [compute(outputs.given(rows.take(some), counts[some]))], 4)[0]
 
 
 def summary(draws: Array, level: float) -> Array:

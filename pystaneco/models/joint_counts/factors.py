@@ -41,13 +41,15 @@ class FactorGuess:
     def stan_data(self) -> dict[str, Any]:
         """An axis is held as firmly as the rows fix a factor's scale, unless it is hardly above the noise."""
         (rows, responses), reference = self._residuals.shape, self._loadings(self._residuals)
-        sizes = np.linalg.svd(self._scaled, compute_uv=False)[: self.count] ** 2 / rows
+        sizes = np.linalg.svd(self._scaled, compute_uv=False)[: self.count - 1] ** 2 / rows
         clear = np.clip(1 - (1 + np.sqrt(responses / rows)) ** 2 / np.maximum(sizes, 1e-9), 0, 1)
+        held = int(np.sum(clear > 0))
         return {
+            "held_axes": held,
             "factor_rows": rows,
             "factor_information": np.nan_to_num(self.data.counts),
-            "factor_reference": reference / np.linalg.norm(reference, axis=0),
-            "factor_hold": 1 + rows / 2 * clear**2,
+            "factor_reference": reference[:, :held] / np.linalg.norm(reference[:, :held], axis=0),
+            "factor_hold": rows * clear[:held] ** 2,
         }
 
     def starts(self) -> list[dict[str, Array]]:

@@ -19,7 +19,9 @@ from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.errors import FitWarning, InputError, warn
 from pystaneco.families.counts import results
 from pystaneco.families.counts.data import read_count_data, read_counts
+from pystaneco.families.counts.distribution import MixedPoisson
 from pystaneco.families.counts.model import CountFit, CountModel
+from pystaneco.families.counts.outputs import CountOutputs
 from pystaneco.families.counts.program import WORKING
 from pystaneco.inputs.checks import choice, listing, names, whole_number
 from pystaneco.inputs.coordinates import with_geometry
@@ -30,6 +32,7 @@ from pystaneco.resources import PathLike
 
 _SLOW_RESPONSES = {"nuts": 4, "laplace": 6}  # from which lognormal noise is slow
 _MONITORED_PAIRS = 200
+_FEW_DRAWS, _REPEATS = 200, 5
 
 
 class JointCountsFit(CountFit["JointCounts"]):
@@ -67,14 +70,14 @@ class JointCountsFit(CountFit["JointCounts"]):
         known = np.isin(data.names, [choice(name, data.names, "response") for name in names(given)])
         if known.all() or not known.any():
             raise InputError("given= must name some of the responses, and leave some to predict.")
+
+        def predicted(each: MixedPoisson) -> Array:
+            repeated = each.take(evenly_spaced(len(each.log_rate), _REPEATS * len(each.log_rate)))
+            return results.prediction(repeated, level, self._rng("predict"))
+
         counts = np.full((len(table), len(known)), np.nan)
         counts[:, known] = read_counts([data.responses[j] for j in np.flatnonzero(known)], table)
-        found = results.given(
-            self._spread(1000),
-            self._rows(table),
-            counts,
-            lambda each: results.prediction(each, level, self._rng("predict")),
-        )
+        found = results.given(self._few, self._rows(table), counts, predicted)
         others = [data.names[j] for j in np.flatnonzero(~known)]
         return with_geometry(results.side_by_side(found[..., ~known], others, table.index), table)
 
@@ -85,9 +88,14 @@ class JointCountsFit(CountFit["JointCounts"]):
         """
         if not (conditional and (self._stan.joint or self._stan.factors)):
             return self._loss(k)
-        observed, outputs = self._observed, self._at(self._thinned(200))
-        mean, variance = results.given(outputs, self._rows(self.model.data), observed.to_numpy(), results.moments)
+        observed = self._observed
+        mean, variance = results.given(self._few, self._rows(self.model.data), observed.to_numpy(), results.moments)
         return predictive_loss(observed, mean, variance, k)
+
+    @cached_property
+    def _few(self) -> CountOutputs:
+        """For results that integrate over each row's noise in each draw."""
+        return self._spread(_FEW_DRAWS)
 
     @property
     def _correlated(self) -> bool:
@@ -223,6 +231,8 @@ class JointCounts(CountModel[JointCountsFit]):
         }
         super().__init__(priors, stan_file, extra_data)
         self._suit_the_options(*["factor_loading"] * bool(count), *["shared_beta"] * bool(shared))
+        if count:  # the worst of hundreds of R-hats needs more draws
+            self._nuts_defaults = {**self._nuts_defaults, "draws": 1500}
 
     def _resolve_priors(self) -> dict[str, Prior]:
         priors = super()._resolve_priors()
@@ -234,9 +244,7 @@ class JointCounts(CountModel[JointCountsFit]):
         return self._input.order
 
     def _open(self, options: Options, **changes: Any) -> Engine:
-        if options.prior_only and self._stan.factors:
-            changes = {"factor_information": np.zeros(self._input.counts.shape)} | changes
-        return super()._open(options, **changes)
+        return super()._open(options, **(self._stan.for_the_prior() if options.prior_only else {}) | changes)
 
     def _run(self, options: Options) -> Run:
         responses = len(self._input.names)

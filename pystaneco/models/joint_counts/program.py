@@ -101,8 +101,7 @@ class JointProgram(CountProgram):
             "terms": 6 if self.correlated else 20,
             **self._shared_data(priors),
             "factor_count": self.factors,
-            "factor_reference": np.empty((responses, 0)),
-            "factor_hold": np.empty(0),
+            **self._no_axes,
             **(self._guess.stan_data() if self.factors else {}),
             "prior_loading_sd": priors["loading"].arguments[1] if self.factors else 1.0,
             "J": responses,
@@ -112,6 +111,14 @@ class JointProgram(CountProgram):
             "prior_correlation": priors["correlation"].arguments[0] if self.correlated else 1.0,
             "prior_shape": self.stan_priors(priors, "shape", self._negative_binomial * responses),
         }
+
+    @property
+    def _no_axes(self) -> dict[str, Any]:
+        return {"held_axes": 0, "factor_reference": np.empty((len(self.data.names), 0)), "factor_hold": np.empty(0)}
+
+    def for_the_prior(self) -> dict[str, Any]:
+        """The changes to the data that keep the counts from shaping the factors' units."""
+        return self._no_axes | {"factor_information": np.zeros(self.data.counts.shape)} if self.factors else {}
 
     def _shared_data(self, priors: Priors) -> dict[str, Any]:
         design = self.data.shared_design
