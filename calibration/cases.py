@@ -43,6 +43,14 @@ CASES = {
     "joint-counts-shared": _case(
         "joint_counts", {"dependence": "shared"}, priors=_narrow_coefficients, plausible=_countable, replicates=1500
     ),
+    "joint-counts-groups": _case(
+        "joint_counts",
+        {"formula": "a ~ (1|gear)", "zero": "~ s(depth, knots=3) + (1|gear)", "dependence": None},
+        priors=_narrow_coefficients,
+    ),
+    "joint-counts-factors": _case(
+        "joint_counts", {"formula": "a + b + c ~ 1", "dependence": "factors"}, priors=_narrow_coefficients
+    ),
     "space-time-counts": _case("space_time_counts", priors=_narrow_coefficients),
     "advection-diffusion": _case("advection_diffusion"),
     "wavelet-dynamics": _case("wavelet_dynamics"),

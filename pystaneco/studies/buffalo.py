@@ -37,7 +37,7 @@ _NOTES = [
     "and the zero part has a tenth of Table 14's, which are about as wide as their prior. The noise variances of 1, "
     "the areas, the covariates and the curves are ours. The intercepts give the published shares of zeros.",
     "The thesis's replicates keep each sample's fitted noise, which makes G small. Ours draw the noise afresh, as "
-    "for a new sample, so the losses are not comparable with Table 21. LOO is the sharper test.",
+    "for a new sample, but for the tables that say otherwise. LOO is the sharper test.",
 ]
 
 
@@ -124,6 +124,8 @@ def describe(fits: dict[tuple[str, str], JointCountsFit]) -> Study:
         rivals = {dependence: fits[truth, dependence] for dependence in DEPENDENCES}
         tables[f"LOO on the {truth} data"] = compare(rivals, "loo")
         tables[f"Predictive loss on the {truth} data"] = compare(rivals, "loss")
+        given = {dependence: fit.loss(conditional=True) for dependence, fit in rivals.items()}
+        tables[f"The same given the fitted noise, as in Table 21, on the {truth} data"] = pd.concat(given)
     named = {f"{dependence} fit of {truth} data": fit for (truth, dependence), fit in fits.items()}
     title = "Smallmouth and bigmouth buffalo in 1,477 simulated samples"
     return Study(title, "simulated at the published values", tables, list(_NOTES), named)

@@ -15,6 +15,8 @@ SLOPES = {"a": 0.5, "b": -0.3}
 INDEPENDENT = {"dependence": None}
 GAMMA = {"dependence": None, "family": "negative_binomial"}
 SHARED = {"dependence": "shared"}
+SITES = {"random": "site", **INDEPENDENT}
+FACTOR = {"dependence": "factors"}
 
 
 def catches(
@@ -60,6 +62,16 @@ def _case(
     return Case(name, partial(pse.JointCounts, data=table, **options), {} if cause else slopes | (truth or {}), cause)
 
 
+def _sites(count: int, sd: float) -> Callable[[pd.DataFrame], pd.DataFrame]:
+    """Hides part of the effort in an effect of each site."""
+
+    def change(table: pd.DataFrame) -> pd.DataFrame:
+        site, effect = np.arange(len(table)) % count, np.random.default_rng(count).normal(0, sd, count)
+        return table.assign(site=site, effort=table["effort"] / np.exp(effect[site]))
+
+    return change
+
+
 def _gaps(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(a=table["a"].where(table.index % 3 > 0), b=table["b"].where(table.index % 4 > 0))
 
@@ -100,6 +112,13 @@ def cases() -> list[Case]:
         _case("nothing-shared", SHARED, sd=0, truth={"count(shared):Intercept": (-np.inf, -2)}),
         _case("mostly-shared", SHARED, sd=0, mean=1, common=10, truth={"count(shared):Intercept": np.log(10)}),
         _case("shared-gaps", SHARED, _gaps, sd=0, common=2),
+        _case("constant-shared", SHARED | {"shared": "~ 1"}, sd=0, common=2, truth={"count(shared):Intercept": 0.69}),
+        _case("sites", SITES, _sites(15, 0.7), sd=0, truth={"var(a):site": 0.49}),
+        _case("four-sites", SITES, _sites(4, 0.7), sd=0, truth={"var(a):site": 0.49}),
+        _case("alike-sites", SITES, _sites(15, 0), sd=0, truth={"var(a):site": (0, 0.02)}),
+        _case("factor", FACTOR, correlation=1, truth={"variance(a)": 0.36}),
+        _case("factor-thousands", FACTOR, correlation=-1, mean=2e3, truth={"variance(a)": 0.36}),
+        _case("idle-factor", FACTOR, sd=0, truth={"variance(a)": (0, 0.02)}),
         _case(
             "absent-from-a-gear",
             {"formula": "a + b ~ x + gear", **INDEPENDENT},

@@ -312,7 +312,7 @@ class CountFit(Fit[M]):
 
         return {
             **smooths(self._input.count, "log rate"),
-            **smooths(self._input.logit, "logit of a structural zero"),
+            **smooths(self._input.logit, "zero logit"),
             "coefficients": lambda fit, level=0.95: plots.coefficients(fit._input, fit.summary(level), level),
             "rootogram": lambda fit, most=None, draws=100: plots.rootogram(fit._observed, fit.replicate(draws), most),
             "residuals": lambda fit, draws=500: plots.residuals(fit.quantile_residuals(draws)),
