@@ -89,7 +89,8 @@ class MixedPoisson(Counts):
         if self.root is None:
             return super().covariance(first, second)
         noise = np.sum(self.root[:, first] * self.root[:, second], axis=1, keepdims=True)
-        return self.part_mean()[..., [first, second]].prod(axis=-1) * np.expm1(noise)
+        pair = (..., [first, second])
+        return np.prod((1 - self.structural[pair]) * self._rate[pair], axis=-1) * np.expm1(noise)
 
     def draw_parts(self, rng: np.random.Generator, common: bool = False) -> Array:
         draws, rows, parts = self.log_rate.shape

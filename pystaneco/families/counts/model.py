@@ -47,8 +47,11 @@ class CountModel(Model[F]):
     def _suit_the_options(self, *needs: str) -> None:
         """Once the program is known. `needs` are parameters that it must have for the options given."""
         data = self._input
-        wanted = {"random_raw": data.count.groups.effects, "zero_random_raw": data.logit.groups.effects}
-        wanted |= {"zero_smooth_raw": data.logit.terms.smooths}
+        wanted = {
+            "random_raw": data.count.groups.effects,
+            "zero_random_raw": data.logit.groups.effects,
+            "zero_smooth_raw": data.logit.terms.smooths,
+        }
         needed = {*needs, *(name for name, used in wanted.items() if used)}
         if absent := sorted(needed - set(self._program.declared("parameters"))):
             raise InputError(
@@ -359,7 +362,8 @@ class CountFit(Fit[M]):
         self, table: pd.DataFrame, names: list[str], compute: Callable[[Counts], Array], exposed: bool = True
     ) -> pd.DataFrame:
         outputs, rows = self._summarised, self.model._rows(table, exposed)
-        return results.side_by_side(results.of_distribution(outputs, rows, compute), names, table.index)
+        width = max(1, len(names) // len(self._input.parts))
+        return results.side_by_side(results.of_distribution(outputs, rows, compute, width), names, table.index)
 
     def _latent(self, draws: int, seed: int | None) -> list[Array]:
         count, rng = whole_number(draws, "draws"), self._rng("latent", seed)

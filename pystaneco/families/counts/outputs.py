@@ -83,8 +83,8 @@ class CountOutputs:
     def log_mass(self, rows: Rows, counts: Array) -> Array:
         """(draw, row), with any missing response summed out."""
         if self.program.factors:
-            batches = chunks(len(rows), self.outputs.count * counts.shape[1])
-            return np.hstack([Noise(self.rates(rows.take(some)), counts[some]).log_mass() for some in batches])
+            parts = chunks(len(rows), self.outputs.count * counts.shape[1])
+            return np.hstack([Noise(self.rates(rows.take(some)), counts[some]).log_mass() for some in parts])
         if self.program.joint:
             changes = self._changes(rows, MASSES, stan_joint_counts(counts, bool(self.program.data.zero)))
             return np.maximum(self.outputs(["row_log_lik"], **changes)["row_log_lik"], np.log(np.finfo(float).tiny))

@@ -27,8 +27,8 @@ def in_batches(
     return whole
 
 
-def of_distribution(outputs: CountOutputs, rows: Rows, compute: Callable[[Counts], Array]) -> Array:
-    return in_batches(outputs, rows, lambda some: [compute(outputs.distribution(rows.take(some)))])[0]
+def of_distribution(outputs: CountOutputs, rows: Rows, compute: Callable[[Counts], Array], width: int = 1) -> Array:
+    return in_batches(outputs, rows, lambda some: [compute(outputs.distribution(rows.take(some)))], width)[0]
 
 
 def given(outputs: CountOutputs, rows: Rows, counts: Array, compute: Callable[[MixedPoisson], Array]) -> Array:

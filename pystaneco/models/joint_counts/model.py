@@ -140,8 +140,8 @@ class JointCountsFit(CountFit["JointCounts"]):
     def _dimensions(self) -> Dimensions:
         own, factor = {"response": self._input.names}, {"factor": None}
         noise = {"variance": own, "shape": own, "correlation": own | {"other_response": self._input.names}}
-        scores = {"counted_row": list(np.sort(self._input.order)), **factor}
-        factors = {"factor_variance": own, "factor_loading": {**own, **factor}, "factor_score": scores}
+        scores: dict[str, Any] = {"counted_row": list(np.sort(self._input.order)), **factor}
+        factors: Dimensions = {"factor_variance": own, "factor_loading": {**own, **factor}, "factor_score": scores}
         return {**super()._dimensions(), **noise, **factors}
 
     def _plotters(self) -> Plotters:
@@ -223,7 +223,7 @@ class JointCounts(CountModel[JointCountsFit]):
             "exposure": exposure,
             "dependence": dependence,
             "family": family,
-            "random": list(names(random)),
+            "random": tuple(names(random)),
             "factors": factors,
             "shared": shared,
             "shared_zero": bool(shared_zero),
@@ -232,7 +232,7 @@ class JointCounts(CountModel[JointCountsFit]):
         super().__init__(priors, stan_file, extra_data)
         self._suit_the_options(*["factor_loading"] * bool(count), *["shared_beta"] * bool(shared))
         if count:  # the worst of hundreds of R-hats needs more draws
-            self._nuts_defaults = {**self._nuts_defaults, "draws": 1500}
+            self._nuts_defaults = MappingProxyType({**self._nuts_defaults, "draws": 1500})
 
     def _resolve_priors(self) -> dict[str, Prior]:
         priors = super()._resolve_priors()

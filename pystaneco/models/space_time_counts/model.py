@@ -161,7 +161,7 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
             "exposure": exposure,
             "dependence": dependence,
             "family": family,
-            "random": list(names(random)),
+            "random": tuple(names(random)),
             "shared_zero": bool(shared_zero),
             "zero_noise": bool(zero_noise),
             "lonlat": lonlat,
