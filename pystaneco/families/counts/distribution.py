@@ -102,7 +102,7 @@ class MixedPoisson(Counts):
         rates = np.exp(np.minimum(self.log_rate + noise, 100))
         if self.shape is not None:
             shape = self.shape if common else self._by_row(self.shape)
-            gamma = rng.gamma(shape, 1 / shape, shape.shape if common else (draws, rows, shape.shape[2]))
+            gamma = rng.gamma(shape, 1 / shape, (draws, shape.shape[1] if common else rows, shape.shape[2]))
             rates[..., : shape.shape[2]] *= self._by_row(gamma) if common else gamma
         rates = np.minimum(rates, _LARGEST) * (rng.random(size) >= self.structural)
         if not common:
