@@ -16,6 +16,7 @@ from pystaneco.models.land_use_mixture.model import LandUseMixture
 from pystaneco.models.moving_knot_dynamics.model import MovingKnotDynamics
 from pystaneco.models.ordinal_abundance.model import OrdinalAbundance
 from pystaneco.models.space_time_counts.model import SpaceTimeCounts
+from pystaneco.models.spatial_glm.model import SpatialGLM
 from pystaneco.models.spatial_linear.model import SpatialLinear
 from pystaneco.models.wavelet_dynamics.model import WaveletDynamics
 from pystaneco.resources import VERSION as __version__
@@ -40,6 +41,7 @@ __all__ = [
     "OrdinalAbundance",
     "Prior",
     "SpaceTimeCounts",
+    "SpatialGLM",
     "SpatialLinear",
     "WaveletDynamics",
     "__version__",

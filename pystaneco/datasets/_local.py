@@ -7,6 +7,7 @@ LOCAL = {
     "bryce": Source("Bryce Canyon National Park survey; R package labdsv, GPL-2 or later", ("sites.csv", "cover.csv")),
     "fish": Source("UC Davis Suisun Marsh Fish Study; R package LTMRdata, GPL-3", ("trawls.csv.gz",)),
     "salamanders": Source("Price et al. 2016; R package glmmTMB, AGPL-3", ("counts.csv",)),
+    "moose": Source("Alaska Department of Fish and Game, CC0; R package spmodel", ("samples.csv", "grid.csv")),
     "sulfate": Source("National Atmospheric Deposition Program; R package spmodel, GPL-3", ("samples.csv", "grid.csv")),
     "thames": Source(
         "Centre for Ecology & Hydrology Thames Initiative (Bowes et al.); UK National River Flow Archive",

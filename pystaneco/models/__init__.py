@@ -8,6 +8,7 @@ from pystaneco.inputs.checks import choice
 
 MODULES = {
     "SpatialLinear": "spatial_linear",
+    "SpatialGLM": "spatial_glm",
     "JointCounts": "joint_counts",
     "SpaceTimeCounts": "space_time_counts",
     "AdvectionDiffusion": "advection_diffusion",

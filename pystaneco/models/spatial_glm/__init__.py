@@ -1,0 +1,1 @@
+"""Presence, counts and biomass in space and time."""

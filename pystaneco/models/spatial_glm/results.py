@@ -1,0 +1,113 @@
+"""Arrays to tables: predictions, fields, the index, residuals and checks."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtri
+
+from pystaneco.arrays import Array
+from pystaneco.core.summaries import COLUMNS, by_response, summarise_draws
+from pystaneco.errors import InputError
+from pystaneco.inputs.checks import numbers, positive, reject_rows
+from pystaneco.models.spatial_glm import families
+from pystaneco.models.spatial_glm.data import Rows, Survey
+from pystaneco.models.spatial_glm.outputs import DRAWS, MEANS, Equations
+from pystaneco.models.spatial_glm.places import OnGraph, OnMesh
+from pystaneco.models.spatial_glm.waves import side_at
+
+TOO_COARSE, COARSE = 1.5, 3
+"""Ranges, in sides of the mesh's triangles, below which a fit has a problem and a remark."""
+
+
+def part_names(survey: Survey) -> list[str]:
+    return [prefix.rstrip(":") for prefix in survey.family.parts]
+
+
+def by_part(equations: Equations, rows: Rows, name: str, level: float, index: pd.Index) -> pd.DataFrame:
+    """The summary of an output that each predictor has."""
+    names = part_names(equations.survey)
+    tables = np.empty((len(names), len(rows), len(COLUMNS)))
+    for at, block in equations.blocks(rows, MEANS, [name]):
+        tables[:, at] = [summarise_draws(block[name][:, part], level) for part in range(len(names))]
+    return by_response({part: pd.DataFrame(table, index, COLUMNS) for part, table in zip(names, tables, strict=True)})
+
+
+def means(equations: Equations, rows: Rows, level: float) -> Array:
+    table = np.empty((len(rows), len(COLUMNS)))
+    for at, block in equations.blocks(rows, MEANS, ["row_mean"]):
+        table[at] = summarise_draws(block["row_mean"], level)
+    return table
+
+
+def observations(equations: Equations, rows: Rows, level: float, shipped: bool, rng: np.random.Generator) -> Array:
+    """New observations. With the shipped program, every row is drawn from the same random numbers."""
+    table, family, state = np.empty((len(rows), len(COLUMNS))), equations.survey.family, rng.bit_generator.state
+    given = {name: equations.outputs.parameters[name][:, 0] for name in family.parameters}
+
+    def drawn(links: Array, trials: int) -> Array:
+        rng.bit_generator.state = state
+        return families.draw(family, links, trials, given, rng)
+
+    for at, block in equations.blocks(rows, MEANS, ["row_mean", "row_link"]):
+        if shipped:
+            draws = np.array([drawn(*row) for row in zip(block["row_link"].T, rows.trials[at], strict=True)], float).T
+        else:
+            draws = equations.whole(rows[at], DRAWS, "row_draw", rng)
+        table[at] = summarise_draws(draws, level)
+        if family.counted:
+            table[at, 2:] = np.round(table[at, 2:])
+        table[at, 0] = block["row_mean"].mean(axis=0)
+    return table
+
+
+def cell_areas(grid: pd.DataFrame, area: float | str) -> Array:
+    if not isinstance(area, str):
+        return np.full(len(grid), positive(area, "area"))
+    reject_rows(grid, (values := numbers(grid, area)) < 0, f"The area {area!r} is negative")
+    return values
+
+
+def totals(equations: Equations, rows: Rows, areas: Array) -> tuple[Array, Array]:
+    """The rows' steps, and the sum of mean times area in each, as (draw, step)."""
+    steps, position = np.unique(rows.step, return_inverse=True)
+    total = np.zeros((equations.outputs.count, len(steps)))
+    for at, block in equations.blocks(rows, MEANS, ["row_mean"]):
+        total += block["row_mean"] @ (areas[at, None] * (position[at, None] == np.arange(len(steps))))
+    return steps, total
+
+
+def quantile_residuals(y: Array, replicates: Array, rng: np.random.Generator) -> Array:
+    """Normal scores of each value's rank among its replicates (draw, row), with ties broken at random."""
+    below, tied = np.sum(replicates < y, axis=0), np.sum(replicates == y, axis=0)
+    return np.where(np.isnan(y), np.nan, ndtri((below + rng.random(len(y)) * (tied + 1)) / (len(replicates) + 1)))
+
+
+def auc(equations: Equations, rows: Rows) -> float:
+    """The chance that a presence is ranked above an absence. A binomial row counts once for each trial."""
+    family, rows = equations.survey.family, rows[~np.isnan(rows.y)]
+    if not family.has_zeros:
+        raise InputError(f"AUC needs presences and absences, and a {family.name} response has no zeros.")
+    hits = rows.y if family.name == "binomial" else 1.0 * (rows.y > 0)
+    if not hits.any() or not (misses := rows.trials - hits).any():
+        raise InputError("AUC needs both presences and absences in these rows.")
+    score = np.empty(len(rows))
+    for at, block in equations.blocks(rows, MEANS, ["row_link"]):
+        score[at] = expit(block["row_link"][:, 0]).mean(axis=0)
+    rank = np.unique(score, return_inverse=True)[1]
+    hits, misses = np.bincount(rank, hits), np.bincount(rank, misses)
+    return float(hits @ (np.cumsum(misses) - misses / 2) / (hits.sum() * misses.sum()))
+
+
+def mesh_checks(survey: Survey, parameters: Mapping[str, Array]) -> tuple[list[str], list[str]]:
+    """Problems and remarks about the mesh or the graph."""
+    if isinstance(survey.places, OnGraph):
+        return [], [f"The graph has {survey.places.graph.size:,} areas; {survey.places.graph.describe()}."]
+    if not isinstance(survey.places, OnMesh):
+        return [], []
+    side = side_at(survey.places.mesh, survey.fitted.node[survey.observed])
+    reach = min(np.median(parameters[f"{prefix}matern_range"]) for prefix in survey.family.parts)
+    found = f"The range, about {reach:.3g}, is {reach / side:.1f} times the side of the mesh's triangles"
+    if reach < TOO_COARSE * side:
+        return [f"{found}, so the mesh is too coarse for the field. Give a finer mesh=, or fit the places as random=."], []
+    return [], [f"{found}. A finer mesh= may move it and the sills."] if reach < COARSE * side else []
