@@ -109,7 +109,7 @@ parameters {
   vector<lower=0, upper=1>[parts * (over_time == 2)] persistence;
   vector<lower=0>[has_shape] shape;
   vector<lower=0>[has_dispersion] dispersion;
-  vector<lower=prior_power[2], upper=prior_power[3]>[family == TWEEDIE] power;
+  vector<lower=1.05, upper=1.95>[family == TWEEDIE] power;
   vector<lower=2>[family == STUDENT_T] degrees_of_freedom;
 }
 transformed parameters {
@@ -270,6 +270,9 @@ model {
   }
   if (has_dispersion) {
     target += prior_lpdf(dispersion[1] | prior_dispersion);
+  }
+  if (family == TWEEDIE) {
+    target += prior_lpdf(power[1] | prior_power);
   }
   if (family == STUDENT_T) {
     target += prior_lpdf(degrees_of_freedom[1] | prior_degrees_of_freedom);

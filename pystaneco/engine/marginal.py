@@ -19,13 +19,14 @@ from pystaneco.engine.curvature import rough_curvature
 from pystaneco.engine.mode import usable_starts
 from pystaneco.errors import EngineError
 
-MOST_FOR_A_DENSE_METRIC = 800
+_MOST_FOR_A_DENSE_METRIC = 800
 _SLOPE_PROBES, _BEND_PROBES = 96, 24
 _NUDGE = 0.05  # of a standard deviation, for third derivatives
 _STEP = 0.01  # of a hyperparameter's unconstrained value, for the marginal's curvature
 _CLOSE = 0.05  # in log density: what the last step may still gain
 _FLATTEST = 0.1  # the least curvature that a hyperparameter is given
 _MOST_STEPS = 25
+_MOST_CHECKED = 2000  # latent values: the check of the marginal's shape costs two factorisations a hyperparameter
 
 
 def unbounded_positions(engine: Engine, start: Array, names: Collection[str]) -> Array:
@@ -39,15 +40,15 @@ class _Slice:
     """The latent vector's normal approximation, at one value of the hyperparameters."""
 
     def __init__(self, engine: Engine, point: Array, latent: Array, near: "_Slice | None") -> None:
-        self.engine, self.latent = engine, latent
+        self.engine, self.latent, self.outer = engine, latent, np.setdiff1d(np.arange(engine.size), latent)
         self.point = _latent_mode(engine, point, latent, near.lower if near else None)
         density, gradient = engine.gradient(self.point)
-        precision, outer = rough_curvature(engine, self.point, gradient), np.setdiff1d(np.arange(engine.size), latent)
+        precision = rough_curvature(engine, self.point, gradient)
         self.lower = cholesky(precision[np.ix_(latent, latent)].T, lower=True, overwrite_a=True, check_finite=False)
         self.log_marginal = density - np.log(np.diag(self.lower)).sum()
-        self.paths = -self.solve(precision[outer])
+        self.paths = -self.solve(precision[self.outer])
         """How the whole point moves with each hyperparameter, if the latent vector keeps to its mode."""
-        self.paths[np.arange(len(outer)), outer] = 1
+        self.paths[np.arange(len(self.outer)), self.outer] = 1
 
     def solve(self, vectors: Array) -> Array:
         """The latent covariance times each row."""
@@ -133,14 +134,15 @@ class Integrated(Approximation):
         if not gain < 10 * _CLOSE:
             self.problems, step = ('The search for the mode did not converge. Use method="nuts".',), 0 * step
         self._slice, self._axes = here, self._root @ here.paths
-        self.centre = here.point + step @ here.paths + shift
+        self._peak, self._height = here.point + step @ here.paths, here.log_marginal + slope @ step / 2
+        self.centre = self._peak + shift
         if not np.isfinite(engine.gradient(self.centre)[0]):
             self.centre = here.point
 
     @cached_property
     def inverse_metric(self) -> Array:  # type: ignore[override]
         latent, root = self._slice.latent, lapack.dtrtri(self._slice.lower, lower=True)[0]
-        if len(self.centre) > MOST_FOR_A_DENSE_METRIC:
+        if len(self.centre) > _MOST_FOR_A_DENSE_METRIC:
             variances = np.sum(self._axes**2, axis=0)
             variances[latent] += np.einsum("ij,ij->j", root, root)
             return variances
@@ -154,7 +156,23 @@ class Integrated(Approximation):
         return self.centre + outer @ self._axes + self._slice.colour(inner), -0.5 * np.sum(noise**2, axis=1)
 
     def pull(self, points: Array, gradients: Array) -> Array:
-        return gradients @ self._axes.T @ self._axes + self._slice.solve(gradients) + points - self.centre
+        """The latent vector is held against its own gradient, and the hyperparameters against their marginal."""
+        offsets, (square, cube) = points - self.centre, self._departures()
+        outer = np.linalg.solve(self._root.T, offsets[:, self._slice.outer].T).T
+        inner = self._slice.solve(gradients) + offsets - outer @ self._axes
+        return inner + (2 * square * outer + 3 * cube * outer**2) @ self._axes
+
+    def _departures(self) -> tuple[Array, Array]:
+        """Along each axis, the terms in u² and u³ that the log marginal has beyond a standard normal's."""
+        here, gaps = self._slice, np.zeros((2, len(self._axes)))
+        for side, axis in np.ndindex(gaps.shape) if len(here.latent) <= _MOST_CHECKED else ():
+            point = self._peak + (1 - 2 * side) * np.sqrt(3) * self._axes[axis]
+            try:
+                gaps[side, axis] = _Slice(here.engine, point, here.latent, here).log_marginal - self._height + 1.5
+            except np.linalg.LinAlgError:
+                gaps[side, axis] = -np.inf
+        ahead, behind = np.clip(gaps, -3, 3)
+        return (ahead + behind) / 6, (ahead - behind) / (2 * 3**1.5)
 
 
 def _climb(here: _Slice, step: Array) -> _Slice | None:

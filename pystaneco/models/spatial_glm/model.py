@@ -17,7 +17,7 @@ from pystaneco.core.run import Run
 from pystaneco.core.summaries import COLUMNS, summarise_draws, tails
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
-from pystaneco.engine.marginal import MOST_FOR_A_DENSE_METRIC, Integrated, unbounded_positions
+from pystaneco.engine.marginal import Integrated, unbounded_positions
 from pystaneco.errors import InputError
 from pystaneco.families.regression.effects import Effects
 from pystaneco.geometry.mesh import Mesh
@@ -113,9 +113,8 @@ class SpatialGLM(Model["SpatialGLMFit"]):
         self._survey.terms.design.refuse_names(each.label for each in program.hyperparameters(self._survey))
         self._guide = self._freeze("information", lambda: program.information(self._survey))
         self._effect_count = sum(parts * size for parts, size in program.effect_shapes(self._survey).values())
-        self._nuts_defaults = {"draws": 1000, "target_accept": 0.8 if self._effect_count > 300 else 0.9}
+        self._nuts_defaults = {"draws": 1250, "target_accept": 0.8 if self._effect_count > 300 else 0.9}
         super().__init__(priors, stan_file, extra_data)
-        program.check_priors(self.priors)
 
     @property
     def _folds(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -25,7 +25,10 @@ from pystaneco.models.spatial_glm.places import OnGraph, OnMesh
 LATENT = ("beta_raw", "smooth_raw", "group_raw", "field_raw", "period_raw")
 _OF_A_PREDICTOR = ("smooth_sd", "group_sd", "matern_range", "spatial_share", "field_sd", "time_sd", "persistence")
 _OF_THE_RESPONSE = ("shape", "dispersion", "power", "degrees_of_freedom")
+_BOUNDS = {"power": (1.05, 1.95), "degrees_of_freedom": (2, np.inf)}
+"""Where Stan cuts these priors off."""
 _SERIES_STEP = 0.1
+_WAVE_SHARE = 0.4  # a wave also spans places with no data, where the prior dominates
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ def _of_response(survey: Survey, name: str) -> tuple[Prior, float]:
         start = (5 if family == "beta" else 1) / sketch.noise
         return Prior("lognormal", (2 if family == "beta" else 1, 2)), float(np.clip(start, 0.2, 1e4))
     if name == "power":
-        return Prior("uniform", (1.05, 1.95)), 1.5
+        return normal(1.5, 0.25), 1.5
     if name == "degrees_of_freedom":
         return Prior("gamma", (2, 0.1)), 10
     if family != "tweedie":
@@ -104,11 +107,6 @@ def flat_priors(survey: Survey) -> dict[str, Prior]:
     return wide | {n: Prior(p.family, (p.arguments[0] / 10,)) for n, p in priors.items() if p.family == "exponential"}
 
 
-def check_priors(priors: Mapping[str, Prior]) -> None:
-    if "power" in priors and not 1.01 <= priors["power"].arguments[0] < priors["power"].arguments[1] <= 1.99:
-        raise InputError(f"The prior of 'power' must lie between 1.01 and 1.99, not {priors['power']!r}.")
-
-
 def information(survey: Survey) -> dict[str, Array]:
     """Roughly the precision that the data give each effect, by part. It sets the scale that they are sampled on."""
     rows, found = survey.fitted[survey.observed], []
@@ -119,7 +117,7 @@ def information(survey: Survey) -> dict[str, Array]:
             vectors, at = survey.places.waves.vectors, np.indices(rows.node.shape)[0]
             entries = (np.sqrt(weights)[:, None] * rows.node_weight).ravel(), (at.ravel(), rows.node.ravel())
             root = sparse.csr_array(entries, shape=(len(rows), len(vectors)))
-            waves = np.maximum(np.sum(vectors * (root.T @ root @ vectors), axis=0), 0)
+            waves = _WAVE_SHARE * np.maximum(np.sum(vectors * (root.T @ root @ vectors), axis=0), 0)
         by_period = waves / max(1, len(survey.periods))
         found.append([np.full(len(survey.terms.spread), weights.sum()), levels, waves, by_period])
     names = ("smooth_information", "group_information", "field_information", "period_information")
@@ -231,8 +229,6 @@ def effect_shapes(survey: Survey) -> dict[str, tuple[int, int]]:
 
 def initial_values(survey: Survey, priors: Mapping[str, Prior]) -> dict[str, Array]:
     starts = {each.label: each.start for each in hyperparameters(survey)}
-    if "power" in starts:
-        starts["power"] = float(np.mean(priors["power"].arguments))
     values = _by_variable(survey, starts) | {name: np.zeros(shape) for name, shape in effect_shapes(survey).items()}
     design, x = survey.terms.design, survey.fitted.x
     for raw, prefix, sketch in zip(values["beta_raw"], survey.family.parts, survey.sketches, strict=True):
@@ -256,8 +252,9 @@ def draw_from_priors(survey: Survey, priors: Mapping[str, Prior], rng: np.random
     for prefix in survey.family.parts:
         values |= draw_coefficients(priors, survey.terms.design, rng, prefix)
     for each in hyperparameters(survey):
-        drawn = draw_prior(priors[each.prior_name], rng, 200 if each.label == "degrees_of_freedom" else 1)
-        values[each.label] = float(drawn[np.argmax(drawn > 2)]) ** each.power  # Stan cuts that prior at 2
+        low, high = _BOUNDS.get(each.variable, (0, np.inf))
+        drawn = draw_prior(priors[each.prior_name], rng, 1000 if each.variable in _BOUNDS else 1)
+        values[each.label] = float(np.clip(drawn[np.argmax((low < drawn) & (drawn < high))], low, high)) ** each.power
     return values
 
 
