@@ -6,6 +6,7 @@ from typing import Any
 
 from calibration.ranks import Case
 from pystaneco.engine.program import Program
+from tests.spatial_glm.trawls import trawls
 from tests.support import contract
 
 WRONG = "wrong-likelihood"
@@ -36,9 +37,19 @@ def _without_the_half(model: Any) -> dict[str, Any]:
         return {"stan_file": Program.read(path)}
 
 
+def _glm(family: str, formula: str = "catch ~ depth", **options: Any) -> Case:
+    table = partial(trawls, family)
+    return _case(
+        "spatial_glm", {"family": family, "formula": formula, **options}, table=table, priors=_narrow_coefficients
+    )
+
+
 CASES = {
     "spatial-linear": _case("spatial_linear"),
     WRONG: _case("spatial_linear", edit=_without_the_half),
+    "spatial-glm-binomial": _glm("binomial", graph="voronoi"),
+    "spatial-glm-negative-binomial": _glm("negative_binomial", "catch ~ depth + (1|boat)"),
+    "spatial-glm-tweedie": _glm("tweedie", time="year", over_time="ar1", spatial=False),
     "joint-counts-lognormal": _case("joint_counts", {"formula": "a + b ~ gear"}, priors=_narrow_coefficients),
     "joint-counts-shared": _case(
         "joint_counts", {"dependence": "shared"}, priors=_narrow_coefficients, plausible=_countable, replicates=1500

@@ -14,7 +14,9 @@
 functions {
   #include functions/priors.stan
   #include functions/thin_plate.stan
+
   #include functions/spectral_fields.stan
+
   #include functions/tweedie.stan
 }
 data {
@@ -125,6 +127,7 @@ transformed parameters {
   {
     array[parts] vector[N] predictor;
     for (p in 1 : parts) {
+      // The fields, as sums of the waves in V.
       vector[N] field = rep_vector(0, N);
       if (M > 0) {
         vector[M] spectrum;
@@ -156,6 +159,7 @@ transformed parameters {
         field = weighted_gather(to_vector(V * waves), node, node_weight);
       }
 
+      // The predictor.
       beta[p] = prior_mean[p] + prior_sd[p] .* beta_raw[p];
       predictor[p] = X * beta[p] + field; // EDIT 2
       if (H > 0) {

@@ -102,7 +102,9 @@ def _latent_mode(engine: Engine, point: Array, latent: Array, lower: Array | Non
         density, gradient = engine.gradient(moved)
         if -density < best[0]:
             best[:] = -density, moved
-        return (-density if np.isfinite(density) else best[0] + 10 * abs(best[0]) + 1e3), -rounded(gradient[latent], "N")
+        return (-density if np.isfinite(density) else best[0] + 10 * abs(best[0]) + 1e3), -rounded(
+            gradient[latent], "N"
+        )
 
     if not np.isfinite(engine.gradient(point)[0]):
         raise np.linalg.LinAlgError("The density is not finite here.")
@@ -145,6 +147,9 @@ class Integrated(Approximation):
         if len(self.centre) > _MOST_FOR_A_DENSE_METRIC:
             variances = np.sum(self._axes**2, axis=0)
             variances[latent] += np.einsum("ij,ij->j", root, root)
+            # One coordinate that trades off against many others would set the step size for them all.
+            squeeze = np.sqrt(variances[latent] * np.einsum("ij,ij->i", self._slice.lower, self._slice.lower))
+            variances[latent] /= np.maximum(1, squeeze / 2)
             return variances
         covariance = self._axes.T @ self._axes
         covariance[np.ix_(latent, latent)] += root.T @ root

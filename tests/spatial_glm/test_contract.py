@@ -21,7 +21,12 @@ class TestSpatialGlm(Contract, EditContract):
     def variants(self):
         return [
             {},
-            {"formula": "catch ~ s(depth, knots=4) + (1|boat)", "family": "tweedie", "time": "year", "over_time": "ar1"},
+            {
+                "formula": "catch ~ s(depth, knots=4) + (1|boat)",
+                "family": "tweedie",
+                "time": "year",
+                "over_time": "ar1",
+            },
             {"formula": "catch ~ (1|boat)", "family": "delta_gamma", "graph": "voronoi", "exposure": "effort"},
             {"formula": "catch ~ 1", "family": "negative_binomial", "spatial": False, "time": "year"},
             {"formula": "I(catch > 0) ~ 1", "family": "binomial", "time": "year", "over_time": "random_walk"},

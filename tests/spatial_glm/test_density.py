@@ -100,7 +100,9 @@ def test_the_field_tends_to_the_matern_as_the_mesh_is_refined():
     for count in (10, 19, 28):
         mesh = pse.Mesh.rectangle(np.linspace(0, 9, count), np.linspace(0, 9, count))
         waves, inner = Waves.of_mesh(mesh), np.abs(mesh.nodes - 4.5).max(axis=1) < 1.6
-        root = waves.vectors[inner] * stan_function("matern_spectrum", "spectral_fields")(eigenvalue=waves.values, range=3)
+        root = waves.vectors[inner] * stan_function("matern_spectrum", "spectral_fields")(
+            eigenvalue=waves.values, range=3
+        )
         errors.append(np.abs(root @ root.T - matern(mesh.nodes[inner], 3)).max())
     assert errors == sorted(errors, reverse=True) and errors[-1] < 0.1
     assert np.abs(finite_elements(mesh)[0] @ waves.vectors * waves.lasting).max() < 1e-9

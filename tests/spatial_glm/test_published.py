@@ -46,7 +46,9 @@ def test_moose_agrees_with_spmodel():
 def test_the_field_improves_the_held_out_score_of_moose():
     with quiet():
         field, none = (
-            pse.cross_validate(moose(spatial=spatial), k=3, executor=Inline(), method="laplace", **OPTIONS).summary()
+            pse.cross_validate(
+                moose(spatial=spatial), k=3, executor=Inline(), method="laplace", draws=200, **OPTIONS
+            ).summary()
             for spatial in (True, False)
         )
     assert field["log_score"].item() > none["log_score"].item()

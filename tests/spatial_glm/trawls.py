@@ -79,7 +79,9 @@ def yearly_survey(seed, rows=60, years=(1, 2, 3, 5), persistence=0.6):
     """Tweedie tows with a lasting field and AR(1) yearly ones; a grid of 64 cells; and its true total in every year."""
     rng = np.random.default_rng(seed)
     grid = pd.DataFrame(np.mgrid[0.6:10:1.25, 0.6:10:1.25].reshape(2, -1).T, columns=["x", "y"])
-    tows = pd.DataFrame(rng.uniform(0, 10, (rows * len(years), 2)), columns=["x", "y"]).assign(year=np.repeat(years, rows))
+    tows = pd.DataFrame(rng.uniform(0, 10, (rows * len(years), 2)), columns=["x", "y"]).assign(
+        year=np.repeat(years, rows)
+    )
     points = np.vstack([grid, tows[["x", "y"]]])
     lasting, *yearly = fields(points, 6, 1, rng, 1 + max(years))
     for year in range(1, len(yearly)):

@@ -88,7 +88,9 @@ class Survey:
 
     def with_bases(self, table: pd.DataFrame) -> Array:
         """The terms on the user's scale, and then the smooths' bases."""
-        bases = [each.spline.basis(np.clip(each.term.read(table), *each.limits)[:, None]) for each in self.terms.smooths]
+        bases = [
+            each.spline.basis(np.clip(each.term.read(table), *each.limits)[:, None]) for each in self.terms.smooths
+        ]
         return np.hstack([self.terms.matrix(table), *bases])
 
     def at_each_period(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -186,10 +188,16 @@ def read_survey(
     has_field = choice(spatial, (False, True), "value of spatial=") or time is not None
     for wrong, message in (
         (trials is not None and family != "binomial", 'trials= is for family="binomial". For effort, use exposure=.'),
-        (exposure is not None and kind.link != "log", f"exposure= needs a log link, and a {family} has the {kind.link}."),
+        (
+            exposure is not None and kind.link != "log",
+            f"exposure= needs a log link, and a {family} has the {kind.link}.",
+        ),
         (time is None and (over_time or time_step or snap), "over_time=, time_step= and snap= need time=."),
         (mesh is not None and graph is not None, "Give a mesh= or a graph=, not both."),
-        (not has_field and (mesh is not None or graph is not None), "With spatial=False, no field uses mesh= or graph=."),
+        (
+            not has_field and (mesh is not None or graph is not None),
+            "With spatial=False, no field uses mesh= or graph=.",
+        ),
         (cell is not None and not isinstance(graph, pd.DataFrame), "cell= is for a graph= that is a table of edges."),
     ):
         if wrong:
@@ -206,13 +214,13 @@ def read_survey(
     table = complete_rows(table, [*columns, *(coordinate_columns(table, coords) if located else ())], missing)
 
     coordinates = freeze("coordinates", lambda: Coordinates.of(table, coords, lonlat)) if located else None
+    times = None if time is None else freeze("times", lambda: Times.of(table, time, time_step, snap))
     places: OnMesh | OnGraph | None = None
     if has_field and (graph is not None or (mesh is None and not coords and has_polygons(table))):
         places = OnGraph(table, coordinates, "queen" if graph is None else graph, cell, freeze)
     elif has_field:
         assert coordinates is not None
-        places = OnMesh(table, coordinates, mesh, freeze)
-    times = None if time is None else freeze("times", lambda: Times.of(table, time, time_step, snap))
+        places = OnMesh(table, coordinates, mesh, spatial + (len(set(times.steps(table))) if times else 0), freeze)
     terms, groups = Terms(text, ("s",), table, np.zeros(len(table)), freeze), Groups(effects, table)
     over_time = None if time is None else over_time or "independent"
     survey = Survey(

@@ -54,7 +54,7 @@ class Family:
         if self.name != "student_t":
             reject(y < 0, "is negative", 'Only family="student_t" takes negative values.')
         if self.counted:
-            advice = "Give the successes, and name their trials with trials=; or, for shares, use family=\"beta\"."
+            advice = 'Give the successes, and name their trials with trials=; or, for shares, use family="beta".'
             other = 'For a catch over effort, give the count and exposure=. For weights, use family="tweedie".'
             reject(y % 1 > 0, "is not a whole number", advice if self.name == "binomial" else other)
         if self.name == "binomial":

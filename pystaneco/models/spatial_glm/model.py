@@ -279,7 +279,7 @@ class SpatialGLMFit(Fit[SpatialGLM]):
         return self._effects(part).contrasts(by, at, level, ratio=self._survey.family.link != "identity")
 
     def anova(self, part: str | None = None) -> pd.DataFrame:
-        """A Wald test of each term, from its posterior mean and covariance. For a smooth, it is of the straight line."""
+        """A Wald test of each term, from its posterior mean and covariance. A smooth's is of its straight line."""
         return self._effects(part).anova()
 
     def residuals(self, seed: int | None = None) -> pd.Series:
@@ -392,7 +392,9 @@ class SpatialGLMFit(Fit[SpatialGLM]):
 
         def index(_: Any, grid: TableLike | None = None, area: float | str = 1.0, level: float = 0.95) -> "ggplot":
             """The index over a grid; without one, over the surveyed places."""
-            return plots.index(self.index(survey.surveyed() if grid is None else grid, area, level), survey.response.name, level)
+            return plots.index(
+                self.index(survey.surveyed() if grid is None else grid, area, level), survey.response.name, level
+            )
 
         kinds: Plotters = {"map": mean_map} if survey.coordinates else {}
         kinds |= {"field": field} if survey.coordinates and survey.places else {}

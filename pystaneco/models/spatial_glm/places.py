@@ -23,7 +23,9 @@ Neighbours: TypeAlias = str | float | pd.DataFrame
 
 
 class OnMesh:
-    def __init__(self, table: pd.DataFrame, coordinates: Coordinates, mesh: Mesh | None, freeze: Freeze) -> None:
+    def __init__(
+        self, table: pd.DataFrame, coordinates: Coordinates, mesh: Mesh | None, fields: int, freeze: Freeze
+    ) -> None:
         self.coordinates, points = coordinates, coordinates.read(table)
         if points.shape[1] != 2:
             raise InputError("A Matérn field needs two coordinates. Along a line, use an s() term and spatial=False.")
@@ -32,7 +34,9 @@ class OnMesh:
         if mesh is not None and not (isinstance(mesh, Mesh) and mesh.nodes.shape[1] == 2):
             raise InputError(f"mesh= takes a pystaneco.Mesh of triangles, not {mesh!r:.80}.")
         self.width = diameter(points)
-        self.mesh: Mesh = freeze("mesh", lambda: default_mesh(points)) if mesh is None else _on_plane(mesh, coordinates)
+        self.mesh: Mesh = (
+            freeze("mesh", lambda: default_mesh(points, fields)) if mesh is None else _on_plane(mesh, coordinates)
+        )
         require_few(len(self.mesh.nodes), "nodes", "Make the mesh coarser.")
         self.waves: Waves = freeze("waves", lambda: Waves.of_mesh(self.mesh))
 

@@ -52,21 +52,23 @@ def hyperparameters(survey: Survey) -> list[Hyperparameter]:
     for prefix, sketch in zip(survey.family.parts, survey.sketches, strict=True):
 
         def add(variable: str, prior: Prior, start: float, label: str = "", name: str = "", at: str = prefix) -> None:
-            found.append(Hyperparameter(variable, at + (label or variable), at + (name or label or variable), prior, start))
+            found.append(
+                Hyperparameter(variable, at + (label or variable), at + (name or label or variable), prior, start)
+            )
 
         scale = Prior("exponential", (1 / sketch.unit,))  # a 5% chance of over three units
         if isinstance(survey.places, OnMesh):  # a 5% chance of under a twentieth of the survey's width
-            add("matern_range", Prior("inv_gamma", (1, 0.15 * survey.places.width)), 0.2 * survey.places.width)
+            add("matern_range", Prior("inv_gamma", (1, 0.15 * survey.places.width)), 0.15 * survey.places.width)
         if isinstance(survey.places, OnGraph):
             add("spatial_share", Prior("beta", (1, 1)), 0.5)
         if survey.spatial:
-            add("field_sd", scale, 0.8 * sketch.unit, "partial_sill", "field_sd")
+            add("field_sd", scale, sketch.unit, "partial_sill", "field_sd")
         if survey.over_time:
-            add("time_sd", scale, 0.6 * sketch.unit, "time_sill", "time_sd")
+            add("time_sd", scale, sketch.unit, "time_sill", "time_sd")
         if survey.over_time == "ar1":
             add("persistence", Prior("beta", (2, 2)), 0.5)
         for smooth in survey.terms.smooths:
-            add("smooth_sd", scale, 0.6 * sketch.unit, f"smooth_sd({smooth.term.variable.name})")
+            add("smooth_sd", scale, sketch.unit, f"smooth_sd({smooth.term.variable.name})")
         for effect, weights in zip(survey.groups.effects, survey.fitted.group_weight.T, strict=True):
             unit = sketch.unit / (np.sqrt(np.mean(weights**2)) or 1)
             add("group_sd", Prior("exponential", (1 / unit,)), 0.5 * unit, f"var({effect.name})", f"sd({effect.name})")
@@ -85,7 +87,7 @@ def _of_response(survey: Survey, name: str) -> tuple[Prior, float]:
     if family != "tweedie":
         return Prior("exponential", (1 / sketch.unit,)), float(np.sqrt(sketch.noise))
     root = float(np.sqrt(np.nanmean(survey.fitted.y)))  # the dispersion has the response's unit to the power 2 - p
-    return Prior("lognormal", (np.log(root), 2 + abs(np.log(root)) / 2)), root / sketch.information.mean()
+    return Prior("lognormal", (np.log(root), 2 + abs(np.log(root)) / 2)), 0.6 * root / sketch.information.mean()
 
 
 def default_priors(survey: Survey) -> dict[str, Prior]:
@@ -132,7 +134,9 @@ def unguided(data: Mapping[str, Any]) -> dict[str, Array]:
 def stan_data(survey: Survey, rows: Rows, priors: Mapping[str, Prior], guide: dict[str, Array]) -> dict[str, Any]:
     family, design, waves = survey.family, survey.terms.design, survey.places.waves if survey.places else None
     means, sds = zip(*(standardised_priors(priors, design, prefix) for prefix in family.parts), strict=True)
-    by_variable = _by_variable(survey, {each.label: stan_prior(priors[each.prior_name]) for each in hyperparameters(survey)})
+    by_variable = _by_variable(
+        survey, {each.label: stan_prior(priors[each.prior_name]) for each in hyperparameters(survey)}
+    )
     return {
         **stan_rows(survey, rows),
         **survey.terms.stan_smooths(),

@@ -17,7 +17,7 @@ from pystaneco.models.spatial_glm.places import OnGraph, OnMesh
 from pystaneco.models.spatial_glm.waves import side_at
 
 TOO_COARSE, COARSE = 1.5, 3
-"""Ranges, in sides of the mesh's triangles, below which a fit has a problem and a remark."""
+"""Ranges, in sides of the mesh's triangles, for a problem (four draws in five are shorter) and a remark (half are)."""
 
 
 def part_names(survey: Survey) -> list[str]:
@@ -106,8 +106,10 @@ def mesh_checks(survey: Survey, parameters: Mapping[str, Array]) -> tuple[list[s
     if not isinstance(survey.places, OnMesh):
         return [], []
     side = side_at(survey.places.mesh, survey.fitted.node[survey.observed])
-    reach = min(np.median(parameters[f"{prefix}matern_range"]) for prefix in survey.family.parts)
+    reach, most = min(tuple(np.quantile(parameters[f"{at}matern_range"], [0.5, 0.8])) for at in survey.family.parts)
     found = f"The range, about {reach:.3g}, is {reach / side:.1f} times the side of the mesh's triangles"
-    if reach < TOO_COARSE * side:
-        return [f"{found}, so the mesh is too coarse for the field. Give a finer mesh=, or fit the places as random=."], []
+    if most < TOO_COARSE * side:
+        return [
+            f"{found}, so the mesh is too coarse for the field. Give a finer mesh=, or fit the places as random=."
+        ], []
     return [], [f"{found}. A finer mesh= may move it and the sills."] if reach < COARSE * side else []

@@ -12,7 +12,7 @@ from pystaneco.geometry.graphs import Graph
 from pystaneco.geometry.mesh import Mesh
 
 MOST_NODES = 3500
-_MOST_INNER_NODES = 400
+_MOST_INNER_NODES, _MOST_IN_ALL_FIELDS = 400, 2200
 
 
 @storable
@@ -75,11 +75,15 @@ def diameter(points: Array) -> float:
     return float(np.ptp(points @ _directions().T, axis=0).max())
 
 
-def default_mesh(points: Array) -> Mesh:
-    """Equal triangles near the places, and larger ones in the gaps and in a margin of a fifth of the survey's width."""
+def default_mesh(points: Array, fields: int = 1) -> Mesh:
+    """Equal triangles near the places, and larger ones in the gaps and in a margin of a fifth of the survey's width.
+
+    There are about two small triangles' nodes for each place, up to a limit that falls with the number of `fields`.
+    """
+    most = np.clip(_MOST_IN_ALL_FIELDS // fields, 100, _MOST_INNER_NODES)
     places = np.unique(points, axis=0)
     centre, width = (places.min(axis=0) + places.max(axis=0)) / 2, diameter(places)
-    places, wanted = np.round((places - centre) / width, 9), np.clip(2 * len(places), 30, _MOST_INNER_NODES)
+    places, wanted = np.round((places - centre) / width, 9), np.clip(2 * len(places), 30, most)
     tree, side = KDTree(places), 0.4
 
     def near(side: float) -> Array:
