@@ -7,6 +7,7 @@ so any program will do, edited or not. Each Newton step costs a gradient for eve
 
 from collections.abc import Collection
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
@@ -38,6 +39,9 @@ def unbounded_positions(engine: Engine, start: Array, names: Collection[str]) ->
 
 class _Slice:
     """The latent vector's normal approximation, at one value of the hyperparameters."""
+
+    lower: Array
+    """The Cholesky factor of its precision."""
 
     def __init__(self, engine: Engine, point: Array, latent: Array, near: "_Slice | None") -> None:
         self.engine, self.latent, self.outer = engine, latent, np.setdiff1d(np.arange(engine.size), latent)
@@ -91,7 +95,7 @@ class _Slice:
 
 def _latent_mode(engine: Engine, point: Array, latent: Array, lower: Array | None) -> Array:
     """L-BFGS, in coordinates that the curvature at a nearby mode makes round."""
-    best = [np.inf, point]
+    best: list[Any] = [np.inf, point]
 
     def rounded(vector: Array, trans: str) -> Array:
         return vector if lower is None else solve_triangular(lower, vector, trans, lower=True, check_finite=False)

@@ -19,12 +19,12 @@ def value_map(
     table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "value": values, "panel": in_order(panels)})
     count, tiled = table["panel"].nunique(), len(np.unique(points, axis=0)) > 50 and grid_lattice(points) is not None
     columns = int(np.ceil(np.sqrt(count)))
-    logged = {"trans": "log10"} if scale == "log" and values.min() > 0 and values.max() > 30 * values.min() else {}
+    trans = "log10" if scale == "log" and values.max() > 30 * values.min() > 0 else "identity"
     dots = p9.geom_point(size=np.clip(45 / np.sqrt(len(table)), 1, 3.5), stroke=0.1, color="grey")
     figure = (
         p9.ggplot(table, p9.aes("x", "y", fill="value"))
         + (p9.geom_tile() if tiled else dots)
-        + (diverging_fill(title) if scale == "diverging" else p9.scale_fill_cmap("viridis", name=title, **logged))
+        + (diverging_fill(title) if scale == "diverging" else p9.scale_fill_cmap("viridis", name=title, trans=trans))
         + p9.coord_equal()
         + p9.labs(x=axes[0], y=axes[1] if len(axes) > 1 else "")
         + theme(8 if count > 1 else 7, 5.5 if count == 1 else 1 + 6 / columns * -(-count // columns))

@@ -91,7 +91,7 @@ def _of_response(survey: Survey, name: str) -> tuple[Prior, float]:
 
 
 def default_priors(survey: Survey) -> dict[str, Prior]:
-    design, priors = survey.terms.design, {}
+    design, priors = survey.terms.design, dict[str, Prior]()
     for prefix, sketch in zip(survey.family.parts, survey.sketches, strict=True):
         priors |= coefficient_priors(design, sketch.centre, 2.5 * sketch.unit, prefix)
         if not design.has_intercept:  # the levels of a factor may stand in for it
@@ -226,8 +226,8 @@ def _by_variable(survey: Survey, values: Mapping[str, Any]) -> dict[str, Array]:
 
 def effect_shapes(survey: Survey) -> dict[str, tuple[int, int]]:
     nodes = len(survey.places.waves.values) if survey.places else 0
-    sizes = (survey.terms.design.names, survey.terms.spread, survey.groups.effect_of)
-    counts = [*map(len, sizes), nodes * survey.spatial, nodes * len(survey.periods)]
+    counts = [len(survey.terms.design.names), len(survey.terms.spread), len(survey.groups.effect_of)]
+    counts += [nodes * survey.spatial, nodes * len(survey.periods)]
     return {name: (len(survey.family.parts), count) for name, count in zip(LATENT, counts, strict=True)}
 
 
@@ -242,7 +242,7 @@ def initial_values(survey: Survey, priors: Mapping[str, Prior]) -> dict[str, Arr
 
 
 def to_labels(survey: Survey, draws: Mapping[str, Array]) -> dict[str, Array]:
-    found, used = {}, dict.fromkeys(draws, 0)
+    found, used = dict[str, Array](), dict.fromkeys(draws, 0)
     for part, prefix in enumerate(survey.family.parts):
         found |= labelled([prefix + name for name in survey.terms.design.names], draws["coefficient"][:, :, part])
     for each in hyperparameters(survey):
