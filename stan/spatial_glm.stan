@@ -65,6 +65,8 @@ data {
   array[6 * (Q > 0)] vector[N] series_weight;
 
   // These change only the scale on which effects are sampled: see sampling_scale.
+  array[parts] vector[P] beta_centre;
+  array[parts] matrix[P, P] beta_root;
   array[parts] vector<lower=0>[K] smooth_information;
   array[parts] vector<lower=0>[G] group_information;
   array[parts] vector<lower=0>[M] field_information, period_information;
@@ -160,7 +162,7 @@ transformed parameters {
       }
 
       // The predictor.
-      beta[p] = prior_mean[p] + prior_sd[p] .* beta_raw[p];
+      beta[p] = beta_centre[p] + beta_root[p] * beta_raw[p];
       predictor[p] = X * beta[p] + field; // EDIT 2
       if (H > 0) {
         vector[K] s = segment(smooth_sd, (p - 1) * H + 1, H)[smooth_of] .* smooth_spread;
@@ -246,7 +248,7 @@ transformed parameters {
 model {
   target += log_likelihood + log_effects_prior;
   for (p in 1 : parts) {
-    target += std_normal_lpdf(beta_raw[p]);
+    target += normal_lpdf(beta[p] | prior_mean[p], prior_sd[p]);
     if (on_mesh) {
       target += prior_lpdf(matern_range[p] | prior_matern_range[p]);
     }

@@ -36,7 +36,7 @@ def reference(family, y, eta, trials, presence):
 def at(model, labels, count=1, **effects):
     """The equations at given values, repeated `count` times or with a row of each of `effects` for each draw."""
     rng = np.random.default_rng(0)
-    values = program.from_labels(model._survey, model.priors, model._draw_prior(rng) | labels, rng)
+    values = program.from_labels(model._survey, model._guide, model._draw_prior(rng) | labels, rng)
     draws = {name: np.repeat(value[None], count, axis=0) for name, value in values.items()} | effects
     return values, Equations(model._survey, model._outputs(draws, True), 0)
 

@@ -111,7 +111,7 @@ class SpatialGLM(Model["SpatialGLMFit"]):
         self.data = self._survey.table
         self._arguments = options | {"data": self.data}
         self._survey.terms.design.refuse_names(each.label for each in program.hyperparameters(self._survey))
-        self._guide = self._freeze("information", lambda: program.information(self._survey))
+        self._guide = self._freeze("guide", lambda: program.guide(self._survey))
         self._effect_count = sum(parts * size for parts, size in program.effect_shapes(self._survey).values())
         self._nuts_defaults = {"draws": 1250, "target_accept": 0.8 if self._effect_count > 300 else 0.9}
         super().__init__(priors, stan_file, extra_data)
@@ -150,7 +150,7 @@ class SpatialGLM(Model["SpatialGLMFit"]):
         return self._survey.observed
 
     def _initial_values(self) -> list[Values]:
-        return [program.initial_values(self._survey, self.priors)]
+        return [program.initial_values(self._survey)]
 
     def _open(self, options: Options, **changes: Any) -> Engine:
         return super()._open(options, **(program.unguided(self._guide) if options.prior_only else {}) | changes)
@@ -187,14 +187,14 @@ class SpatialGLM(Model["SpatialGLMFit"]):
         return program.draw_from_priors(self._survey, self.priors, rng)
 
     def _simulate(self, parameters: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
-        outputs = self._simulator(program.from_labels(self._survey, self.priors, parameters, rng), parameters, rng)
+        outputs = self._simulator(program.from_labels(self._survey, self._guide, parameters, rng), parameters, rng)
         values = Equations(self._survey, self._unguided(outputs), int(rng.integers(2**31))).draw(self._fitted, rng)[0]
         return self._survey.response.write(self.data, values.astype(int) if self._survey.family.counted else values)
 
     def _prior_replicates(self, count: int, rng: np.random.Generator) -> Array:
         if self._added:
             return super()._prior_replicates(count, rng)
-        drawn = [program.from_labels(self._survey, self.priors, self._draw_prior(rng), rng) for _ in range(count)]
+        drawn = [program.from_labels(self._survey, self._guide, self._draw_prior(rng), rng) for _ in range(count)]
         outputs = self._outputs({name: np.array([each[name] for each in drawn]) for name in drawn[0]}, True)
         return Equations(self._survey, outputs, 0).draw(self._fitted, rng)[..., None]
 

@@ -38,7 +38,7 @@ def mesh_map(mesh: Mesh, points: Array, axes: tuple[str, ...]) -> p9.ggplot:
     return (
         p9.ggplot(pd.DataFrame(np.unique(points, axis=0), columns=["x", "y"]), p9.aes("x", "y"))
         + p9.geom_segment(p9.aes(xend="xend", yend="yend"), segments, color="grey", size=0.2)
-        + p9.geom_point(color=BLUE, size=0.6, stroke=0)
+        + p9.geom_point(color=BLUE, size=1.2, stroke=0)
         + p9.coord_equal()
         + p9.labs(x=axes[0], y=axes[1], subtitle=f"{len(mesh.nodes):,} nodes")
         + theme(7, 6)
@@ -75,7 +75,7 @@ def residuals(values: Array) -> p9.ggplot:
     return (
         p9.ggplot(table.iloc[:: 1 + len(table) // 5000], p9.aes("expected", "found"))
         + p9.geom_abline(color="grey")
-        + p9.geom_point(color=BLUE, size=1, stroke=0)
+        + p9.geom_point(color=BLUE, size=1.5, stroke=0)
         + p9.labs(x="Normal quantile", y="Quantile residual")
         + theme(5, 4.5)
     )

@@ -27,6 +27,7 @@ _OF_A_PREDICTOR = ("smooth_sd", "group_sd", "matern_range", "spatial_share", "fi
 _OF_THE_RESPONSE = ("shape", "dispersion", "power", "degrees_of_freedom")
 _BOUNDS = {"power": (1.05, 1.95), "degrees_of_freedom": (2, np.inf)}
 """Where Stan cuts these priors off."""
+_INFORMATION = ("smooth_information", "group_information", "field_information", "period_information")
 _SERIES_STEP = 0.1
 _WAVE_SHARE = 0.4  # a wave also spans places with no data, where the prior dominates
 
@@ -109,8 +110,8 @@ def flat_priors(survey: Survey) -> dict[str, Prior]:
     return wide | {n: Prior(p.family, (p.arguments[0] / 10,)) for n, p in priors.items() if p.family == "exponential"}
 
 
-def information(survey: Survey) -> dict[str, Array]:
-    """Roughly the precision that the data give each effect, by part. It sets the scale that they are sampled on."""
+def guide(survey: Survey) -> dict[str, Array]:
+    """Roughly what the data say of each effect, by part. It sets the scale that they are sampled on."""
     rows, found = survey.fitted[survey.observed], []
     for sketch in survey.sketches:
         weights, levels, waves = sketch.information, np.zeros(len(survey.groups.effect_of)), np.zeros(0)
@@ -121,17 +122,21 @@ def information(survey: Survey) -> dict[str, Array]:
             root = sparse.csr_array(entries, shape=(len(rows), len(vectors)))
             waves = _WAVE_SHARE * np.maximum(np.sum(vectors * (root.T @ root @ vectors), axis=0), 0)
         by_period = waves / max(1, len(survey.periods))
-        found.append([np.full(len(survey.terms.spread), weights.sum()), levels, waves, by_period])
-    names = ("smooth_information", "group_information", "field_information", "period_information")
+        telling = np.where(rows.y == 0, 0.2, 1) * weights if survey.family.name == "tweedie" else weights
+        precision = rows.x.T * telling @ rows.x + np.eye(rows.x.shape[1]) / (2.5 * sketch.unit) ** 2
+        centre = np.linalg.lstsq(rows.x, np.full(len(rows), sketch.centre))[0]
+        beta = [centre, np.linalg.inv(np.linalg.cholesky(precision)).T]
+        found.append([*beta, np.full(len(survey.terms.spread), weights.sum()), levels, waves, by_period])
+    names = ("beta_centre", "beta_root", *_INFORMATION)
     return {name: np.array(values) for name, values in zip(names, zip(*found, strict=True), strict=True)}
 
 
 def unguided(data: Mapping[str, Any]) -> dict[str, Array]:
     """The changes to Stan's input under which the raw effects are standard normal."""
-    return {name: 0 * data[name] for name in (f"{kind}_information" for kind in ("smooth", "group", "field", "period"))}
+    return {name: 0 * data[name] for name in _INFORMATION}
 
 
-def stan_data(survey: Survey, rows: Rows, priors: Mapping[str, Prior], guide: dict[str, Array]) -> dict[str, Any]:
+def stan_data(survey: Survey, rows: Rows, priors: Mapping[str, Prior], scales: dict[str, Array]) -> dict[str, Any]:
     family, design, waves = survey.family, survey.terms.design, survey.places.waves if survey.places else None
     means, sds = zip(*(standardised_priors(priors, design, prefix) for prefix in family.parts), strict=True)
     by_variable = _by_variable(
@@ -140,7 +145,7 @@ def stan_data(survey: Survey, rows: Rows, priors: Mapping[str, Prior], guide: di
     return {
         **stan_rows(survey, rows),
         **survey.terms.stan_smooths(),
-        **guide,
+        **scales,
         **{f"prior_{name}": by_variable[name].reshape(-1, 3) for name in _OF_A_PREDICTOR},
         **{f"prior_{name}": np.append(by_variable[name], [9, 1, 2])[:3] for name in _OF_THE_RESPONSE},
         "family": family.code,
@@ -231,14 +236,9 @@ def effect_shapes(survey: Survey) -> dict[str, tuple[int, int]]:
     return {name: (len(survey.family.parts), count) for name, count in zip(LATENT, counts, strict=True)}
 
 
-def initial_values(survey: Survey, priors: Mapping[str, Prior]) -> dict[str, Array]:
+def initial_values(survey: Survey) -> dict[str, Array]:
     starts = {each.label: each.start for each in hyperparameters(survey)}
-    values = _by_variable(survey, starts) | {name: np.zeros(shape) for name, shape in effect_shapes(survey).items()}
-    design, x = survey.terms.design, survey.fitted.x
-    for raw, prefix, sketch in zip(values["beta_raw"], survey.family.parts, survey.sketches, strict=True):
-        mean, sd = standardised_priors(priors, design, prefix)
-        raw[:] = np.clip((np.linalg.lstsq(x, np.full(len(x), sketch.centre))[0] - mean) / sd, -3, 3)
-    return values
+    return _by_variable(survey, starts) | {name: np.zeros(shape) for name, shape in effect_shapes(survey).items()}
 
 
 def to_labels(survey: Survey, draws: Mapping[str, Array]) -> dict[str, Array]:
@@ -263,7 +263,7 @@ def draw_from_priors(survey: Survey, priors: Mapping[str, Prior], rng: np.random
 
 
 def from_labels(
-    survey: Survey, priors: Mapping[str, Prior], given: Mapping[str, Any], rng: np.random.Generator
+    survey: Survey, scales: Mapping[str, Array], given: Mapping[str, Any], rng: np.random.Generator
 ) -> dict[str, Array]:
     """Stan's parameters at these values, with effects drawn from their prior. They need the `unguided` data."""
     design, every = survey.terms.design, hyperparameters(survey)
@@ -271,7 +271,7 @@ def from_labels(
         raise InputError(f"{negative[0]!r} cannot be negative.")
     values = _by_variable(survey, {each.label: max(given[each.label], 1e-200) ** (1 / each.power) for each in every})
     values |= {name: rng.standard_normal(shape) for name, shape in effect_shapes(survey).items()}
-    for raw, prefix in zip(values["beta_raw"], survey.family.parts, strict=True):
-        mean, sd = standardised_priors(priors, design, prefix)
-        raw[:] = (np.linalg.solve(design.to_user, [given[prefix + name] for name in design.names]) - mean) / sd
+    for part, prefix in enumerate(survey.family.parts):
+        beta = np.linalg.solve(design.to_user, [given[prefix + name] for name in design.names])
+        values["beta_raw"][part] = np.linalg.solve(scales["beta_root"][part], beta - scales["beta_centre"][part])
     return {name: value for name, value in values.items() if value.size}
