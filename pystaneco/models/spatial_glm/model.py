@@ -205,7 +205,7 @@ class SpatialGLM(Model["SpatialGLMFit"]):
         return self._survey.coordinates.read(self.data) if self._survey.coordinates else super()._row_positions()
 
     def _row_times(self) -> Array:
-        return self._survey.fitted.step
+        return self._survey.fitted.step if self._survey.times else super()._row_times()
 
     def _train_on(self, rows: Array) -> Self:
         """The other rows stay without their responses, so that the mesh or the graph still has their places."""
