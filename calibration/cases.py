@@ -49,7 +49,7 @@ CASES = {
     WRONG: _case("spatial_linear", edit=_without_the_half),
     "spatial-glm-binomial": _glm("binomial", graph="voronoi"),
     "spatial-glm-negative-binomial": _glm("negative_binomial", "catch ~ depth + (1|boat)"),
-    "spatial-glm-tweedie": _glm("tweedie", time="year", over_time="ar1", spatial=False),
+    "spatial-glm-gamma": _glm("gamma"),
     "joint-counts-lognormal": _case("joint_counts", {"formula": "a + b ~ gear"}, priors=_narrow_coefficients),
     "joint-counts-shared": _case(
         "joint_counts", {"dependence": "shared"}, priors=_narrow_coefficients, plausible=_countable, replicates=1500
