@@ -1,12 +1,14 @@
 // The advection-diffusion model of Arab's chapter 2. A field u on the nodes of a mesh follows
 //
-//   G du/dt = -L u + G source + noise,   L = advection + diffusion, by Galerkin finite elements
+//   G du/dt = -L u + G source + noise,   L = advection + diffusion + decay, by Galerkin finite elements
 //
 // in substeps of length h, and is observed anywhere in the mesh:
 //
 //   (G + theta h L) u[next] = (G - (1 - theta) h L) u + h G source + eta
 //   eta = sqrt(h) G w, or w as published;   w ~ normal(0, process_variance exp(-distance / process_range))
 //   y ~ normal(u interpolated, observation_variance)
+//
+// At the inlet, u is a given inflow or a random walk. Point sources add to the right-hand side.
 //
 // A Kalman filter integrates the field out. An edit in any of these places reaches every result:
 //
@@ -26,11 +28,23 @@ functions {
     return field_variance * spatial_correlation(separation, range, 1);
   }
 
-  /** L. A variation has no rows where its coefficient is constant. */
-  matrix transport(vector advection, vector diffusion, matrix advection_variation, vector diffusion_variation,
-                   int conservative, matrix corners, array[] matrix slopes, vector sizes,
-                   array[] matrix unit_advection, array[] matrix unit_diffusion) {
+  /** L. A variation has no rows where its coefficient is constant, and `decay` has none if there is no decay. */
+  matrix transport(vector advection, vector diffusion, vector decay, matrix advection_variation,
+                   vector diffusion_variation, int conservative, int closed, matrix G, matrix corners,
+                   array[] matrix slopes, vector sizes, array[] matrix unit_advection, array[] matrix unit_diffusion) {
     matrix[cols(corners), cols(corners)] L = rep_matrix(0, cols(corners), cols(corners));
+    for (d in 1 : rows(advection)) {
+      L += advection[d] * unit_advection[d];
+      if (rows(advection_variation) > 0) {
+        L += advection_matrix(corners, slopes[d], sizes, advection_variation[ : , d]);
+      }
+      if (conservative && !closed) {
+        L += divergence_matrix(corners, slopes[d], sizes, advection_variation[ : , d]);
+      }
+    }
+    if (closed) {
+      L = -L'; // d(alpha u)/dx integrated by parts, without the flux through the boundary
+    }
     for (d in 1 : size(slopes)) {
       if (rows(diffusion_variation) > 0) {
         L += diffusion_matrix(corners, slopes[d], sizes, diffusion[1] * exp(diffusion_variation));
@@ -38,34 +52,94 @@ functions {
         L += diffusion[rows(diffusion) == 1 ? 1 : d] * unit_diffusion[d];
       }
     }
-    for (d in 1 : rows(advection)) {
-      L += advection[d] * unit_advection[d];
-      if (rows(advection_variation) > 0) {
-        L += advection_matrix(corners, slopes[d], sizes, advection_variation[ : , d]);
-      }
-      if (conservative) {
-        L += divergence_matrix(corners, slopes[d], sizes, advection_variation[ : , d]);
-      }
+    if (rows(decay) > 0) {
+      L += sum(decay) * G;
     }
     return L;
   }
 
-  /** [M, Q, f], where the substeps between two times give u[next] ~ normal(M u + f, Q). W is w's covariance. */
-  matrix transition(matrix G, matrix L, vector source, matrix W, real h, real theta, int substeps, int published) {
+  /**
+   * [M, Q, f, B], where the substeps between two times give u[next] ~ normal(M u + f + B amounts, Q).
+   *
+   * @param W The covariance of w.
+   * @param at_inlet One at the inlet, whose equation is replaced by u[next] = u + the inflow's change.
+   * @param loads What a unit of each input adds to the equations.
+   */
+  matrix transition(matrix G, matrix L, vector source, matrix W, real h, real theta, int substeps, int published,
+                    int has_inlet, vector at_inlet, vector inflow_variance, matrix loads) {
     int K = rows(G);
-    matrix[K, K] solve = inverse(G + theta * h * L);
-    matrix[K, K] step = solve * (G - (1 - theta) * h * L);
-    matrix[K, K] shock = published ? solve : sqrt(h) * solve * G;
+    int J = cols(loads);
+    matrix[K, K] ahead = G + theta * h * L, behind = G - (1 - theta) * h * L;
+    if (has_inlet) {
+      ahead = add_diag(ahead .* rep_matrix(1 - at_inlet, K), at_inlet);
+      behind = add_diag(behind .* rep_matrix(1 - at_inlet, K), at_inlet);
+    }
+    matrix[K, K] solve = inverse(ahead);
+    matrix[K, K] step = solve * behind, inland = solve;
+    if (has_inlet) {
+      inland = solve .* rep_matrix(1 - at_inlet', K);
+    }
+    matrix[K, K] shock = published ? inland : sqrt(h) * inland * G;
     matrix[K, K] added = shock * W * shock';
-    vector[K] pushed = h * (solve * (G * source));
+    if (rows(inflow_variance) > 0) {
+      vector[K] entering = solve * at_inlet;
+      added += h * sum(inflow_variance) * entering * entering';
+    }
+    vector[K] pushed = h * (inland * (G * source));
     matrix[K, K] M = step, Q = added;
     vector[K] f = pushed;
-    for (s in 2 : substeps) {
+    int odd = substeps;
+    while (odd % 2 == 0) {
+      odd = odd %/% 2;
+    }
+    for (s in 2 : odd) {
       M = step * M;
       Q = step * Q * step' + added;
       f = step * f + pushed;
     }
-    return append_col(append_col(M, symmetric_part(Q)), f);
+    int done = odd;
+    while (done < substeps) {
+      f += M * f;
+      Q += M * Q * M';
+      M = M * M;
+      done *= 2;
+    }
+    matrix[K, 2 * K + 1] unforced = append_col(append_col(M, symmetric_part(Q)), f);
+    if (J == 0) {
+      return unforced;
+    } else {
+      matrix[K, J] carried = solve * loads;
+      matrix[K, J * substeps] B;
+      for (s in 1 : substeps) {
+        B[ : , (substeps - s) * J + 1 : (substeps - s + 1) * J] = carried;
+        carried = step * carried;
+      }
+      return append_col(unforced, B);
+    }
+  }
+
+  /** The loads, with the first few multiplied by their strengths. */
+  matrix scaled_loads(matrix loads, vector strength) {
+    if (rows(strength) == 0) {
+      return loads;
+    } else {
+      return loads .* rep_matrix(append_row(strength, rep_vector(1, cols(loads) - rows(strength)))', rows(loads));
+    }
+  }
+
+  /** The columns x[t] = M x[t - 1] + gains[t], in about log2(T) steps. */
+  matrix accumulate(matrix M, matrix gains) {
+    int K = rows(gains);
+    int T = cols(gains);
+    matrix[K, K] power = M;
+    matrix[K, T] x = gains;
+    int lag = 1;
+    while (lag < T) {
+      x += append_col(rep_matrix(0, K, lag), power * x[ : , 1 : T - lag]);
+      power = power * power;
+      lag *= 2;
+    }
+    return x;
   }
 }
 data {
@@ -96,12 +170,27 @@ data {
   int<lower=1, upper=D> B; // diffusion coefficients: one, or one for each axis
   int<lower=0, upper=1> advection_varies, diffusion_varies;
   int<lower=0, upper=advection_varies> conservative; // d(alpha u)/dx in place of alpha du/dx
+  int<lower=0, upper=1> closed; // whether nothing crosses the boundary
+  int<lower=0, upper=1> decays;
 
-  real<lower=0> speed_unit, knee; // typical sizes, which only scale the parameters
+  // The inputs: the sources of unknown strength, then the known ones, then a given inflow.
+  int<lower=0, upper=1> inflow_given;
+  int<lower=0, upper=1 - inflow_given> inflow_estimated;
+  vector<lower=0, upper=1>[K] at_inlet;
+  real first_inflow;
+  int<lower=0> J;
+  int<lower=0, upper=J> U; // unknown strengths
+  matrix[K, J] input_load;
+  matrix[J * substeps, T] amounts; // of each input, in each substep on the way to each time
+
+  real<lower=0> speed_unit, source_unit, knee; // typical sizes, which only scale the parameters
   int<lower=0, upper=1> prior_only;
   array[A] vector[3] prior_advection;
   array[B] vector[3] prior_diffusion;
   vector[3] prior_observation_variance, prior_process_variance, prior_process_range, prior_initial_range;
+  array[decays] vector[3] prior_decay;
+  array[inflow_estimated] vector[3] prior_inflow_variance;
+  array[U] vector[3] prior_source;
   vector[2] prior_initial_field;
   real<lower=0> advection_variation_sd, diffusion_variation_sd, variation_range;
   int<lower=0, upper=2> outputs; // 1 for the state space, 2 for the mesh's matrices
@@ -118,6 +207,13 @@ transformed data {
     slopes[d] = hat_slopes(nodes, cells, d);
     unit_advection[d] = advection_matrix(corners, slopes[d], sizes, rep_vector(1, K));
     unit_diffusion[d] = diffusion_matrix(corners, slopes[d], sizes, rep_vector(1, K));
+  }
+  int has_inlet = inflow_given + inflow_estimated;
+  vector[K] unknown = 1 - inflow_given * at_inlet; // zero where the first field is given
+  matrix[K, K] both_unknown = unknown * unknown';
+  matrix[F, T] has_pattern = rep_matrix(0, F, T);
+  for (t in 1 : T) {
+    has_pattern[pattern[t], t] = 1;
   }
   matrix[whole_field * K, whole_field * K] unmix;
   if (whole_field) {
@@ -137,12 +233,18 @@ parameters {
   real log_initial_range;
   vector[advection_varies * A * K] advection_noise;
   vector[diffusion_varies * K] diffusion_noise;
+  vector[decays] log_decay;
+  vector[inflow_estimated] log_inflow_variance;
+  vector[U] scaled_source;
 }
 transformed parameters {
   vector[K] source = rep_vector(0, K); // what the field gains at each node in a unit of time
-  vector[K] first_mean = rep_vector(prior_initial_field[1], K);
+  vector[K] first_mean = prior_initial_field[1] * unknown + first_inflow * (1 - unknown);
   vector[A] advection = speed_unit * scaled_advection; // alpha, or its average
   vector[B] diffusion = exp(log_diffusion); // beta, or its geometric average
+  vector[decays] decay = exp(log_decay);
+  vector[U] source_strength = source_unit * scaled_source;
+  vector[inflow_estimated] inflow_variance = exp(log_inflow_variance);
   real observation_variance = soft_positive(soft_observation_variance, knee);
   real process_variance = exp(log_process_variance);
   real process_range = exp(log_process_range);
@@ -163,6 +265,15 @@ model {
   for (b in 1 : B) {
     log_diffusion[b] ~ log_scale_prior(prior_diffusion[b]);
   }
+  for (i in 1 : decays) {
+    log_decay[i] ~ log_scale_prior(prior_decay[i]);
+  }
+  for (i in 1 : inflow_estimated) {
+    log_inflow_variance[i] ~ log_scale_prior(prior_inflow_variance[i]);
+  }
+  for (i in 1 : U) {
+    target += prior_lpdf(source_strength[i] | prior_source[i]) + log(source_unit);
+  }
   soft_observation_variance ~ soft_scale_prior(knee, prior_observation_variance);
   log_process_variance ~ log_scale_prior(prior_process_variance);
   log_process_range ~ log_scale_prior(prior_process_range);
@@ -170,18 +281,30 @@ model {
   target += -0.5 * (dot_self(advection_noise) + dot_self(diffusion_noise));
 
   if (!prior_only && !outputs) {
-    matrix[K, K] L = transport(advection, diffusion, advection_variation, diffusion_variation, conservative, corners,
-                               slopes, sizes, unit_advection, unit_diffusion);
+    matrix[K, K] L = transport(advection, diffusion, decay, advection_variation, diffusion_variation, conservative,
+                               closed, G, corners, slopes, sizes, unit_advection, unit_diffusion);
     matrix[K, K] W = field_covariance(separation, process_variance, process_range);
-    matrix[K, K] P = field_covariance(separation, square(prior_initial_field[2]), initial_range);
-    matrix[K, 2 * K + 1] step = transition(G, L, source, W, h, theta, substeps, published_noise);
+    matrix[K, K] P = field_covariance(separation, square(prior_initial_field[2]), initial_range) .* both_unknown;
+    matrix[K, 2 * K + 1 + J * substeps] step = transition(G, L, source, W, h, theta, substeps, published_noise,
+                                                          has_inlet, at_inlet, inflow_variance,
+                                                          scaled_loads
+                                                          (input_load, source_strength));
     matrix[K, K] M = step[ : , 1 : K], Q = step[ : , K + 1 : 2 * K];
     vector[K] forcing = col(step, 2 * K + 1) + M * rep_vector(centre, K) - centre; // of the field less `centre`
     vector[K] m = first_mean - centre;
+    matrix[R, T] rest = rotated_y;
+    if (J > 0) {
+      // The inputs move the field's mean alone, so the filter takes the data less their effect.
+      matrix[K, T] gains = step[ : , 2 * K + 2 : 2 * K + 1 + J * substeps] * amounts;
+      matrix[K, T] effect = accumulate(M, gains);
+      for (f in 1 : F) {
+        rest -= (design[f] * effect) .* rep_matrix(has_pattern[f], R);
+      }
+    }
     if (whole_field) {
-      target += kalman_by_differences(design[1], unmix, rotated_y, observation_variance, M, forcing, Q, m, P);
+      target += kalman_by_differences(design[1], unmix, rest, observation_variance, M, forcing, Q, m, P);
     } else {
-      target += kalman_log_likelihood(design, height, pattern, rotated_y, observation_variance, M, forcing, Q,
+      target += kalman_log_likelihood(design, height, pattern, rest, observation_variance, M, forcing, Q,
                   kalman_moments(m, P));
     }
     target += -0.5
@@ -189,22 +312,23 @@ model {
   }
 }
 generated quantities {
-  matrix[(outputs == 1) * K, 2 * K + 1] state_transition;
+  matrix[(outputs == 1) * K, 2 * K + 1 + J * substeps] state_transition;
   matrix[(outputs == 1) * K, K] first_covariance;
   matrix[(outputs == 2) * K, K] mesh_mass, mesh_diffusion, variation_basis;
   if (outputs == 1) {
-    matrix[K, K] L = transport(advection, diffusion, advection_variation, diffusion_variation, conservative, corners,
-                               slopes, sizes, unit_advection, unit_diffusion);
+    matrix[K, K] L = transport(advection, diffusion, decay, advection_variation, diffusion_variation, conservative,
+                               closed, G, corners, slopes, sizes, unit_advection, unit_diffusion);
     matrix[K, K] W = field_covariance(separation, process_variance, process_range);
-    state_transition = transition(G, L, source, W, h, theta, substeps, published_noise);
-    first_covariance = field_covariance(separation, square(prior_initial_field[2]), initial_range);
+    state_transition = transition(G, L, source, W, h, theta, substeps, published_noise, has_inlet, at_inlet,
+                                  inflow_variance, scaled_loads(input_load, source_strength));
+    first_covariance = field_covariance(separation, square(prior_initial_field[2]), initial_range) .* both_unknown;
   }
   if (outputs == 2) {
     vector[A] still = rep_vector(0, A);
     matrix[advection_varies * K, A] even = rep_matrix(0, advection_varies * K, A);
     mesh_mass = G;
-    mesh_diffusion = transport(still, diffusion, even, diffusion_variation, 0, corners, slopes, sizes, unit_advection,
-                               unit_diffusion);
+    mesh_diffusion = transport(still, diffusion, decay, even, diffusion_variation, 0, 0, G, corners, slopes, sizes,
+                               unit_advection, unit_diffusion);
     variation_basis = variation_root;
   }
 }

@@ -10,6 +10,8 @@
 // b and gamma are integrated out. A whole frame's coefficients are independent given b, so the pixels that a
 // frame lacks are parameters. A frame with no pixels is left out.
 //
+// With drift there is no b, and each frame follows from the H before it, moved to where it is.
+//
 // An edit in any of these places reaches every result:
 //
 //   transformed parameters   the propagator, b's forcing and noise, the mean and the variances
@@ -49,14 +51,21 @@ data {
   array[N] int<lower=1, upper=N> coarse_to_fine;
 
   int<lower=2> S; // scales
-  int<lower=0, upper=S> A; // the finest A are autoregressions
+  int<lower=0, upper=1> merged; // whether the finest scale is left to the observation noise
+  int<lower=0, upper=S - merged> A; // the finest A of the others are autoregressions
   int<lower=0, upper=1> second_order;
   int<lower=S - 1, upper=S> V; // scales with a variance: a white finest scale is just observation noise
   array[S + 1] int<lower=1, upper=N + 1> scale_start;
-  array[scale_start[S - A + 1] - 1] int<lower=1, upper=S> white_scale; // of each coefficient that is white
+  array[scale_start[S - merged - A + 1] - 1] int<lower=1, upper=S> white_scale; // of each coefficient that is white
+
+  int<lower=0> H; // earlier frames, or zero if there is no drift
+  array[H] matrix[N, F] earlier; // their coefficients, less `centre`
+  int<lower=1> kinds; // of window: the gaps between a frame and the earlier ones
+  array[kinds, (H + 1) * (H + 1)] int<lower=1, upper=T + 1> window_lag;
+  array[F] int<lower=1, upper=kinds> window;
 
   int<lower=0> K; // elements of b
-  matrix[scale_start[S - A + 1] - 1, K] loading;
+  matrix[scale_start[S - merged - A + 1] - 1, K] loading;
   int<lower=0, upper=K> G; // groups of elements, which share a persistence and a variance
   array[K] int<lower=1, upper=G> group;
   int<lower=0, upper=1> damped; // whether the propagator has a diagonal of persistences
@@ -149,18 +158,32 @@ model {
       }
     }
     for (a in 1 : A) {
-      int s = S - A + a;
+      int s = S - merged - A + a;
       vector[T] by_lag = autocovariances(scale_variance[s], autocorrelation[a],
                                          second_order ? partial_autocorrelation[a] : 0, T);
-      target += stationary_rows_lpdf(alpha[scale_start[s] : scale_start[s + 1] - 1] | lag, by_lag,
-                  observation_variance);
+      int from = scale_start[s];
+      int to = scale_start[s + 1] - 1;
+      matrix[to - from + 1, F] own = alpha[from : to];
+      if (H > 0) {
+        vector[to - from + 1] level = (field_mean - centre) * constant[from : to];
+        array[H] matrix[to - from + 1, F] before;
+        for (h in 1 : H) {
+          before[h] = earlier[h, from : to];
+        }
+        target += carried_rows_lpdf(own | before, level, window_lag, window, by_lag, observation_variance);
+      } else {
+        target += stationary_rows_lpdf(own | lag, by_lag, observation_variance);
+      }
+    }
+    if (merged) {
+      target += normal_lpdf(to_vector(alpha[scale_start[S] : N]) | 0, sqrt(observation_variance));
     }
   }
 }
 generated quantities {
   array[outputs * A] vector[horizon] autocovariance;
   for (a in 1 : outputs * A) {
-    autocovariance[a] = autocovariances(scale_variance[S - A + a], autocorrelation[a],
+    autocovariance[a] = autocovariances(scale_variance[S - merged - A + a], autocorrelation[a],
                                         second_order ? partial_autocorrelation[a] : 0, horizon);
   }
 }

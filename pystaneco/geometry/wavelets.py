@@ -1,8 +1,10 @@
 """Orthonormal wavelet transforms of grids of any size, in one or two dimensions."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError
@@ -33,6 +35,13 @@ def split_matrix(length: int, filters: Array) -> Array:
     return matrix
 
 
+def along_axes(frames: Array, matrices: Sequence[Array]) -> Array:
+    """Frames (..., cell) with each axis multiplied by its own matrix."""
+    lead = frames.shape[:-1]
+    values = frames.reshape(*lead, *(matrix.shape[1] for matrix in matrices)) @ matrices[-1].T
+    return (matrices[0] @ values if len(matrices) == 2 else values).reshape(*lead, -1)
+
+
 class Wavelets:
     """The transform of frames that are flattened with the last axis fastest.
 
@@ -45,6 +54,7 @@ class Wavelets:
             most = (max(shape) - 1).bit_length()
             raise InputError(f"A grid of {' by '.join(map(str, shape))} has room for levels={most} at most.")
         self.shape, self.size, self.levels = shape, int(np.prod(shape)), levels
+        self.filters = filters
         self.names = ["smooth", *(f"detail {level}" for level in range(levels, 0, -1))]
         self.passes: list[tuple[Array, Array]] = []
         self._splits: list[list[Array]] = []
@@ -77,6 +87,29 @@ class Wavelets:
 
     def rows(self, scale: int) -> slice:
         return slice(self.starts[scale], self.starts[scale + 1])
+
+    def blend(self, frames: Array) -> Array:
+        """The sum of each scale's part of its own frame, (scale, cell).
+
+        Each part is averaged over all placings of the wavelets, and reflected at the edges in place of wrapping.
+        """
+        parts = zip(frames[:-1] - frames[1:], self._low_passes, strict=True)
+        return frames[-1] + sum(along_axes(part, matrices) for part, matrices in parts)
+
+    @cached_property
+    def _low_passes(self) -> list[list[Array]]:
+        """From coarse to fine, the averaged projections on the smooth part along each axis."""
+        taps, passes = np.correlate(self.filters[0], self.filters[0], "full") / 2, [[np.eye(n) for n in self.shape]]
+        for level in range(self.levels):
+            spaced = np.zeros((len(taps) - 1) * 2**level + 1)
+            spaced[:: 2**level] = taps
+            passes.append([convolve1d(matrix, spaced, axis=0, mode="reflect") for matrix in passes[-1]])
+        return passes[:0:-1]
+
+    @cached_property
+    def shares(self) -> Array:
+        """Of the coefficients in each scale: the mean of `energy` over the cells."""
+        return np.diff(self.starts) / self.size
 
     @cached_property
     def energy(self) -> Array:

@@ -39,6 +39,31 @@ real stationary_rows_lpdf(matrix y, array[] int lag, vector autocovariance, real
   return -rows(y) * (sum(log(diagonal(root))) + F * log(2 * pi()) / 2) - squares / 2;
 }
 
+/**
+ * The same series, as the log density of each column given H earlier ones, which have been moved to where it is.
+ *
+ * @param earlier The earliest first, each to have `level` taken from its columns.
+ * @param lag For each kind of window, one more than the steps between each two of its H + 1 columns. The position
+ *   after the last autocovariance stands for a column that does not exist.
+ * @param window The kind that each column has.
+ */
+real carried_rows_lpdf(matrix y, array[] matrix earlier, vector level, array[,] int lag, array[] int window,
+                       vector autocovariance, real noise) {
+  int H = size(earlier);
+  vector[rows(autocovariance) + 1] by_lag = append_row(autocovariance, 0);
+  matrix[H + 1, size(lag)] by_kind;
+  for (k in 1 : size(lag)) {
+    by_kind[ : , k] = col(inverse(add_diag(to_matrix(by_lag[lag[k]], H + 1, H + 1), noise)), H + 1);
+  }
+  matrix[H + 1, cols(y)] precision = by_kind[ : , window];
+  matrix[H, cols(y)] weight = precision[1 : H] ./ rep_matrix(precision[H + 1], H);
+  matrix[rows(y), cols(y)] residual = y - level * (rep_row_vector(1, H) * weight);
+  for (h in 1 : H) {
+    residual += earlier[h] .* rep_matrix(weight[h], rows(y));
+  }
+  return (rows(y) * sum(log(precision[H + 1] / (2 * pi()))) - sum(square(residual) * precision[H + 1]')) / 2;
+}
+
 /** Log density of independent normal values with mean zero and a variance for each row. */
 real white_rows_lpdf(matrix y, vector variance) {
   return -(cols(y) * sum(log(2 * pi() * variance)) + sum(square(y) * rep_vector(1, cols(y)) ./ variance)) / 2;

@@ -16,14 +16,19 @@ class StateSpace:
 
     propagator: Array
     forcing: Array
+    """One for all steps, or (step, state)."""
     process_covariance: Array
     initial_mean: Array
     initial_covariance: Array
 
+    def forcings(self, count: int) -> Array:
+        """What is added on the way to each of `count` steps."""
+        return self.forcing[:count] if self.forcing.ndim == 2 else np.tile(self.forcing, (count, 1))
+
     def simulate(self, count: int, rng: np.random.Generator) -> Array:
         """The states at `count` steps, (step, state)."""
         noise = rng.standard_normal((count, len(self.propagator)))
-        states = noise @ covariance_root(self.process_covariance).T + self.forcing
+        states = noise @ covariance_root(self.process_covariance).T + self.forcings(count)
         states[0] = self.initial_mean + covariance_root(self.initial_covariance) @ noise[0]
         for step in range(1, count):
             states[step] += self.propagator @ states[step - 1]
@@ -73,19 +78,29 @@ class Smoother:
 
         `centred` leaves out the initial mean and the forcing, which makes the first two linear in the values.
         """
-        space, means, errors = self._space, np.empty((len(values), len(self._space.propagator))), []
-        mean, forcing = space.initial_mean * (not centred), space.forcing * (not centred)
-        for step, (whiten, seen, gain) in enumerate(self._steps):
-            errors.append(whiten @ values[step] - seen @ mean)
-            means[step] = mean + errors[-1] @ gain
-            mean = space.propagator @ means[step] + forcing
-        ahead, pulls = np.zeros(len(mean)), []
+        space, (means, errors) = self._space, self._filter(values, centred)
+        ahead, pulls = np.zeros(len(space.propagator)), []
         for step, (whiten, seen, gain) in reversed(list(enumerate(self._steps))):
             means[step] += self._filtered[step] @ ahead
             surprise = errors[step] - gain @ ahead
             pulls.append(surprise @ whiten)
             ahead = (ahead + surprise @ seen) @ space.propagator
         return means, pulls[::-1], self._constant - np.sum(np.concatenate(errors) ** 2) / 2
+
+    def surprises(self, values: Sequence[Array]) -> list[Array]:
+        """The one-step errors, whitened by the symmetric root so that each stays nearest to its own datum."""
+        turns = (np.linalg.svd(whiten) if len(whiten) else (whiten,) * 3 for whiten, _, _ in self._steps)
+        return [error @ u @ v for error, (u, _, v) in zip(self._filter(values, False)[1], turns, strict=True)]
+
+    def _filter(self, values: Sequence[Array], centred: bool) -> tuple[Array, list[Array]]:
+        """The filtered states, and the whitened one-step errors."""
+        space, errors = self._space, []
+        means = space.forcings(len(values)) * float(not centred)
+        for step, (whiten, seen, gain) in enumerate(self._steps):
+            mean = means[step] + space.propagator @ means[step - 1] if step else space.initial_mean * (not centred)
+            errors.append(whiten @ values[step] - seen @ mean)
+            means[step] = mean + errors[-1] @ gain
+        return means, errors
 
     def covariance(self, step: int) -> Array:
         """Of a smoothed state. It does not depend on the values observed."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from pystaneco.arrays import Array, chunks
 from pystaneco.core.fit import Fit, Plotters
@@ -34,6 +35,7 @@ class FieldModel(Model[F]):
 
     _folds = ("random", "spatial", "future")
     _series: Series
+    _floor: float | None = None
 
     @abstractmethod
     def _fields(self, outputs: Outputs, wanted: Rows, given: bool, rngs: Sequence[Any]) -> Iterator[Field]:
@@ -45,6 +47,9 @@ class FieldModel(Model[F]):
 
     def _check_places(self, table: pd.DataFrame, points: Array) -> None:
         """Refuse, or warn of, places that the model cannot reach."""
+
+    def _floored(self, values: Array) -> Array:
+        return values if self._floor is None else np.maximum(values, self._floor)
 
     def _implied_log_likelihood(self, outputs: Outputs) -> Array:
         return np.array([field.log_likelihood() for field in self._fields(outputs, self._series.seen, True, ())])
@@ -68,7 +73,9 @@ class FieldModel(Model[F]):
             if label.endswith(("_range", "_radius")) and np.any(np.asarray(value) <= 0) and "spectral" not in label:
                 raise InputError(f"{label} must be positive, not {value!r}.")
         field = self._prior_field(parameters, rng)
-        return self._series.response.write(self.data, rng.normal(field.sample(rng), np.sqrt(field.noise)))
+        return self._series.response.write(
+            self.data, self._floored(rng.normal(field.sample(rng), np.sqrt(field.noise)))
+        )
 
     def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
         return self._series.response.frame(table)
@@ -134,7 +141,9 @@ class FieldFit(Fit[M]):
         tables = []
         for part in chunks(len(wanted), _MIXED_DRAWS // 5):
             mean, variance, noise = self._moments(self._thinned(_MIXED_DRAWS), wanted[part])
-            tables.append(summarise_normals(mean, variance + with_noise(target) * noise, level))
+            variance += with_noise(target) * noise
+            table, floor = summarise_normals(mean, variance, level), self.model._floor
+            tables.append(table if floor is None else _cut_off(table, mean, variance, floor))
         return pd.concat(tables, ignore_index=True)
 
     def _frames(self, steps: Array, target: str, level: float) -> pd.DataFrame:
@@ -161,12 +170,14 @@ class FieldFit(Fit[M]):
 
     def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         mean, variance, noise = self._moments(self._thinned(_MIXED_DRAWS), self._rows(new))
-        return held_out_normals(self._series.response.read(new), mean, variance + noise, len(index), rng)
+        draws, density = held_out_normals(self._series.response.read(new), mean, variance + noise, len(index), rng)
+        return self.model._floored(draws), density
 
     def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
         """New observations of the same field."""
         fields = self._fields(index, self._series.rows)
-        return np.array([rng.normal(field.sample(rng), np.sqrt(field.noise)) for field in fields])[..., None]
+        draws = np.array([rng.normal(field.sample(rng), np.sqrt(field.noise)) for field in fields])
+        return self.model._floored(draws)[..., None]
 
     def _log_likelihood(self, index: Array) -> Array:
         """Each row's density given all the others, with the field integrated out."""
@@ -202,6 +213,16 @@ class FieldFit(Fit[M]):
 
     def _plotters(self) -> Plotters:
         return {"field": _plot_field, "forecast": _plot_forecast, "uncertainty": _plot_uncertainty}
+
+
+def _cut_off(table: pd.DataFrame, means: Array, variances: Array, floor: float) -> pd.DataFrame:
+    """The summary of a mixture of normals (component, row), once values below the floor are raised to it."""
+    above, sd = means - floor, np.sqrt(variances) + 1e-100
+    share, edge = ndtr(above / sd), sd * np.exp(normal_log_density(above / sd, np.ones(1)))
+    first, second = (above * share + edge).mean(axis=0), ((above**2 + variances) * share + above * edge).mean(axis=0)
+    return table.assign(estimate=floor + first, sd=np.sqrt(np.maximum(second - first**2, 0))).clip(
+        lower=pd.Series({"estimate": floor, "sd": 0, "lower": floor, "upper": floor}), axis=1
+    )
 
 
 def _plot_field(fit: FieldFit[Any], times: Sequence[Any] | None = None, truth: str | None = None) -> "ggplot":

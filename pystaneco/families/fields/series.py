@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.core.summaries import COLUMNS
 from pystaneco.errors import InputError
-from pystaneco.inputs.checks import complete_rows, listing, names
+from pystaneco.inputs.checks import complete_rows, listing, names, reject_rows
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns
 from pystaneco.inputs.formulas import Response
 from pystaneco.inputs.rasters import raster_of
@@ -82,6 +83,14 @@ class Series:
         """Every place at each of these steps."""
         step, place = np.indices((len(steps), len(self.places))).reshape(2, -1)
         return Rows(steps[step], place, self.places)
+
+    def check_floor(self, floor: Any) -> float | None:
+        if floor is None:
+            return None
+        if isinstance(floor, bool) or not isinstance(floor, Real) or not np.isfinite(float(floor)):
+            raise InputError(f"floor must be a finite number, not {floor!r}.")
+        reject_rows(self.data.iloc[self.order], self.y < floor, f"{self.response.name!r} is below floor={floor}")
+        return float(floor)
 
     def repeats_itself(self, labels: Array) -> bool:
         """Whether most observations share their label with another, and all that do are equal."""

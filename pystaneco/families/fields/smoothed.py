@@ -107,6 +107,16 @@ class SmoothedField:
             density.append(normal_log_density(pull / precision, 1 / precision))
         return np.concatenate(density)
 
+    def one_step_residuals(self) -> Array:
+        """Each observation's error given the earlier times. Under the model they are independent standard normals."""
+        surprises = self._smoother.surprises(self._values)
+        return np.concatenate(
+            [
+                rotation.columns @ surprises[step] + self._parts[step][1] / np.sqrt(self.noise)
+                for step, (_, rotation) in self._seen.items()
+            ]
+        )
+
     def log_likelihood(self) -> float:
         spare = sum(len(left) - len(rotated) for rotated, left in self._parts.values())
         squares = sum(left @ left for _, left in self._parts.values())

@@ -14,6 +14,8 @@ from pystaneco.families.fields.series import Rows, Series
 from pystaneco.families.fields.smoothed import Bases, Rotation
 from pystaneco.geometry.mesh import Mesh, locate
 from pystaneco.limits import require_memory
+from pystaneco.models.advection_diffusion.flow import Flow, flow_mesh
+from pystaneco.models.advection_diffusion.forcing import Inflow, Sources
 
 SCHEMES = {"explicit": 0.0, "crank-nicolson": 0.5, "implicit": 1.0}
 NOISE_LABELS = ("observation_variance", "process_variance", "process_range", "initial_range")
@@ -34,6 +36,13 @@ class Problem:
     theta: float
     substeps: int
     variation_range: float
+    closed: bool
+    decays: bool
+    flow: Flow | None
+    has_inlet: bool
+    inflow: Inflow | None
+    """None if there is no inlet, or if its values are estimated."""
+    sources: Sources
 
     @cached_property
     def plane(self) -> Mesh:
@@ -54,7 +63,44 @@ class Problem:
 
     @property
     def labels(self) -> list[str]:
-        return [*self.advection_labels, *self.diffusion_labels, *NOISE_LABELS]
+        added = [label for labels in self.optional.values() for label in labels]
+        return [*self.advection_labels, *self.diffusion_labels, *added, *NOISE_LABELS]
+
+    @property
+    def optional(self) -> dict[str, list[str]]:
+        """The labels of Stan's vectors that may be empty."""
+        return {
+            "decay": ["decay"] * self.decays,
+            "source_strength": list(self.sources.labels),
+            "inflow_variance": ["inflow_variance"] * (self.has_inlet and not self.inflow),
+        }
+
+    @cached_property
+    def at_inlet(self) -> Array:
+        """One at the inlet's node, and zero at the others."""
+        if not (self.has_inlet and self.flow):
+            return np.zeros(self.nodes)
+        return 1.0 * (np.arange(self.nodes) == np.argmin(self.flow.direction * self.mesh.nodes[:, 0]))
+
+    @cached_property
+    def loads(self) -> Array:
+        """(node, input): the sources of unknown strength, then the known ones, then a given inflow."""
+        loads, strengths = np.zeros((len(self.sources.points), self.nodes)), self.sources.strengths
+        np.put_along_axis(loads, *locate(self.mesh, self.sources.points), axis=1)
+        loads = (loads.T * np.nan_to_num(strengths, nan=1))[:, self._source_order] * (1 - self.at_inlet[:, None])
+        return np.column_stack([loads, self.at_inlet]) if self.inflow else loads
+
+    def amounts(self, count: int) -> Array:
+        """(substep and input, time): how long each source runs, and how far the inflow changes, on the way."""
+        substeps, step = (count - 1) * self.substeps, 1 / self.substeps
+        amounts = self.series.times.dt * self.sources.running(substeps, step)[:, self._source_order]
+        if self.inflow:
+            amounts = np.column_stack([amounts, np.diff(self.inflow.on_grid(substeps + 1, step))])
+        return np.pad(amounts.reshape(count - 1, self.substeps * amounts.shape[1]).T, ((0, 0), (1, 0)))
+
+    @property
+    def _source_order(self) -> Array:
+        return np.argsort(~np.isnan(self.sources.strengths), kind="stable")
 
     @property
     def varying(self) -> dict[str, str]:
@@ -85,17 +131,23 @@ def on_plane(mesh: Mesh, series: Series) -> Mesh:
     return Mesh(nodes - nodes.mean(axis=0), mesh.cells)
 
 
-def choose_mesh(mesh: Any, places: Array) -> Mesh:
-    """`mesh` if it suits these places, (place, axis), or without one the grid that they lie on."""
+def check_mesh(mesh: Any, places: Array) -> None:
     if mesh is None:
-        return _own_grid(places)
+        return
     if not isinstance(mesh, Mesh):
         raise InputError(f"mesh must be a pystaneco.Mesh, such as Mesh.line(nodes), not {type(mesh).__name__}.")
     if mesh.nodes.shape[1] != places.shape[1]:
         raise InputError(
             f"The mesh is {mesh.nodes.shape[1]}-dimensional, and the coordinates are {places.shape[1]}-dimensional."
         )
-    return mesh
+
+
+def default_mesh(series: Series, flow: Flow | None, sources: Sources) -> Mesh:
+    """The grid that the places lie on. On a line it holds the sources too, and is as fine as any flow needs."""
+    if series.places.shape[1] == 2:
+        return _own_grid(series.places)
+    places = np.vstack([series.places, sources.points])
+    return flow_mesh(flow, places[flow.direction * (places - flow.inlet) >= 0]) if flow else _own_grid(places)
 
 
 def _own_grid(places: Array) -> Mesh:

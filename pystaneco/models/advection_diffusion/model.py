@@ -24,10 +24,21 @@ from pystaneco.geometry.correlation import extent
 from pystaneco.geometry.mesh import Mesh
 from pystaneco.inputs.checks import checks_keywords, choice, positive, reject_rows, whole_number
 from pystaneco.inputs.coordinates import Coords
-from pystaneco.inputs.tables import TableLike
+from pystaneco.inputs.rules import first_rules
+from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.advection_diffusion import priors as prior_sets
 from pystaneco.models.advection_diffusion import program, results
-from pystaneco.models.advection_diffusion.data import NOISE_LABELS, SCHEMES, Problem, check_size, choose_mesh, on_plane
+from pystaneco.models.advection_diffusion.data import (
+    NOISE_LABELS,
+    SCHEMES,
+    Problem,
+    check_mesh,
+    check_size,
+    default_mesh,
+    on_plane,
+)
+from pystaneco.models.advection_diffusion.flow import find_flow, flow_substeps
+from pystaneco.models.advection_diffusion.forcing import Inflow, Sources
 from pystaneco.resources import PathLike
 
 if TYPE_CHECKING:
@@ -46,11 +57,18 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
         data: One row for each observation.
         coords: One column for a line, or two for a plane. A GeoDataFrame needs none.
         time: A column of numbers, dates or ordered labels. Dates give rates per day.
-        mesh: A `Mesh` that holds every place, in the units of `coords`. By default, the data's own grid.
+        mesh: A `Mesh` that holds every place, in the units of `coords`. By default the data's own grid, which
+            on a river is made as fine as the flow needs.
         advection: "constant", "varying" in space, or None.
         diffusion: "constant", "varying" in space, or "directional" for one coefficient along each axis.
         scheme: The time step: "crank-nicolson", "implicit", or the source's "explicit".
-        substeps: How many of those steps lie between two times.
+        substeps: How many of those steps lie between two times. By default 1, or on a river as many as it needs.
+        inflow: On a line, the value at the upstream end: a table with the time and response columns, linear between
+            its rows, and with the coordinate if that is known; or "estimated", as a random walk.
+        decay: "constant" for a first-order loss toward zero, or None.
+        sources: A table of points: the coordinates, and any of `name`, `strength` (estimated where missing),
+            `start` and `end`. A strength is the response times length, or area, in a unit of time.
+        shores: "open" lets the drift carry the field across the boundary, and "closed" lets nothing cross it.
         conservative: For varying advection, d(alpha u)/dx, so that the field piles up where the flow slows.
             The default, alpha du/dx, carries values along unchanged.
         process_noise: "field" adds it to the field at a rate per unit of time. "published" adds it before the
@@ -78,8 +96,12 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
         advection: str | None = "constant",
         diffusion: str = "constant",
         scheme: str = "crank-nicolson",
-        substeps: int = 1,
+        substeps: int | None = None,
         *,
+        inflow: TableLike | None = None,
+        decay: str | None = None,
+        sources: TableLike | None = None,
+        shores: str = "open",
         conservative: bool = False,
         process_noise: str = "field",
         variation_range: float | None = None,
@@ -95,18 +117,36 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
             response, data, coords, time, time_step, snap, lonlat, missing, self._freeze
         )
         self._series, self.data = series, series.data
+        estimated = isinstance(inflow, str) and inflow == "estimated"
         self._arguments |= {
             "mesh": mesh,
             "advection": choice(advection, ("constant", "varying", None), "kind of advection"),
             "diffusion": choice(diffusion, ("constant", "varying", "directional"), "kind of diffusion"),
             "scheme": choice(scheme, SCHEMES, "scheme"),
-            "substeps": whole_number(substeps, "substeps"),
+            "substeps": None if substeps is None else whole_number(substeps, "substeps"),
+            "inflow": inflow if inflow is None or estimated else as_table(inflow, "inflow"),
+            "decay": choice(decay, ("constant", None), "kind of decay"),
+            "sources": None if sources is None else as_table(sources, "sources"),
+            "shores": choice(shores, ("open", "closed"), "kind of shore"),
             "conservative": bool(choice(conservative, (False, True), "value of conservative=")),
             "process_noise": choice(process_noise, ("field", "published"), "kind of process noise"),
             "variation_range": variation_range,
         }
-        self.mesh = self._freeze("mesh", lambda: choose_mesh(mesh, series.places))
+        check_mesh(mesh, series.places)
+        on_line, has_inlet = series.places.shape[1] == 1, inflow is not None
+        if has_inlet and not on_line:
+            raise InputError("inflow= needs one coordinate, the distance along the river. On a plane, use sources=.")
+        given = Inflow.read(self._arguments["inflow"], series) if has_inlet and not estimated else None
+        points = Sources() if sources is None else Sources.read(self._arguments["sources"], series)
+        plain_river = on_line and advection and shores == "open" and process_noise == "field" and not first_rules()
+        sought = has_inlet or (plain_river and scheme != "explicit")
+        flow = self._freeze("flow", lambda: find_flow(series, given, has_inlet, mesh) if sought else None)
+        self.mesh = self._freeze("mesh", lambda: mesh or default_mesh(series, flow, points))
+        needed = flow_substeps(flow, self.mesh, series.times.dt, scheme == "explicit") if flow else 1
+        substeps = self._freeze("substeps", lambda: int(substeps or needed))
         check_size(self.mesh, series.times.count + substeps)
+        if sources is not None:
+            self._check_places(self._arguments["sources"], points.points)
         self._check_places(self.data, series.points(self.data))
         if diffusion == "directional" and series.places.shape[1] == 1:
             raise InputError('diffusion="directional" needs two coordinates. On a line, use "constant".')
@@ -116,7 +156,21 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
         reach = self._freeze("variation_range", lambda: positive(reach, "variation_range"))
         piling, published = bool(conservative) and advection == "varying", process_noise == "published"
         self._problem = Problem(
-            series, self.mesh, advection, diffusion, piling, published, SCHEMES[scheme], int(substeps), reach
+            series,
+            self.mesh,
+            advection,
+            diffusion,
+            piling,
+            published,
+            SCHEMES[scheme],
+            substeps,
+            reach,
+            shores == "closed",
+            bool(decay),
+            flow,
+            has_inlet,
+            given,
+            points,
         )
         self._scales = prior_sets.Scales.of(self._problem)
         # A few parameters and many observations give a nearly normal posterior, which takes longer steps.
@@ -124,6 +178,13 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
         self._nuts_defaults = {"warmup": 50, "target_accept": 0.65} if plain else {"warmup": 80}
         super().__init__(priors, stan_file, extra_data)
         prior_sets.check_variations(self.priors)
+        if (
+            has_inlet or decay or sources is not None or shores == "closed"
+        ) and "input_load" not in self._program.declared("data"):
+            raise InputError(
+                "This stan_file was exported before there were inflow=, decay=, sources= and shores=. Export the "
+                "program again, and repeat the edit."
+            )
 
     def _check_places(self, table: pd.DataFrame, points: Array) -> None:
         places, place = np.unique(points, axis=0, return_inverse=True)
@@ -131,8 +192,13 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
         reject_rows(table, ~self.mesh.contains(places)[place.ravel()], "The place lies outside the mesh", advice)
 
     def _rebuild(self, **changes: Any) -> Self:
-        """A fold keeps the whole data's mesh, which holds the places left out."""
-        return super()._rebuild(**({"mesh": self.mesh} | changes))
+        """A fold keeps the whole data's mesh, which holds the places left out, with its substeps and its inlet."""
+        kept: dict[str, Any] = {"mesh": self.mesh, "substeps": self._problem.substeps}
+        if self._problem.inflow and self._problem.flow:
+            kept["inflow"] = self._arguments["inflow"].assign(
+                **{self._series.coordinates.names[0]: self._problem.flow.inlet}
+            )
+        return super()._rebuild(**(kept | changes))
 
     def _default_priors(self) -> dict[str, Prior]:
         return prior_sets.defaults(self._problem, self._scales)
@@ -230,7 +296,10 @@ class AdvectionDiffusionFit(FieldFit[AdvectionDiffusion]):
         draws, problem = self._run.draws, self.model._problem
         advection = labelled(problem.advection_labels, draws["advection"]) if problem.advection else {}
         diffusion = labelled(problem.diffusion_labels, draws["diffusion"])
-        return advection | diffusion | {label: draws[label] for label in NOISE_LABELS}
+        optional = {
+            label: draws[name][..., i] for name, labels in problem.optional.items() for i, label in enumerate(labels)
+        }
+        return advection | diffusion | optional | {label: draws[label] for label in NOISE_LABELS}
 
     def _dimensions(self) -> Dimensions:
         axes = list(self._series.coordinates.names)
@@ -244,6 +313,10 @@ class AdvectionDiffusionFit(FieldFit[AdvectionDiffusion]):
             "diffusion_variation": {"node": None},
             "diffusion_noise": {"node": None},
             "advection_noise": {"node_by_axis": None},
+            **{
+                name: {"source_name": self.model._problem.sources.labels}
+                for name in ("source_strength", "scaled_source")
+            },
         }
 
     def _problems(self) -> list[str]:
@@ -252,9 +325,31 @@ class AdvectionDiffusionFit(FieldFit[AdvectionDiffusion]):
             outputs = self._outputs(self._thinned(_CHECKED_DRAWS))
             unstable = results.instability(problem, results.substeps_for_stability(problem, outputs))
             notes["step_problems"] = unstable + results.long_steps(problem, self._labelled)
+            if not notes["prior_only"]:
+                notes["step_problems"] += results.numerical_diffusion(problem, self._labelled)
+                notes["step_problems"] += results.uphill(problem, self._labelled) + self._misfit()
         return notes["step_problems"] + (
             results.unmixed_curves(problem, self._run.draws) if self.method == "nuts" else []
         )
+
+    def _misfit(self) -> list[str]:
+        """Judged at the draw that lies nearest the middle of the posterior."""
+        if self._edit_problem:
+            return []
+        problem = self.model._problem
+        ranks = pd.DataFrame({label: self._labelled[label].ravel() for label in problem.labels}).rank(pct=True)
+        outputs = self._outputs(np.array([((ranks - 0.5) ** 2).sum(axis=1).argmin()]))
+        return results.misfit(
+            problem, next(results.fields(problem, outputs, self._series.seen, True)).one_step_residuals()
+        )
+
+    def _remarks(self) -> list[str]:
+        flow, inflow = self.model._problem.flow, self.model._problem.inflow
+        if not (flow and inflow and inflow.place is None):
+            return super()._remarks()
+        axis = self._series.coordinates.names[0]
+        guessed = f"The inflow is taken to be at {axis} = {flow.inlet:g}. If it is not, give inflow= a column {axis!r}."
+        return [guessed, *super()._remarks()]
 
     def _plotters(self) -> Plotters:
         from pystaneco.models.advection_diffusion import plots
@@ -263,4 +358,16 @@ class AdvectionDiffusionFit(FieldFit[AdvectionDiffusion]):
             """On a line, `truth` adds known values by label: a number, or one for each node."""
             return plots.coefficients(fit.model._problem, fit.coefficients(level), level, truth)
 
-        return super()._plotters() | {"coefficients": coefficients, "mesh": lambda fit: plots.mesh(fit.model._problem)}
+        def breakthrough(fit: Self, places: Sequence[float] | None = None, level: float = 0.95) -> "ggplot":
+            """The field over time at `places`, or at a spread of the stations, with the data."""
+            series = fit._series
+            chosen = plots.stations(fit.model._problem, places)
+            steps, place = np.indices((series.times.count, len(chosen))).reshape(2, -1)
+            rows = Rows(steps, place, chosen[:, None])
+            return plots.breakthrough(fit.model._problem, rows, fit._summarise(rows, "mean", level), level)
+
+        every = super()._plotters() | {"coefficients": coefficients, "mesh": lambda fit: plots.mesh(fit.model._problem)}
+        if self._series.places.shape[1] == 2:
+            return every
+        curves: Plotters = {"breakthrough": breakthrough}
+        return curves | every if self.model._problem.flow else every | curves

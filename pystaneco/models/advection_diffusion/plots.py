@@ -1,4 +1,4 @@
-"""The coefficients and the mesh. The plots of fields are in `families/fields/plots.py`."""
+"""Breakthrough curves, the coefficients and the mesh. The plots of fields are in `families/fields/plots.py`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,11 +7,53 @@ import numpy as np
 import pandas as pd
 import plotnine as p9
 
+from pystaneco.arrays import Array
 from pystaneco.core.plots import BLUE, ORANGE, in_order, interval_plot, theme
 from pystaneco.core.summaries import COLUMNS
 from pystaneco.errors import InputError
+from pystaneco.families.fields.series import Rows
 from pystaneco.inputs.checks import choice
 from pystaneco.models.advection_diffusion.data import Problem
+
+_CURVES = 6
+
+
+def stations(problem: Problem, places: Any) -> Array:
+    """The user's positions along a line, or a spread of the data's."""
+    if places is None:
+        own = problem.series.places[:, 0]
+        return np.unique(own[np.linspace(0, len(own) - 1, _CURVES).round().astype(int)])
+    if not np.size(places) or not problem.mesh.contains(places).all():
+        raise InputError("places= must list one or more positions within the mesh.")
+    return np.unique(np.asarray(places, float))
+
+
+def breakthrough(problem: Problem, rows: Rows, table: pd.DataFrame, level: float) -> p9.ggplot:
+    """A panel for each place, from upstream down."""
+    series, seen = problem.series, problem.series.seen
+    downstream = rows.points[:: problem.flow.direction if problem.flow else 1, 0]
+    titles = {place: f"{series.coordinates.names[0]} = {place:.10g}" for place in downstream}
+
+    def placed(values: pd.DataFrame, at: Rows) -> pd.DataFrame:
+        title = pd.Categorical(pd.Series(at.points[at.place, 0]).map(titles), list(titles.values()))
+        time = at.steps if series.times.kind == "label" else series.times.labels(at.steps)
+        return values.assign(time=time, title=title).dropna(subset="title")
+
+    columns = min(len(titles), 3)
+    return (
+        p9.ggplot(placed(table, rows), p9.aes("time", "estimate"))
+        + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.25)
+        + p9.geom_line(color=BLUE)
+        + p9.geom_point(data=placed(pd.DataFrame({"estimate": series.y}), seen), color=ORANGE, size=1.5, stroke=0)
+        + p9.facet_wrap("title", ncol=columns)
+        + p9.labs(
+            x=series.times.name,
+            y=series.response.name,
+            subtitle=f"The data, and the field with its {level:.0%} interval.",
+        )
+        + theme(2 + 2 * columns, 1.2 + 2 * -(-len(titles) // columns))
+        + p9.theme(axis_text_x=p9.element_text(rotation=0 if series.times.kind in ("number", "label") else 45))
+    )
 
 
 def coefficients(problem: Problem, table: pd.DataFrame, level: float, truth: Mapping[str, Any] | None) -> p9.ggplot:

@@ -21,12 +21,14 @@ class Scales:
     resolution: float
     """The spacing of the mesh or of the places, whichever is coarser."""
     speed: float
-    """That distance in one step."""
+    """That distance in one step, or the rough flow's speed if that is more."""
     spread: float
     change: float
     """Half the mean squared change between successive observations of a place."""
     process_unit: float
     """The process variance that adds about one to the field's variance in a step."""
+    source: float
+    """The strength that raises water passing at `speed` by `spread`."""
 
     @classmethod
     def of(cls, problem: Problem) -> "Scales":
@@ -37,7 +39,9 @@ class Scales:
         change = float(np.mean(changes**2) / 2) if changes.any() else spread**2
         node_size = mesh.sizes.sum() / len(mesh.nodes)
         process_unit = node_size**2 / problem.substeps if problem.published_noise else 1 / dt
-        return cls(extent(mesh.nodes), resolution, resolution / dt, spread, change, process_unit)
+        speed = max(resolution / dt, problem.flow.speed if problem.flow else 0)
+        source = spread * speed * resolution ** (mesh.nodes.shape[1] - 1)
+        return cls(extent(mesh.nodes), resolution, speed, spread, change, process_unit, source)
 
     def knee(self, prior: Prior) -> float:
         """The observation variance below which Stan samples its logarithm. An inverse gamma's cliff must lie there."""
@@ -46,13 +50,20 @@ class Scales:
 
 def defaults(problem: Problem, scales: Scales) -> dict[str, Prior]:
     drift = normal(0, max(scales.extent / 10 / problem.series.times.dt, scales.speed))
-    diffusion = Prior("lognormal", (np.log(0.1 * scales.resolution * scales.speed), 2))
+    typical = problem.flow.speed * scales.extent / 50 if problem.flow else 0.1 * scales.resolution * scales.speed
+    diffusion, dt = Prior("lognormal", (np.log(typical), 2)), problem.series.times.dt
     reach = Prior("lognormal", (np.log(scales.extent / 5), 1))
     priors = dict.fromkeys(problem.advection_labels, drift) | dict.fromkeys(problem.diffusion_labels, diffusion)
     if problem.advection == "varying":
         priors["advection_variation"] = normal(0, scales.speed / 2)
     if problem.diffusion == "varying":
         priors["diffusion_variation"] = normal(0, 1)
+    optional = {
+        "decay": Prior("exponential", (2 * dt,)),
+        "source_strength": normal(0, 3 * scales.source),
+        "inflow_variance": Prior("exponential", (dt / scales.spread**2,)),
+    }
+    priors |= {label: optional[name] for name, labels in problem.optional.items() for label in labels}
     return priors | {
         "observation_variance": Prior("exponential", (1 / scales.spread**2,)),
         "process_variance": Prior("exponential", (1 / (scales.spread**2 * scales.process_unit),)),

@@ -38,6 +38,9 @@ def stan_data(problem: Problem, scales: Scales, priors: Mapping[str, Prior]) -> 
         "advection_varies": int(problem.advection == "varying"),
         "diffusion_varies": int(problem.diffusion == "varying"),
         "conservative": int(problem.conservative),
+        "closed": int(problem.closed),
+        **_inputs(problem, priors),
+        "source_unit": scales.source,
         "speed_unit": scales.speed,
         "knee": scales.knee(priors["observation_variance"]),
         "prior_advection": np.reshape([stan_prior(priors[label]) for label in problem.advection_labels], (-1, 3)),
@@ -46,6 +49,22 @@ def stan_data(problem: Problem, scales: Scales, priors: Mapping[str, Prior]) -> 
         **{f"{name}_sd": priors[name].arguments[1] if name in priors else 0.0 for name in VARIATIONS},
         "variation_range": problem.variation_range,
         "prior_initial_field": list(priors["initial_field"].arguments),
+    }
+
+
+def _inputs(problem: Problem, priors: Mapping[str, Prior]) -> dict[str, Any]:
+    stated = {name: [stan_prior(priors[label]) for label in labels] for name, labels in problem.optional.items()}
+    return {
+        "decays": int(problem.decays),
+        "inflow_given": int(bool(problem.inflow)),
+        "inflow_estimated": len(stated["inflow_variance"]),
+        "at_inlet": problem.at_inlet,
+        "first_inflow": problem.inflow.on_grid(1, 1 / problem.substeps)[0] if problem.inflow else 0.0,
+        "J": problem.loads.shape[1],
+        "U": len(problem.sources.labels),
+        "input_load": problem.loads,
+        "amounts": problem.amounts(problem.series.times.count),
+        **{f"prior_{name.removesuffix('_strength')}": np.reshape(rows, (-1, 3)) for name, rows in stated.items()},
     }
 
 
@@ -98,7 +117,7 @@ def require_noise(data: Values, prior: Prior) -> None:
 
 
 def starts(problem: Problem, scales: Scales) -> list[Values]:
-    """No drift, then drifts each way along each axis. Diffusion is slow enough for any scheme."""
+    """Any rough flow; no drift; then drifts each way along each axis, with diffusion slow enough for any scheme."""
     diffusion, axes = 0.03 * scales.resolution * scales.speed, len(problem.advection_labels)
     if problem.theta == 0:
         diffusion = min(diffusion, problem.substeps / problem.series.times.dt / stiffness(problem.plane))
@@ -110,10 +129,21 @@ def starts(problem: Problem, scales: Scales) -> list[Values]:
         "log_initial_range": np.log(scales.extent / 5),
         "advection_noise": np.zeros(problem.nodes * axes * (problem.advection == "varying")),
         "diffusion_noise": np.zeros(problem.nodes * (problem.diffusion == "varying")),
+        "log_decay": np.full(int(problem.decays), -np.log(problem.series.times.dt * problem.series.times.count)),
+        "log_inflow_variance": np.full(
+            len(problem.optional["inflow_variance"]), np.log(scales.change / problem.series.times.dt)
+        ),
+        "scaled_source": np.zeros(len(problem.sources.labels)),
     }
     speeds = (0.5, -0.5, 1.5, -1.5) if axes == 1 else (1, -1)
     drifts = [np.zeros(axes), *(speed * axis for speed in speeds for axis in np.eye(axes))]
-    return [still | {"scaled_advection": drift} for drift in drifts]
+    usual = [still | {"scaled_advection": drift} for drift in drifts]
+    if not (flow := problem.flow):
+        return usual
+    flowing = {"scaled_advection": np.full(axes, flow.direction * flow.speed / scales.speed)}
+    flowing |= {"log_diffusion": np.log([flow.diffusion])}
+    downhill = [start for start in usual if np.all(flow.direction * start["scaled_advection"] >= 0)]
+    return [still | flowing, *(usual if not problem.has_inlet else [] if flow.convincing else downhill)]
 
 
 def stan_values(problem: Problem, data: Values, values: Mapping[str, Any], basis: Array) -> Values:
@@ -133,6 +163,11 @@ def stan_values(problem: Problem, data: Values, values: Mapping[str, Any], basis
         "scaled_advection": [free[label] / data["speed_unit"] for label in problem.advection_labels],
         "log_diffusion": [free[label] for label in problem.diffusion_labels],
         "soft_observation_variance": soft_inverse(values["observation_variance"], data["knee"]),
+        "scaled_source": [values[label] / data["source_unit"] for label in problem.sources.labels],
+        **{
+            f"log_{name}": [np.log(max(values[label], 1e-300)) for label in problem.optional[name]]
+            for name in ("decay", "inflow_variance")
+        },
         **{f"log_{label}": free[label] for label in NOISE_LABELS[1:]},
         **{name.replace("variation", "noise"): white for name, white in noise.items()},
     }
@@ -144,5 +179,5 @@ def _check(problem: Problem, label: str, value: Array) -> None:
             raise InputError(f"{label} needs one value for each of the mesh's {problem.nodes} nodes.")
     elif value.ndim or not np.isfinite(value):
         raise InputError(f"{label} must be one finite number.")
-    elif label.startswith("diffusion") and value < 0:
+    elif label.startswith(("diffusion", "decay")) and value < 0:
         raise InputError(f"{label} must be positive, not {value}.")

@@ -18,15 +18,20 @@ from pystaneco.models.advection_diffusion.data import Problem
 
 _CURVE_R_HAT = 1 + 5 * (MAX_R_HAT - 1)  # looser than the summary's, since it is the worst of many nodes
 _MOST_CELLS_A_SUBSTEP = 2
+_RIVALS = 0.5  # the share of the estimated diffusion that the scheme may add or take away
+_LASTING, _TAILS = 0.25, 6  # the autocorrelation and kurtosis that matter, if they are beyond chance too
 
 
 def fields(problem: Problem, outputs: Outputs, wanted: Rows, given: bool, first: Any = None) -> Iterator[SmoothedField]:
     """`first` fixes the first field."""
     size, centre, bases = problem.nodes, problem.series.centre, problem.bases(wanted)
+    amounts = problem.amounts(max(int(wanted.steps.max()) + 1, problem.series.times.count))
     for draw in outputs.each(["state_transition", "first_mean", "first_covariance", "observation_variance"]):
-        propagator, covariance, forcing = np.split(draw["state_transition"], [size, 2 * size], axis=1)
-        mean = np.broadcast_to(draw["first_mean"] if first is None else first, size) - centre
-        forcing = forcing[:, 0] + centre * (propagator.sum(axis=1) - 1)
+        parts = np.split(draw["state_transition"], [size, 2 * size, 2 * size + 1], axis=1)
+        propagator, covariance, steady, by_amount = parts
+        from_program = first is None or problem.at_inlet * bool(problem.inflow)
+        mean = np.where(from_program, draw["first_mean"], 0 if first is None else first) - centre
+        forcing = steady[:, 0] + centre * (propagator.sum(axis=1) - 1) + (by_amount @ amounts).T
         space = StateSpace(propagator.copy(), forcing, covariance, mean, draw["first_covariance"] * (first is None))
         seen = problem.rotations if given else {}
         yield SmoothedField(space, float(draw["observation_variance"]), centre, seen, problem.series.y, bases)
@@ -76,6 +81,61 @@ def long_steps(problem: Problem, parameters: Mapping[str, Array]) -> list[str]:
     return [
         f"The field drifts over {cells:.1f} cells in one step, which distorts it and biases the drift. Use "
         f"substeps={np.ceil(cells * problem.substeps):.0f}."
+    ]
+
+
+def numerical_diffusion(problem: Problem, parameters: Mapping[str, Array]) -> list[str]:
+    """A scheme adds (theta - 1/2) alpha² h to the diffusion, and a mesh cannot hold a front narrower than its cells."""
+    speed = np.linalg.norm([parameters[label].mean() for label in problem.advection_labels])
+    diffusion = max(parameters[label].mean() for label in problem.diffusion_labels)
+    added, problems = (problem.theta - 0.5) * speed**2 * problem.series.times.dt / problem.substeps, []
+    if abs(added) > _RIVALS * diffusion:
+        problems.append(
+            f"The scheme's numerical diffusion, {added:.3g}, rivals the estimate, {diffusion:.3g}, and biases it. Use "
+            'scheme="crank-nicolson", or more substeps=.'
+        )
+    if problem.flow and speed:
+        front = np.sqrt(diffusion / speed * problem.plane.sizes.sum())
+        if front < spacing(problem.plane):
+            problems.append(
+                f"A front spreads over only {front:.3g} in half the reach, which is less than a cell, so the mesh's "
+                f"numerical dispersion rivals the diffusion. Pass a mesh= with nodes about {front / 2:.2g} apart."
+            )
+    return problems
+
+
+def uphill(problem: Problem, parameters: Mapping[str, Array]) -> list[str]:
+    if not (problem.has_inlet and problem.flow and problem.advection):
+        return []
+    if np.mean(problem.flow.direction * parameters[problem.advection_labels[0]] < 0) < 0.9:
+        return []
+    return [f"The water runs toward the inflow, at {problem.flow.inlet:g}. Give inflow= the upstream end's coordinate."]
+
+
+def misfit(problem: Problem, residuals: Array) -> list[str]:
+    """One-step residuals should be independent and normal. Those of the first time show only the prior."""
+    seen = problem.series.seen
+    later = seen.steps > seen.steps[0]
+    z, place, steps = residuals[later], seen.place[later], seen.steps[later]
+    order = np.argsort(place, kind="stable")
+    pairs = (np.diff(place[order]) == 0) & (np.diff(steps[order]) > 0)
+    if not pairs.any() or not z.any():
+        return []
+    z = z[order] / np.sqrt(np.mean(z**2))
+    lasting, tails, faults = np.mean((z[1:] * z[:-1])[pairs]), np.mean(z**4), []
+    if abs(lasting) > max(_LASTING, 4 / np.sqrt(pairs.sum())):
+        faults.append(f"have a correlation of {lasting:.2f} from one time to the next")
+    if tails > max(_TAILS, 3 + 10 * np.sqrt(24 / len(z))):
+        faults.append(f"have heavy tails (a kurtosis of {tails:.0f}, where the normal's is 3)")
+    if not faults:
+        return []
+    worst = order[np.argmax(np.abs(z))]
+    where = ", ".join(f"{value:g}" for value in problem.series.places[place[worst]])
+    return [
+        f"The model does not fit: its one-step residuals {' and '.join(faults)}, so the estimates may be wrong by "
+        f"more than their intervals. The largest is at the place {where} and the time "
+        f"{problem.series.times.labels(steps[[worst]])[0]}. If something enters or leaves, give inflow=, sources= or "
+        "decay=. Otherwise try a finer mesh=, varying coefficients, or a transform of the response."
     ]
 
 

@@ -13,6 +13,7 @@ from pystaneco.inputs.checks import choice, whole_number
 
 MOST_ELEMENTS = 300
 _MOST_BY_DEFAULT = 36
+_FRAMES_AN_ELEMENT = 4  # with fewer, the hidden process cannot be told from the white part of its scale
 _COMPONENTS = 6
 
 
@@ -41,7 +42,9 @@ def hidden_mapping(
     if not isinstance(kind, str):
         return _own_groups(wavelets, np.asarray(kind), coarse)
     if coarse is None:
-        coarse = int(wavelets.starts[1] <= min(_MOST_BY_DEFAULT, len(data) - 1)) if kind == "select" else 2
+        coarse = (
+            int(wavelets.starts[1] <= min(_MOST_BY_DEFAULT, len(data) / _FRAMES_AN_ELEMENT)) if kind == "select" else 2
+        )
     if whole_number(coarse, "coarse", least=0) > len(wavelets.names):
         raise InputError(f"coarse={coarse} is more than the {len(wavelets.names)} scales of {wavelets.levels} levels.")
     scale = wavelets.scale[: wavelets.starts[coarse]]

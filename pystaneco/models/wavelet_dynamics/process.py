@@ -1,6 +1,6 @@
 """The field given whole frames, from the program's outputs at one draw. Each scale is conditioned by itself."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,18 +13,36 @@ from pystaneco.core.normals import normal_log_density
 from pystaneco.core.outputs import Outputs
 from pystaneco.families.fields.kalman import Smoother, StateSpace, covariance_root, whitener
 from pystaneco.families.fields.series import Rows
+from pystaneco.models.wavelet_dynamics.carried import CarriedField
 from pystaneco.models.wavelet_dynamics.data import Images
+from pystaneco.models.wavelet_dynamics.program import NO_WINDOWS
 
 _HALF = np.log(2 * np.pi) / 2
 _HIDDEN = ("propagator", "forcing", "innovation_variance", "first_mean", "first_variance")
 OUTPUTS = ("field_mean", "observation_variance", "scale_variance", "autocovariance", "missing_pixel", *_HIDDEN)
-NO_TRANSFORM = {"P": 0, "longest": 0, "line_length": [], "filter": [], "pass_start": [1], "pass_cell": []}
+_NO_TRANSFORM = {"P": 0, "longest": 0, "line_length": [], "filter": [], "pass_start": [1], "pass_cell": []}
 
 
-def fields(images: Images, outputs: Outputs, wanted: Rows, given: bool) -> Iterator["WaveletField"]:
+def without_likelihood(images: Images) -> dict[str, Any]:
+    """Changes to Stan's data that leave out what only the likelihood needs."""
+    return _NO_TRANSFORM | NO_WINDOWS | {"window": np.ones(len(images.steps), int)}
+
+
+def fields(
+    images: Images, outputs: Outputs, wanted: Rows, given: bool, velocities: Sequence[Array] = ()
+) -> Iterator["WaveletField | CarriedField"]:
+    """`velocities` are each draw's drift in pixels a step; by default the estimate."""
     count, cells = max(int(wanted.steps.max()) + 1, images.series.times.count), images.cells(wanted)
-    for draw in outputs.each(OUTPUTS, horizon=count, **NO_TRANSFORM):
-        yield WaveletField(images, draw, given, count, (wanted.steps, cells))
+    for number, draw in enumerate(outputs.each(OUTPUTS, horizon=count, **without_likelihood(images))):
+        yield field(images, draw, given, count, (wanted.steps, cells), velocities[number] if velocities else None)
+
+
+def field(
+    images: Images, draw: Mapping[str, Array], given: bool, count: int, wanted: Any = (), velocity: Array | None = None
+) -> "WaveletField | CarriedField":
+    if not (drift := images.drift):
+        return WaveletField(images, draw, given, count, wanted)
+    return CarriedField(images, drift, drift.velocity if velocity is None else velocity, draw, given, wanted)
 
 
 class WaveletField:
@@ -38,6 +56,7 @@ class WaveletField:
         frames[images.missing] = draw.get("missing_pixel", [])
         self._seen, self._frames = images.steps[used], frames[used]
         self._loading, fine = images.loading, draw.get("autocovariance", ())
+        fine = [*fine, *np.zeros((int(images.merged), count))]
         self._coarse = wavelets.scale[: len(self._loading)]
         self._white = np.append(draw["scale_variance"], 0)[: len(wavelets.names)]
         self._weights = 1 / (self._white[self._coarse] + self.noise)
@@ -75,9 +94,8 @@ class WaveletField:
             total += white.shape[1] * log_determinant - np.sum(white**2) / 2
         return means, pulls, total - np.sum(scaled**2) / 2 - alpha.size * _HALF
 
-    def _spread(self, by_scale: Array, steps: Array, reach: Array) -> Array:
-        """(step, cell): what independent scales add to each pixel, and what the hidden process does at `reach`."""
-        total = by_scale @ self._wavelets.energy
+    def _spread(self, total: Array, steps: Array, reach: Array) -> Array:
+        """(step, cell): the `total` of the independent scales, and what the hidden process does at `reach`."""
         if self._loading.size and len(steps):
             padding = (0, self._wavelets.size - len(reach))
             patterns = self._wavelets.synthesise(np.pad(self._loading.T * reach, ((0, 0), padding)))
@@ -91,8 +109,8 @@ class WaveletField:
         for scale, (whiten, _) in self._whiteners.items():
             by_scale[:, scale] = self._fine[scale].diagonal() - np.sum((whiten @ self._fine[scale][seen]) ** 2, axis=0)
         variances = np.empty((self._count, self._wavelets.size))
-        variances[seen] = self._spread(by_scale[seen], seen, left[self._coarse])
-        variances[unseen] = self._spread(by_scale[unseen], unseen, np.ones(len(self._coarse)))
+        variances[seen] = self._spread(by_scale[seen] @ self._images.energy, seen, left[self._coarse])
+        variances[unseen] = self._spread(by_scale[unseen] @ self._images.energy, unseen, np.ones(len(self._coarse)))
         means = self._mean + self._wavelets.synthesise(self._condition(self._frames)[0])
         return means[self._wanted], np.maximum(variances[self._wanted], 0)
 
@@ -100,7 +118,7 @@ class WaveletField:
         by_scale = np.tile(1 / (self._white + self.noise), (len(self._seen), 1))
         for scale, (whiten, _) in self._whiteners.items():
             by_scale[:, scale] = np.sum(whiten**2, axis=0)
-        precision = -self._spread(-by_scale, self._seen, self._weights)
+        precision = -self._spread(-by_scale @ self._wavelets.energy, self._seen, self._weights)
         pulls = self._wavelets.synthesise(self._condition(self._frames)[1])
         return normal_log_density(pulls / precision, 1 / precision)[self._images.observed]
 

@@ -10,8 +10,9 @@ from pystaneco.engine.base import Values
 from pystaneco.errors import InputError
 from pystaneco.families.fields.propagator import THESIS_VARIANCE
 from pystaneco.families.fields.series import soft_inverse
-from pystaneco.models.wavelet_dynamics.data import Images
+from pystaneco.models.wavelet_dynamics.data import NEIGHBOURS, Images
 
+NO_WINDOWS = {"H": 0, "earlier": [], "kinds": 1, "window_lag": [[1]]}
 _KNEES = 5.0  # a first guess at a variance is this many times the point below which it is sampled on a log scale
 
 
@@ -74,6 +75,8 @@ def stan_data(images: Images, priors: Mapping[str, Prior]) -> dict[str, Any]:
         "centre": images.series.centre,
         "spread": images.series.spread,
         **_transform_data(images),
+        **_window_data(images),
+        "merged": int(images.merged),
         "S": len(wavelets.names),
         "A": len(labels["autocorrelation"]),
         "second_order": int(bool(labels["partial_autocorrelation"])),
@@ -89,6 +92,21 @@ def stan_data(images: Images, priors: Mapping[str, Prior]) -> dict[str, Any]:
         "process_knee": [knees[label] for label in labels["process_variance"]],
         **{f"prior_{label}": stan_prior(priors[label]) for label in ("mean", "observation_variance")},
         **{f"prior_{name}": [stan_prior(priors[label]) for label in labels[name]] for name in labels},
+    }
+
+
+def _window_data(images: Images) -> dict[str, Any]:
+    if not images.drift:
+        return NO_WINDOWS | {"window": np.ones(len(images.steps), int)}
+    lags = images.window_lags[:, : NEIGHBOURS + 1, : NEIGHBOURS + 1] % (images.series.times.count + 1)
+    kinds, kind = np.unique(lags.reshape(len(lags), -1), axis=0, return_inverse=True)
+    earlier = images.windows[:, :NEIGHBOURS].transpose(1, 2, 0)
+    return {
+        "H": NEIGHBOURS,
+        "earlier": earlier,
+        "kinds": len(kinds),
+        "window_lag": kinds + 1,
+        "window": kind.ravel() + 1,
     }
 
 
