@@ -64,7 +64,7 @@ CASES = {
     ),
     "space-time-counts": _case("space_time_counts", priors=_narrow_coefficients),
     "advection-diffusion": _case("advection_diffusion"),
-    "wavelet-dynamics": _case("wavelet_dynamics"),
+    "wavelet-dynamics": _case("wavelet_dynamics", {"coarse": 1, "drift": None, "finest": "separate"}),
     "moving-knot-dynamics": _case("moving_knot_dynamics"),
     "condition-index": _case("condition_index", priors=_narrow_coefficients),
     "ordinal-abundance": _case("ordinal_abundance", priors=_narrow_coefficients),

@@ -62,11 +62,12 @@ functions {
    * [M, Q, f, B], where the substeps between two times give u[next] ~ normal(M u + f + B amounts, Q).
    *
    * @param W The covariance of w.
+   * @param odd, doublings substeps = odd * 2^doublings.
    * @param at_inlet One at the inlet, whose equation is replaced by u[next] = u + the inflow's change.
    * @param loads What a unit of each input adds to the equations.
    */
-  matrix transition(matrix G, matrix L, vector source, matrix W, real h, real theta, int substeps, int published,
-                    int has_inlet, vector at_inlet, vector inflow_variance, matrix loads) {
+  matrix transition(matrix G, matrix L, vector source, matrix W, real h, real theta, int substeps, int odd,
+                    int doublings, int published, int has_inlet, vector at_inlet, vector inflow_variance, matrix loads) {
     int K = rows(G);
     int J = cols(loads);
     matrix[K, K] ahead = G + theta * h * L, behind = G - (1 - theta) * h * L;
@@ -88,21 +89,15 @@ functions {
     vector[K] pushed = h * (inland * (G * source));
     matrix[K, K] M = step, Q = added;
     vector[K] f = pushed;
-    int odd = substeps;
-    while (odd % 2 == 0) {
-      odd = odd %/% 2;
-    }
     for (s in 2 : odd) {
       M = step * M;
       Q = step * Q * step' + added;
       f = step * f + pushed;
     }
-    int done = odd;
-    while (done < substeps) {
-      f += M * f;
-      Q += M * Q * M';
+    for (s in 1 : doublings) {
+      f = M * f + f;
+      Q = M * Q * M' + Q;
       M = M * M;
-      done *= 2;
     }
     matrix[K, 2 * K + 1] unforced = append_col(append_col(M, symmetric_part(Q)), f);
     if (J == 0) {
@@ -197,6 +192,12 @@ data {
 }
 transformed data {
   real h = dt / substeps;
+  int odd = substeps;
+  int doublings = 0;
+  while (odd % 2 == 0) {
+    odd = odd %/% 2;
+    doublings += 1;
+  }
   matrix[K, K] separation = distances(nodes[ : , 1], (D - 1) * nodes[ : , D]);
   vector[E] sizes = cell_sizes(nodes, cells);
   matrix[E, K] corners = cell_corners(nodes, cells);
@@ -285,8 +286,8 @@ model {
                                closed, G, corners, slopes, sizes, unit_advection, unit_diffusion);
     matrix[K, K] W = field_covariance(separation, process_variance, process_range);
     matrix[K, K] P = field_covariance(separation, square(prior_initial_field[2]), initial_range) .* both_unknown;
-    matrix[K, 2 * K + 1 + J * substeps] step = transition(G, L, source, W, h, theta, substeps, published_noise,
-                                                          has_inlet, at_inlet, inflow_variance,
+    matrix[K, 2 * K + 1 + J * substeps] step = transition(G, L, source, W, h, theta, substeps, odd, doublings,
+                                                          published_noise, has_inlet, at_inlet, inflow_variance,
                                                           scaled_loads
                                                           (input_load, source_strength));
     matrix[K, K] M = step[ : , 1 : K], Q = step[ : , K + 1 : 2 * K];
@@ -319,8 +320,9 @@ generated quantities {
     matrix[K, K] L = transport(advection, diffusion, decay, advection_variation, diffusion_variation, conservative,
                                closed, G, corners, slopes, sizes, unit_advection, unit_diffusion);
     matrix[K, K] W = field_covariance(separation, process_variance, process_range);
-    state_transition = transition(G, L, source, W, h, theta, substeps, published_noise, has_inlet, at_inlet,
-                                  inflow_variance, scaled_loads(input_load, source_strength));
+    state_transition = transition(G, L, source, W, h, theta, substeps, odd, doublings, published_noise, has_inlet,
+                                  at_inlet, inflow_variance, scaled_loads
+                                  (input_load, source_strength));
     first_covariance = field_covariance(separation, square(prior_initial_field[2]), initial_range) .* both_unknown;
   }
   if (outputs == 2) {

@@ -14,7 +14,7 @@ import pystaneco as pse
 from benchmarks.harness import case
 from pystaneco.core.run import run_laplace
 from pystaneco.engine.base import Options
-from pystaneco.studies import fem_1d, fem_2d, sturgeon
+from pystaneco.studies import fem_1d, fem_2d, sturgeon, uvas
 from pystaneco.studies.base import Study
 
 Work = Callable[[str], Any]
@@ -35,6 +35,7 @@ case("fem-1d-tenth")(lambda: _fit(fem_1d.experiment(times=10)[0]))
 case("fem-2d", seconds=480, megabytes=1500)(lambda: _study(fem_2d))
 case("fem-2d-tenth")(lambda: _fit(fem_2d.experiment(times=5)))
 case("sturgeon")(lambda: _study(sturgeon))
+case("uvas")(lambda: _fit(uvas.creek()))
 
 
 def _gradient_milliseconds(model: Any, engine: str) -> float:

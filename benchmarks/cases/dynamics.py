@@ -6,7 +6,7 @@ from typing import Any
 import pystaneco as pse
 from benchmarks.harness import case
 from pystaneco.studies.multiresolution import simulated
-from pystaneco.studies.nowcast import radar_model
+from pystaneco.studies.nowcast import IN_PLACE, radar_model
 
 Work = Callable[[str], Any]
 
@@ -31,9 +31,10 @@ def _gaps(times: int) -> Work:
     return work
 
 
-case("wavelet-nowcast", seconds=120, megabytes=2000)(lambda: _nowcast("wavelet"))
-case("wavelet-nowcast-hidden", seconds=120, megabytes=2000)(lambda: _nowcast("wavelet", levels=4))
-case("wavelet-nowcast-tenth")(lambda: _nowcast("wavelet", every=3))
+case("wavelet-nowcast", seconds=120, megabytes=2000)(lambda: _nowcast("wavelet", **IN_PLACE))
+case("wavelet-nowcast-drift", seconds=120, megabytes=2000)(lambda: _nowcast("wavelet"))
+case("wavelet-nowcast-hidden", seconds=120, megabytes=2000)(lambda: _nowcast("wavelet", levels=4, coarse=1, **IN_PLACE))
+case("wavelet-nowcast-tenth")(lambda: _nowcast("wavelet", every=3, **IN_PLACE))
 case("wavelet-gaps")(lambda: _gaps(50))
 case("wavelet-gaps-tenth")(lambda: _gaps(5))
 case("knots-nowcast", seconds=900, megabytes=2000)(lambda: _nowcast("moving knots"))

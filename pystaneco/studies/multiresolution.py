@@ -57,9 +57,9 @@ def _scores(table: pd.DataFrame, field: pd.DataFrame) -> dict[str, float]:
 def run(**options: Any) -> Study:
     table = simulated()
     given: dict[str, Any] = {"response": "z", "data": table, "coords": ("x", "y"), "time": "t"}
-    as_source = WaveletDynamics(**given, mapping=SOURCE_MAPPING, propagator="free")
+    as_source = WaveletDynamics(**given, mapping=SOURCE_MAPPING, propagator="free", even=False)
     fits: dict[str, Any] = {
-        "wavelet": WaveletDynamics(**given).fit("laplace", **options),
+        "wavelet": WaveletDynamics(**given, even=False).fit("laplace", **options),
         "wavelet, the source's settings": as_source.fit("laplace", **options),
         "moving knots": MovingKnotDynamics(**given).fit("laplace", **options),
     }

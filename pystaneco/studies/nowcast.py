@@ -12,13 +12,15 @@ from pystaneco.models.wavelet_dynamics.model import WaveletDynamics
 from pystaneco.studies.base import Study
 
 LAST_FITTED = 10
+IN_PLACE: dict[str, Any] = {"drift": None, "finest": "separate", "even": False}
+"""The source's wavelets, which do not move."""
 
 _NOTES = [
     "The source gives no errors for its nowcasts. Its wavelet forecast of frame 12 was explosive, and its "
     "moving-knot model gave no usable forecast.",
-    "The settings are the defaults, which were chosen on frames 1-10 by forecasting two frames from the first 6, 7 "
-    "and 8. Ten frames are too few for the default wavelet model to have a hidden process. With four levels it has "
-    "one of six elements, near the source's eight.",
+    "The wavelets have no drift here, as in the source; the study storms has the default, which does. The other "
+    "settings were chosen on frames 1-10 by forecasting two frames from the first 6, 7 and 8. With four levels the "
+    "hidden process has six elements, near the source's eight.",
 ]
 
 
@@ -54,8 +56,8 @@ def run(**options: Any) -> Study:
     frames = datasets.load("radar").frames[["frame", "s1", "s2", "dbz"]]
     past, future = frames[frames["frame"] <= LAST_FITTED], frames[frames["frame"] > LAST_FITTED]
     fits = {
-        "wavelet": radar_model("wavelet").fit(**options),
-        "wavelet, four levels": radar_model("wavelet", levels=4).fit(**options),
+        "wavelet": radar_model("wavelet", **IN_PLACE).fit(**options),
+        "wavelet, four levels": radar_model("wavelet", levels=4, coarse=1, **IN_PLACE).fit(**options),
         "moving knots": radar_model("moving knots").fit(**options),
     }
     forecasts = {name: fit.forecast(12) for name, fit in fits.items()}

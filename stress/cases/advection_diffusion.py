@@ -1,10 +1,12 @@
 """Simulated reaches: a field stepped by hand-assembled linear elements, or an exact Gaussian plume."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import erfc, erfcx
 
 import pystaneco as pse
 from stress.fields import Scene, field_cases
@@ -46,6 +48,22 @@ def reach(
     return table.assign(z=rng.normal(table["z"], noise)), truth
 
 
+def injection(
+    rng: np.random.Generator, stations: Any, times: Any, speed: float, spread: float, noise: float, decay: float = 0
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Samples of the exact solution (Ogata and Banks's, with decay), and its inflow at x = 0: one from t = 1 to 4."""
+    t, x = (grid.ravel() for grid in np.meshgrid(times, stations, indexing="ij"))
+    fast = np.sqrt(speed**2 + 4 * decay * spread)
+
+    def since(start: float) -> Any:
+        age = np.maximum(t - start, 1e-9)
+        behind, ahead = ((x + sign * fast * age) / (2 * np.sqrt(spread * age)) for sign in (-1, 1))
+        return np.exp(x * (speed - fast) / (2 * spread)) * (erfc(behind) + np.exp(-(behind**2)) * erfcx(ahead)) / 2
+
+    inflow = pd.DataFrame({"t": [0, 1, 1, 4, 4, 30], "z": [0, 0, 1, 1, 0, 0]})
+    return pd.DataFrame({"t": t, "x": x, "z": rng.normal(since(1) - since(4), noise)}), inflow
+
+
 def build(table: pd.DataFrame, **options: Any) -> pse.AdvectionDiffusion:
     return pse.AdvectionDiffusion("z", table, coords="x", time="t", **options)
 
@@ -68,3 +86,14 @@ def cases() -> Iterator[Case]:
     static = table.assign(z=np.random.default_rng(100).normal(size=len(table)))
     yield Case("no-signal", lambda: build(static), {"observation_variance": 1})
     yield Case("rows-entered-twice", lambda: build(pd.concat([table, table], ignore_index=True)), {}, "entered twice")
+    for seed, (name, stations, decay, options) in enumerate(
+        [
+            ("inflow", [2, 4, 6], 0, {}),
+            ("inflow-and-decay", [2, 4, 6], 0.2, {"decay": "constant"}),
+            ("inflow-estimated", [2, 4, 6], 0, {"inflow": "estimated"}),
+        ],
+        start=101,
+    ):
+        samples, inflow = injection(np.random.default_rng(seed), stations, np.arange(17) / 2, 2, 1, 0.05, decay)
+        truth = {"advection(x)": 2, "diffusion": 1} | ({"decay": decay} if decay else {})
+        yield Case(name, partial(build, samples, **{"inflow": inflow} | options), truth)

@@ -1,6 +1,8 @@
 """Simulated transects whose wavelet coefficients are autoregressions, put together by PyWavelets."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,15 @@ def transect(
     return pd.DataFrame({"t": t, "x": x, "z": rng.normal(np.ravel(frames), noise)}), truth
 
 
+def storm(rng: np.random.Generator, shape: tuple[int, ...], drift: Any, noise: float = 0.2) -> pd.DataFrame:
+    """Frames (time, *axes) of random waves that drift past, and whose phases wander. Nothing wraps round."""
+    t, *axes = np.indices(shape, dtype=float).reshape(len(shape), -1)
+    numbers = rng.normal(0, 0.5, (len(axes), 100))
+    phases = rng.uniform(0, 2 * np.pi, 100) + rng.normal(0, 0.2, (shape[0], 100)).cumsum(axis=0)
+    field = np.cos((np.transpose(axes) - np.outer(t, drift)) @ numbers + phases[t.astype(int)]).sum(axis=1) / 50**0.5
+    return pd.DataFrame({"t": t, **dict(zip("xy", axes, strict=False)), "z": rng.normal(field, noise)})
+
+
 def build(table: pd.DataFrame, **options: Any) -> pse.WaveletDynamics:
     return pse.WaveletDynamics("z", table, "x", "t", **{"wavelet": "haar", "levels": 1, "order": 1} | options)
 
@@ -44,8 +55,12 @@ def cases() -> Iterator[Case]:
         "long-series": ({"times": 25}, {"coarse": 0}),
         "second-order": ({}, {"order": 2}),
     }
-    yield from field_cases(Scene(transect, build, powers | {"autocorrelation(smooth)": (0, 0, 0)}, own))
+    for case in field_cases(Scene(transect, build, powers | {"autocorrelation(smooth)": (0, 0, 0)}, own)):
+        yield replace(case, cause="too little memory to be told from noise") if case.name == "little-memory" else case
     table, truth = transect(np.random.default_rng(99), times=12, pixels=4)
     yield Case("hidden-process", lambda: build(table), {"mean": 5, "persistence(smooth)": 0.7})
     other, truth = transect(np.random.default_rng(100))
     yield Case("dead-pixel", lambda: build(other[other["x"] != 5]), truth)
+    for seed, (name, drift) in enumerate({"drifting": 1.4, "drifting-fast-and-backward": -4.7}.items(), start=101):
+        frames = storm(np.random.default_rng(seed), (8, 48), [drift])
+        yield Case(name, partial(build, frames, wavelet="db2", levels=2), {"drift(x)": drift, "mean": 0})

@@ -14,7 +14,13 @@ class TestWaveletDynamics(Contract, EditContract):
         return pse.WaveletDynamics("z", table, **{"coords": ("x", "y"), "time": "t", "levels": 1} | options)
 
     def variants(self):
-        return [{}, {"levels": 2, "mapping": "group", "propagator": "free", "order": 0}, {"coarse": 0, "order": 1}]
+        return [
+            {"coarse": 1, "finest": "separate"},
+            {"drift": "constant"},
+            {"finest": "noise"},
+            {"levels": 2, "mapping": "group", "propagator": "free", "order": 0},
+            {"coarse": 0, "order": 1},
+        ]
 
 
 class TestWaveletDynamicsWithGaps:

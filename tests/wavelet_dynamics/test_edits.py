@@ -32,7 +32,9 @@ def transect(count):
 
 
 def build(table, **options):
-    return pse.WaveletDynamics("z", table, "x", "t", "haar", 1, coarse=1, order=0, propagator="diagonal", **options)
+    return pse.WaveletDynamics(
+        "z", table, "x", "t", "haar", 1, coarse=1, order=0, propagator="diagonal", even=False, **options
+    )
 
 
 @pytest.fixture

@@ -17,13 +17,14 @@ CASES = [
     {"mapping": "eof", "components": 2, "propagator": "free", "order": 0},
     {"mapping": [0, 0, -1, 1, 1], "order": 1},
     {"coarse": 0},
+    {"coarse": 1, "finest": "noise"},
 ]
 
 
 def example(options, missing=0.0):
     """A model with a missing frame, and one arbitrary value of Stan's variables as a fit."""
     table = drifting_waves((6, 5, 4), missing=missing).query("t != 3")
-    model = pse.WaveletDynamics("z", table, ("x", "y"), "t", levels=2, **options)
+    model = pse.WaveletDynamics("z", table, ("x", "y"), "t", levels=2, **{"even": False} | options)
     fit, likelihood = at_a_point(model)
     stand_in = norm.logpdf(fit._run.draws.get("missing_pixel", []), model._series.centre, model._series.spread).sum()
     return fit, likelihood + stand_in
@@ -131,7 +132,9 @@ def test_a_given_spectral_radius_is_never_ignored_in_silence():
 
 @pytest.mark.parametrize("name", ["process_raw", "observation_raw", "scale_raw"])
 def test_a_vanishing_variance_keeps_the_likelihood(name):
-    model = pse.WaveletDynamics("z", drifting_waves((6, 5, 4)), ("x", "y"), "t", levels=2, coarse=1, order=1)
+    model = pse.WaveletDynamics(
+        "z", drifting_waves((6, 5, 4)), ("x", "y"), "t", levels=2, coarse=1, order=1, finest="separate"
+    )
     start = model._initial_values()[0][name]
     fit, likelihood = at_a_point(
         model, **{name: np.where(np.arange(np.size(start)), start, -28).reshape(np.shape(start))}

@@ -147,7 +147,11 @@ def default_mesh(series: Series, flow: Flow | None, sources: Sources) -> Mesh:
     if series.places.shape[1] == 2:
         return _own_grid(series.places)
     places = np.vstack([series.places, sources.points])
-    return flow_mesh(flow, places[flow.direction * (places - flow.inlet) >= 0]) if flow else _own_grid(places)
+    return (
+        flow_mesh(flow, places[flow.direction * (places - flow.inlet) >= 0], len(series.y))
+        if flow
+        else _own_grid(places)
+    )
 
 
 def _own_grid(places: Array) -> Mesh:

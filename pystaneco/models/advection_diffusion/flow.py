@@ -20,7 +20,8 @@ from pystaneco.models.advection_diffusion.forcing import Inflow
 _STATIONS, _SAMPLES = 8, 256  # that the routing uses
 _FEW_STATIONS, _MANY_TIMES = 20, 12  # without an inflow, only such data are tried
 _CONVINCING = 0.8
-_CELL = 0.4  # as a share of the standard deviation of a front
+_FINEST, _COARSEST = 0.4, 0.8  # cells, as a share of the standard deviation of a front
+_PRECISE = 1e-3  # the data's relative error at which the finest are needed
 _MOST_NODES, _MOST_SUBSTEPS = 60, 64
 
 
@@ -113,16 +114,19 @@ def _routed(series: Series, inflow: Inflow | None, inlet: float, direction: int)
     return Flow(inlet, direction, float(np.exp(best.x[0])), float(np.exp(best.x.sum())), float(1 - best.fun))
 
 
-def flow_mesh(flow: Flow, places: Array) -> Mesh:
+def flow_mesh(flow: Flow, places: Array, observations: int) -> Mesh:
     """Nodes at the inlet and the places, and between them as many as a front from the inlet needs.
 
-    The mesh runs on beyond the last place, since its end disturbs the water just above it.
+    The bias of the diffusion falls as the fourth power of the cells, and is kept below what the data can show. The
+    mesh runs on beyond the last place, since its end disturbs the water just above it.
     """
+    error = np.sqrt(max(1 - flow.explained, 0) / observations)
+    cell = np.clip(_FINEST * (error / _PRECISE) ** 0.25, _FINEST, _COARSEST)
     distances = np.unique(np.append(flow.direction * (places - flow.inlet), 0))
     distances = distances[np.diff(distances, prepend=-np.inf) > 1e-4 * distances[-1]]
     reach, tail = distances[-1], min(4 * flow.diffusion / flow.speed, distances[-1])
-    edges = np.append(distances, reach + max(tail, _CELL * float(flow.front(reach))))
-    widths = np.minimum(_CELL * flow.front(np.maximum((edges[1:] + edges[:-1]) / 2, reach / 20)), reach / 10)
+    edges = np.append(distances, reach + max(tail, cell * float(flow.front(reach))))
+    widths = np.minimum(cell * flow.front(np.maximum((edges[1:] + edges[:-1]) / 2, reach / 20)), reach / 10)
     wanted = np.diff(edges) / widths
     counts = np.ceil(wanted * min(1, max(_MOST_NODES - len(edges) / 2, 1) / wanted.sum()) - 0.3).clip(1).astype(int)
     nodes = np.interp(np.arange(counts.sum() + 1), np.cumsum([0, *counts]), edges)

@@ -117,7 +117,7 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
             response, data, coords, time, time_step, snap, lonlat, missing, self._freeze
         )
         self._series, self.data = series, series.data
-        estimated = isinstance(inflow, str) and inflow == "estimated"
+        estimated = isinstance(inflow, str) and inflow.isalpha() and choice(inflow, ["estimated"], "kind of inflow")
         self._arguments |= {
             "mesh": mesh,
             "advection": choice(advection, ("constant", "varying", None), "kind of advection"),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
+from pystaneco.core.diagnostics import MAX_R_HAT, MIN_ESS
 from pystaneco.core.fit import Dimensions, Plotters
 from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior, Priors
@@ -190,7 +191,20 @@ class MovingKnotDynamicsFit(PropagatorFit[MovingKnotDynamics]):
                 f"The chains disagree about {self._disputed_share:.0%} of the field, since their knots follow "
                 "different features. Results mix the chains equally. Try more moving knots, or more draws."
             )
-        return problems
+        return problems + self._weak_level()
+
+    def _weak_level(self) -> list[str]:
+        """Where the fixed knots hardly change, the mean's spread depends on their variance: a funnel."""
+        if self.method != "nuts" or self._run.notes["prior_only"]:
+            return []
+        low, middle = np.quantile(self._labelled["process_variance"], [0.025, 0.5])
+        mixing = self._convergence.loc["mean"]
+        if low >= 0.2 * middle or not (mixing["r_hat"] > MAX_R_HAT or mixing["ess_bulk"] < MIN_ESS):
+            return []
+        return [
+            "'mean' mixes slowly because 'process_variance' may be near zero: the fixed knots then hardly change, and "
+            "their heights can stand in for the mean. Raise draws=, or give either a tighter prior."
+        ]
 
     @cached_property
     def _disputed_share(self) -> float:
