@@ -160,7 +160,7 @@ def test_the_inlet_is_found_and_kept_by_a_fold_and_a_saved_fit(tmp_path):
         ({"sources": pd.DataFrame({"x": [200], "start": 2, "end": 1})}, "must start before it ends"),
         ({"sources": pd.DataFrame({"x": [900]}), "mesh": pse.Mesh.line([0, 500])}, "outside the mesh"),
         ({"decay": 0.1}, "kind of decay"),
-        ({"decay": "constant", "stan_file": "tests/fixtures/programs-1/advection_diffusion.stan"}, "Export the"),
+        ({"decay": "constant", "stan_file": "tests/fixtures/programs-1/advection_diffusion.stan"}, "export the"),
     ],
 )
 def test_bad_input(options, message):

@@ -148,7 +148,7 @@ def test_a_floor_cuts_off_every_result():
         ({"drift": True}, "kind of drift"),
         ({"floor": 5}, "is below floor=5"),
         ({"floor": "zero"}, "finite number"),
-        ({"drift": "constant", "stan_file": "tests/fixtures/programs-1/wavelet_dynamics.stan"}, "Export the program"),
+        ({"drift": "constant", "stan_file": "tests/fixtures/programs-1/wavelet_dynamics.stan"}, "export the program"),
     ],
 )
 def test_bad_input(options, message):

@@ -182,7 +182,7 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
             has_inlet or decay or sources is not None or shores == "closed"
         ) and "input_load" not in self._program.declared("data"):
             raise InputError(
-                "This stan_file was exported before there were inflow=, decay=, sources= and shores=. Export the "
+                "This stan_file was exported before there were inflow=, decay=, sources= and shores=, so export the "
                 "program again, and repeat the edit."
             )
 

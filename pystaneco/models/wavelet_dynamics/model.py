@@ -129,7 +129,7 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
         }
         if stan_file and "merged" not in stan_file.declared("data"):
             if drift == "constant" or finest == "noise":
-                raise InputError("This stan_file is older than drift= and finest=. Export the program again.")
+                raise InputError("This stan_file is older than drift= and finest=, so export the program again.")
             drift, finest = None, "separate"
         self._floor = series.check_floor(floor)
         pixels = self._freeze("pixels", lambda: Pixels.of(series.places))
