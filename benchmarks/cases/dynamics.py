@@ -24,7 +24,9 @@ def _gaps(times: int) -> Work:
     table = simulated(times)
 
     def work(engine: str) -> Any:
-        fit = pse.WaveletDynamics("z", table, coords=("x", "y"), time="t").fit(seed=1, engine=engine, progress=False)
+        fit = pse.WaveletDynamics("z", table, coords=("x", "y"), time="t", coarse=1).fit(
+            seed=1, engine=engine, progress=False
+        )
         fit.field()
         return fit
 

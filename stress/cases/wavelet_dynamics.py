@@ -1,7 +1,6 @@
 """Simulated transects whose wavelet coefficients are autoregressions, put together by PyWavelets."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -55,8 +54,7 @@ def cases() -> Iterator[Case]:
         "long-series": ({"times": 25}, {"coarse": 0}),
         "second-order": ({}, {"order": 2}),
     }
-    for case in field_cases(Scene(transect, build, powers | {"autocorrelation(smooth)": (0, 0, 0)}, own)):
-        yield replace(case, cause="too little memory to be told from noise") if case.name == "little-memory" else case
+    yield from field_cases(Scene(transect, build, powers | {"autocorrelation(smooth)": (0, 0, 0)}, own))
     table, truth = transect(np.random.default_rng(99), times=12, pixels=4)
     yield Case("hidden-process", lambda: build(table), {"mean": 5, "persistence(smooth)": 0.7})
     other, truth = transect(np.random.default_rng(100))

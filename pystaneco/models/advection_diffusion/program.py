@@ -137,7 +137,7 @@ def starts(problem: Problem, scales: Scales) -> list[Values]:
     }
     speeds = (0.5, -0.5, 1.5, -1.5) if axes == 1 else (1, -1)
     drifts = [np.zeros(axes), *(speed * axis for speed in speeds for axis in np.eye(axes))]
-    usual = [still | {"scaled_advection": drift} for drift in drifts]
+    usual: list[Values] = [still | {"scaled_advection": drift} for drift in drifts]
     if not (flow := problem.flow):
         return usual
     flowing = {"scaled_advection": np.full(axes, flow.direction * flow.speed / scales.speed)}

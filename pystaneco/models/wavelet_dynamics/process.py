@@ -55,8 +55,8 @@ class WaveletField:
         frames = images.frames.copy()
         frames[images.missing] = draw.get("missing_pixel", [])
         self._seen, self._frames = images.steps[used], frames[used]
-        self._loading, fine = images.loading, draw.get("autocovariance", ())
-        fine = [*fine, *np.zeros((int(images.merged), count))]
+        self._loading = images.loading
+        fine = [*draw.get("autocovariance", ()), *np.zeros((int(images.merged), count))]
         self._coarse = wavelets.scale[: len(self._loading)]
         self._white = np.append(draw["scale_variance"], 0)[: len(wavelets.names)]
         self._weights = 1 / (self._white[self._coarse] + self.noise)
