@@ -114,14 +114,18 @@ def _routed(series: Series, inflow: Inflow | None, inlet: float, direction: int)
     return Flow(inlet, direction, float(np.exp(best.x[0])), float(np.exp(best.x.sum())), float(1 - best.fun))
 
 
+def _coarseness(flow: Flow, observations: int) -> float:
+    """The share of a front that a cell may span. Precise data would show the bias of coarse cells."""
+    error = np.sqrt(max(1 - flow.explained, 0) / observations)
+    return float(np.clip(_FINEST * (error / _PRECISE) ** 0.25, _FINEST, _COARSEST))
+
+
 def flow_mesh(flow: Flow, places: Array, observations: int) -> Mesh:
     """Nodes at the inlet and the places, and between them as many as a front from the inlet needs.
 
-    The bias of the diffusion falls as the fourth power of the cells, and is kept below what the data can show. The
-    mesh runs on beyond the last place, since its end disturbs the water just above it.
+    The mesh runs on beyond the last place, since its end disturbs the water just above it.
     """
-    error = np.sqrt(max(1 - flow.explained, 0) / observations)
-    cell = np.clip(_FINEST * (error / _PRECISE) ** 0.25, _FINEST, _COARSEST)
+    cell = _coarseness(flow, observations)
     distances = np.unique(np.append(flow.direction * (places - flow.inlet), 0))
     distances = distances[np.diff(distances, prepend=-np.inf) > 1e-4 * distances[-1]]
     reach, tail = distances[-1], min(4 * flow.diffusion / flow.speed, distances[-1])
@@ -133,12 +137,12 @@ def flow_mesh(flow: Flow, places: Array, observations: int) -> Mesh:
     return Mesh.line(flow.inlet + flow.direction * nodes)
 
 
-def flow_substeps(flow: Flow, mesh: Mesh, dt: float, explicit: bool) -> int:
+def flow_substeps(flow: Flow, mesh: Mesh, dt: float, observations: int, explicit: bool) -> int:
     """Enough that the water crosses under half a typical cell in each, and that the explicit step is stable.
 
     A power of two costs least.
     """
-    rate = 2.5 * flow.speed / spacing(mesh)
+    rate = 2 / _coarseness(flow, observations) * flow.speed / spacing(mesh)
     if explicit:
         rate = max(rate, flow.diffusion * stiffness(mesh), 5 * flow.speed**2 / flow.diffusion)
     return int(np.clip(2 ** np.ceil(np.log2(rate * dt)), 1, _MOST_SUBSTEPS))

@@ -142,7 +142,7 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
         sought = has_inlet or (plain_river and scheme != "explicit")
         flow = self._freeze("flow", lambda: find_flow(series, given, has_inlet, mesh) if sought else None)
         self.mesh = self._freeze("mesh", lambda: mesh or default_mesh(series, flow, points))
-        needed = flow_substeps(flow, self.mesh, series.times.dt, scheme == "explicit") if flow else 1
+        needed = flow_substeps(flow, self.mesh, series.times.dt, len(series.y), scheme == "explicit") if flow else 1
         substeps = self._freeze("substeps", lambda: int(substeps or needed))
         check_size(self.mesh, series.times.count + substeps)
         if sources is not None:
