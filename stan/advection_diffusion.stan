@@ -123,7 +123,7 @@ functions {
   }
 
   /** The columns x[t] = M x[t - 1] + gains[t], in about log2(T) steps. */
-  matrix accumulate(matrix M, matrix gains) {
+  matrix running_effect(matrix M, matrix gains) {
     int K = rows(gains);
     int T = cols(gains);
     matrix[K, K] power = M;
@@ -297,7 +297,7 @@ model {
     if (J > 0) {
       // The inputs move the field's mean alone, so the filter takes the data less their effect.
       matrix[K, T] gains = step[ : , 2 * K + 2 : 2 * K + 1 + J * substeps] * amounts;
-      matrix[K, T] effect = accumulate(M, gains);
+      matrix[K, T] effect = running_effect(M, gains);
       for (f in 1 : F) {
         rest -= (design[f] * effect) .* rep_matrix(has_pattern[f], R);
       }
