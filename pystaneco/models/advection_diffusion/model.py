@@ -364,7 +364,7 @@ class AdvectionDiffusionFit(FieldFit[AdvectionDiffusion]):
             chosen = plots.stations(fit.model._problem, places)
             steps, place = np.indices((series.times.count, len(chosen))).reshape(2, -1)
             rows = Rows(steps, place, chosen[:, None])
-            return plots.breakthrough(fit.model._problem, rows, fit._summarise(rows, "mean", level), level)
+            return plots.breakthrough(fit.model._problem, rows, self._summarise(rows, "mean", level), level)
 
         every = super()._plotters() | {"coefficients": coefficients, "mesh": lambda fit: plots.mesh(fit.model._problem)}
         if self._series.places.shape[1] == 2:
