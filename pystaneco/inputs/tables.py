@@ -19,6 +19,7 @@ from pystaneco.inputs.checks import checks_keywords, choice, listing, names
 from pystaneco.inputs.columns import Column, Conventions, is_number, tidy
 from pystaneco.inputs.dates import DATE
 from pystaneco.inputs.dtypes import widened
+from pystaneco.inputs.extras import need
 from pystaneco.inputs.files import Cells, read_cells
 from pystaneco.inputs.formats import from_arrow, read_other_format
 from pystaneco.inputs.rasters import is_xarray, raster_of, raster_table
@@ -53,8 +54,10 @@ def as_table(data: TableLike, what: str = "data", text: Sequence[str] = ()) -> p
         data = _read_argument(data, text)
     elif is_xarray(data):
         data = raster_table(data)
-    elif isinstance(data, pd.Series) and data.name is not None:
-        data = data.to_frame()
+    elif type(data).__module__.startswith("shapely."):  # a bare shape, in the model's own coordinates
+        data = need("geopandas", "A shape").GeoDataFrame(geometry=[data])
+    elif isinstance(data, pd.Series) and (data.name is not None or data.dtype.name == "geometry"):
+        data = data.to_frame("geometry" if data.name is None else data.name)
     elif not isinstance(data, pd.DataFrame):
         data = data.collect() if type(data).__name__ == "LazyFrame" else data
         if not (hasattr(data, "__arrow_c_stream__") and (hasattr(data, "columns") or hasattr(data, "schema"))):

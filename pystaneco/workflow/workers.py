@@ -7,7 +7,7 @@ import threading
 import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Executor, Future, as_completed
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -32,9 +32,8 @@ def run_jobs(jobs: Mapping[Any, Job], executor: Executor | None, progress: bool)
         results = (_in_this_process if multiprocessing.current_process().daemon else _locally)(jobs)
     with (
         # Libraries change the process's filters and put them back, which goes wrong when threads overlap.
-        warnings.catch_warnings()
-        if threading.current_thread() is threading.main_thread()
-        else contextlib.nullcontext(),
+        warnings.catch_warnings() if _on_main_thread() else contextlib.nullcontext(),
+        _one_thread(isinstance(executor, ThreadPoolExecutor)),
         contextlib.closing(results),
         tqdm(total=len(jobs), desc="Fits", disable=not progress, leave=False) as bar,
     ):
@@ -43,35 +42,22 @@ def run_jobs(jobs: Mapping[Any, Job], executor: Executor | None, progress: bool)
             bar.update()
 
 
-class _OneThread:
+def _one_thread(wanted: bool) -> contextlib.AbstractContextManager[Any]:
     """One thread of linear algebra, which keeps results the same on every worker.
 
-    The limit belongs to the process, so where jobs are threads the first to start sets it and the last lifts it.
+    The limit belongs to the whole process, so only its main thread sets it: a worker's, or the caller's for its pool.
     """
+    from threadpoolctl import threadpool_limits
 
-    def __init__(self) -> None:
-        self._lock, self._jobs = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        from threadpoolctl import threadpool_limits
-
-        with self._lock:
-            if not self._jobs:
-                self._limit = threadpool_limits(1)
-            self._jobs += 1
-
-    def __exit__(self, *_: Any) -> None:
-        with self._lock:
-            self._jobs -= 1
-            if not self._jobs:
-                self._limit.restore_original_limits()
+    return threadpool_limits(1) if wanted and _on_main_thread() else contextlib.nullcontext()
 
 
-_ONE_THREAD = _OneThread()
+def _on_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
 
 
 def _work(job: Job, cores: int) -> Any:
-    with _ONE_THREAD, silenced(FitWarning):  # the caller reports problems
+    with _one_thread(True), silenced(FitWarning):  # the caller reports problems
         return job(cores)
 
 

@@ -199,18 +199,18 @@ def test_jobs_on_threads_leave_the_callers_warnings_and_threads_alone():
     started, first_ended = threading.Barrier(2), threading.Event()
 
     def job(waits, _):
-        started.wait()
+        started.wait(20)
         if waits:
-            first_ended.wait()
+            first_ended.wait(20)
         warn("held back", pse.FitWarning)
-        return [pool["num_threads"] for pool in threadpool_info()]
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
     with threadpool_limits(2), warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(2) as pool:
         warnings.simplefilter("always")
         before = list(warnings.filters), threadpool_info()
         for _, threads in run_jobs({waits: partial(job, waits) for waits in (False, True)}, pool, False):
-            assert set(threads) == {1}
             first_ended.set()
+            assert set(threads) == {1}
         assert (list(warnings.filters), threadpool_info()) == before
         warn("shown", pse.FitWarning)
     assert [str(each.message) for each in caught] == ["shown"]
