@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 import pystaneco as pse
-from calibration.cases import CASES, WRONG
+from calibration.cases import CASES
 from calibration.plots import rank_plot
 from calibration.ranks import run, summarise
 
@@ -35,7 +35,7 @@ def main() -> int:
             print("| Case | " + " | ".join(rows[name]) + " |\n" + "|---" * (len(rows[name]) + 1) + "|")
         print(f"| {name} | " + " | ".join(map(str, rows[name].values())) + " |", flush=True)
     verdicts = pd.Series({name: row["Verdict"] for name, row in rows.items()}, dtype=object)
-    return int(not rows or ((verdicts == "passes") == (verdicts.index == WRONG)).any())
+    return int(not rows or ((verdicts == "passes") == verdicts.index.str.startswith("wrong-")).any())
 
 
 raise SystemExit(main())

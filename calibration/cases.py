@@ -4,12 +4,15 @@ import tempfile
 from functools import partial
 from typing import Any
 
+import pystaneco as pse
 from calibration.ranks import Case
 from pystaneco.engine.program import Program
 from tests.spatial_glm.trawls import trawls
+from tests.spatial_linear.survey import below_limits, half_limits, lattice
 from tests.support import contract
 
 WRONG = "wrong-likelihood"
+HALF_LIMIT = "wrong-half-limit"
 
 
 def _case(folder: str, options: dict[str, Any] | None = None, **fields: Any) -> Case:
@@ -44,8 +47,23 @@ def _glm(family: str, formula: str = "catch ~ depth", **options: Any) -> Case:
     )
 
 
+def _reported(report: Any, censored: str | None) -> Case:
+    """The spatial linear design, with the lowest 40% of its values under a detection limit."""
+    tests = contract("spatial_linear")
+
+    def build(table: Any, **options: Any) -> Any:
+        return tests.build(report(table, "lead"), censored=censored, **options)
+
+    return Case(tests.table, build, _narrow_coefficients)
+
+
 CASES = {
     "spatial-linear": _case("spatial_linear"),
+    "spatial-areal": Case(
+        lattice, partial(pse.SpatialLinear, "value ~ depth", coords=("x", "y"), covariance="car"), replicates=400
+    ),
+    "spatial-censored": _reported(below_limits, "below"),
+    HALF_LIMIT: _reported(half_limits, None),
     WRONG: _case("spatial_linear", edit=_without_the_half),
     "spatial-glm-binomial": _glm("binomial", graph="voronoi"),
     "spatial-glm-negative-binomial": _glm("negative_binomial", "catch ~ depth + (1|boat)"),

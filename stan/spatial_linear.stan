@@ -3,7 +3,8 @@
 //   y ~ normal(X beta + shift, Sigma)
 //   Sigma = partial_sill R + sum over g of variance[g] Z[g] Z[g]' + nugget I
 //
-// beta is integrated out, so the mode without priors is the REML estimate.
+// beta is integrated out, so the mode without priors is the REML estimate. The bends of any smooths are the last
+// columns of X. Their coefficients are normal about zero, with a variance for each smooth, under every method.
 //
 // The places meant for editing are in transformed parameters, and every result follows them:
 //   EDIT 1  the normal prior of beta
@@ -19,6 +20,7 @@ functions {
   #include functions/priors.stan
   #include functions/covariance.stan
 
+  #include functions/correlation_families.stan
   #include functions/gls.stan
 }
 data {
@@ -33,15 +35,20 @@ data {
   matrix[P, P] to_user; // turns coefficients of the standardised X into the user's
   vector[C] east;
   vector[C] north;
+  real<lower=0> survey_width;
   int<lower=0> G; // random effects
   matrix<lower=1>[C, G] group;
+  matrix[C, G] group_weight; // 1 for an intercept, and the covariate for a slope
+  int<lower=0> smooths;
+  int<lower=0, upper=P> bends;
+  array[P] int<lower=1> bend_variance; // for a bend, its smooth's position in [1, group_variance]; else 1
 
   int<lower=1> B; // blocks
   array[B + 1] int<lower=1> block_start;
   array[block_start[B + 1] - 1] int<lower=1, upper=C> member;
   array[B] int<lower=0> given; // how many of a block's first members are only conditioned on
 
-  int<lower=0, upper=5> correlation_kind; // 0 for no spatial term
+  int<lower=0, upper=18> correlation_kind; // 0 for no spatial term
   int<lower=0, upper=1> anisotropic;
   int<lower=0, upper=2> objective; // 0 the posterior, 1 REML, 2 ML
   int<lower=0, upper=1> prior_only;
@@ -49,20 +56,23 @@ data {
 
   // A covariance parameter is estimated, or else held at its fixed value.
   int<lower=0, upper=1> estimate_partial_sill, estimate_range, estimate_nugget;
-  int<lower=0, upper=1> estimate_rotation, estimate_ratio;
-  int<lower=0, upper=G> F;
-  array[F] int<lower=1, upper=G> estimated_group;
-  real<lower=0> fixed_partial_sill, fixed_range, fixed_nugget, fixed_ratio;
+  int<lower=0, upper=1> estimate_rotation, estimate_ratio, estimate_shape;
+  int<lower=0, upper=G + smooths> F;
+  array[F] int<lower=1, upper=G + smooths> estimated_group;
+  vector<lower=0>[F] group_knee;
+  real<lower=0> fixed_partial_sill, fixed_range, fixed_nugget, fixed_ratio, fixed_shape;
   real fixed_rotation;
-  vector<lower=0>[G] fixed_variance;
+  vector<lower=0>[G + smooths] fixed_variance;
+  vector[2] shape_limits;
 
   vector[P] prior_beta_mean; // for the standardised X
   vector<lower=0>[P] prior_beta_sd;
-  vector[3] prior_partial_sill, prior_range, prior_nugget, prior_rotation, prior_ratio;
+  vector[3] prior_partial_sill, prior_range, prior_nugget, prior_rotation, prior_ratio, prior_shape;
   array[F] vector[3] prior_variance;
 }
 transformed data {
   vector[P] unit = diagonal(to_user);
+  vector[P] has_prior = fmin(to_vector(bend_variance) - (objective != 0), 1);
   array[B + 1] int entry_start = square_starts(block_start);
 }
 parameters {
@@ -73,6 +83,7 @@ parameters {
   vector[F] soft_variance;
   vector[estimate_rotation] angle;
   vector[estimate_ratio] logit_ratio;
+  vector[estimate_shape] logit_shape;
 }
 transformed parameters {
   real partial_sill = estimate_partial_sill ? exp(sum(log_partial_sill)) : fixed_partial_sill;
@@ -80,9 +91,10 @@ transformed parameters {
   real nugget = estimate_nugget ? soft_positive(sum(soft_nugget), knee) : fixed_nugget;
   real rotation = estimate_rotation ? sum(angle) : fixed_rotation;
   real ratio = estimate_ratio ? inv_logit(sum(logit_ratio)) : fixed_ratio;
-  vector[G] group_variance = fixed_variance;
+  real correlation_shape = estimate_shape ? between_limits(sum(logit_shape), shape_limits) : fixed_shape;
+  vector[G + smooths] group_variance = fixed_variance;
   for (f in 1 : F) {
-    group_variance[estimated_group[f]] = soft_positive(soft_variance[f], knee);
+    group_variance[estimated_group[f]] = soft_positive(soft_variance[f], group_knee[f]);
   }
 
   // All that the likelihood needs: [X y]' inverse(Sigma) [X y], and the log determinant of Sigma.
@@ -92,13 +104,16 @@ transformed parameters {
   vector[outputs * (block_start[B + 1] - 1)] member_shift, member_noise;
   vector[outputs * (entry_start[B + 1] - 1)] block_covariance;
 
-  if (objective == 0) {
+  if (objective == 0 || bends > 0) {
     // EDIT 1. In the summary's order and units. The intercept is taken at the covariates' means.
     vector[P] beta_mean = prior_beta_mean .* unit;
     vector[P] beta_sd = prior_beta_sd .* unit;
 
-    gram += prior_gram(beta_mean ./ unit - least_squares, beta_sd ./ unit);
-    log_det += 2 * sum(log(beta_sd ./ unit));
+    if (bends > 0) {
+      beta_sd = beta_sd .* sqrt(append_row(1, group_variance)[bend_variance]);
+    }
+    gram += partial_prior_gram(beta_mean ./ unit - least_squares, beta_sd ./ unit, has_prior);
+    log_det += 2 * dot_product(has_prior, log(beta_sd ./ unit));
   }
   if (!prior_only) {
     for (b in 1 : B) {
@@ -109,12 +124,17 @@ transformed parameters {
         Sigma = rep_matrix(0, n, n);
       } else {
         matrix[n, n] d = site_distances(east[cells], north[cells], anisotropic, rotation, ratio);
-        // EDIT 2
-        matrix[n, n] R = spatial_correlation(d, range, correlation_kind);
-        Sigma = partial_sill * R;
+        // EDIT 2. The first branch is for the exponential, Gaussian, spherical, matern32 and matern52.
+        if (correlation_kind <= 5) {
+          matrix[n, n] R = spatial_correlation(d, range, correlation_kind);
+          Sigma = partial_sill * R;
+        } else {
+          Sigma = partial_sill * family_correlation(d, range, correlation_shape, correlation_kind, survey_width);
+        }
       }
       for (g in 1 : G) {
-        Sigma += group_variance[g] * same_group(group[cells, g]);
+        Sigma += group_variance[g]
+                 * (same_group(group[cells, g]) .* (group_weight[cells, g] * group_weight[cells, g]'));
       }
       // EDIT 3
       vector[n] shift = rep_vector(0, n);
@@ -139,7 +159,7 @@ transformed parameters {
 }
 model {
   if (!prior_only && !outputs) {
-    target += gls_log_likelihood(gram, log_det, objective == 0 ? N + P : N, objective != 2);
+    target += objective_log_likelihood(gram, log_det, N, objective, bends);
   }
   if (objective == 0) {
     if (estimate_partial_sill) {
@@ -152,13 +172,17 @@ model {
       soft_nugget[1] ~ soft_scale_prior(knee, prior_nugget);
     }
     for (f in 1 : F) {
-      soft_variance[f] ~ soft_scale_prior(knee, prior_variance[f]);
+      soft_variance[f] ~ soft_scale_prior(group_knee[f], prior_variance[f]);
     }
     if (estimate_rotation) {
       rotation ~ prior(prior_rotation);
     }
     if (estimate_ratio) {
       target += prior_lpdf(ratio | prior_ratio) + log(ratio) + log1m(ratio);
+    }
+    if (estimate_shape) {
+      correlation_shape ~ prior(prior_shape);
+      logit_shape ~ logistic(0, 1); // the Jacobian
     }
   }
 }

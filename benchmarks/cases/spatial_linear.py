@@ -78,3 +78,25 @@ def accuracy() -> Work:
         return {"exact RMSE": exact, "nearest-neighbour RMSE": near, "excess %": 100 * (near / exact - 1)}
 
     return work
+
+
+@case("car-3000", seconds=10)
+def areas() -> Work:
+    """Voronoi polygons about the simulated sites, a tenth of them with no response."""
+    import geopandas
+    import shapely
+
+    table = simulated_survey(3000)
+    cells = shapely.voronoi_polygons(shapely.multipoints(table[["x", "y"]].to_numpy()), ordered=True)
+    shapes = shapely.intersection(shapely.get_parts(cells), shapely.box(0, 0, 100, 100))
+    table = geopandas.GeoDataFrame(table.assign(value=table["value"].where(table.index % 10 > 0)), geometry=shapes)
+    return lambda engine: pse.SpatialLinear("value ~ depth", table, covariance="car").fit("reml", engine=engine)
+
+
+@case("censored-300", seconds=120)
+def non_detects() -> Work:
+    table = simulated_survey(500)[:300]
+    limit = table["value"].quantile(0.4)
+    table = table.assign(below=table["value"] < limit, value=table["value"].clip(lower=limit))
+    model = pse.SpatialLinear("value ~ depth", table, coords=("x", "y"), censored="below")
+    return lambda engine: model.fit(seed=1, engine=engine, progress=False)

@@ -1,4 +1,4 @@
-"""Correlation as a function of distance. `stan/functions/covariance.stan` has the same functions."""
+"""Distances, and the five correlations of `stan/functions/covariance.stan`, which large maps need faster."""
 
 import numpy as np
 

@@ -155,7 +155,11 @@ class Column:
         ]
         keep = f"or keep the column as text with text=[{self.name!r}]."
         if numbers and len(censored) == len(others):
-            self.refuse(others[0], f"which is a detection limit and not a value. Replace it with a number, {keep}")
+            self.refuse(
+                others[0],
+                "which is a detection limit and not a value. To model it as one, give SpatialLinear the file and "
+                f"censored=True, {keep}",
+            )
         codes = all(map(str.isdigit, numbers)) and all(re.fullmatch(r"(?=.*\d)(?=.*[A-Za-z])[\w-]+", v) for v in others)
         counts = dict(zip(self._values, np.bincount(self._codes), strict=True))
         if not codes and sum(counts[v] for v in numbers) >= sum(counts[v] for v in others):

@@ -34,3 +34,29 @@ array[] int square_starts(array[] int starts) {
   }
   return result;
 }
+
+/** The Gram matrix of independent normal priors on those coefficients for which `used` is 1, and not 0. */
+matrix partial_prior_gram(vector location, vector scale, vector used) {
+  return crossprod(append_col(diag_matrix(used ./ scale), used .* location ./ scale));
+}
+
+/**
+ * The log likelihood that a fitting method maximises or samples.
+ *
+ * @param objective 0 the posterior, 1 REML, 2 ML.
+ * @param bends How many of the last coefficients belong to smooths. Every method integrates those out.
+ */
+real objective_log_likelihood(matrix gram, real log_det, int N, int objective, int bends) {
+  int P = rows(gram) - 1;
+  real result = gls_log_likelihood(gram, log_det, objective == 0 ? N + P : N + bends, objective != 2);
+  if (objective == 2 && bends > 0) {
+    matrix[bends, bends] root = cholesky_decompose(gram[P - bends + 1 : P, P - bends + 1 : P]);
+    result += 0.5 * bends * log(2 * pi()) - sum(log(diagonal(root)));
+  }
+  return result;
+}
+
+/** The number between two limits that has this logit of its share of the way. */
+real between_limits(real z, data vector limits) {
+  return limits[1] + (limits[2] - limits[1]) * inv_logit(z);
+}

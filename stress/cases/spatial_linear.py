@@ -10,7 +10,7 @@ import pandas as pd
 
 import pystaneco as pse
 from stress.harness import Case
-from tests.spatial_linear.survey import dense_covariance
+from tests.spatial_linear.survey import AREAL_TRUTH, below_limits, dense_covariance, lattice
 
 Change = Callable[[pd.DataFrame], pd.DataFrame]
 USUAL = {"partial_sill": 1.0, "range": 20.0, "nugget": 0.25}
@@ -35,6 +35,7 @@ def _case(
     places: Change = pd.DataFrame.copy,
     then: Change = pd.DataFrame.copy,
     cause: str | None = None,
+    formula: str = "value ~ depth",
     **options: Any,
 ) -> Case:
     """`places` changes the table before the response is drawn, and `then` after. None drops a label from `truth`."""
@@ -42,13 +43,23 @@ def _case(
     values = (USUAL if kind else {"nugget": 0.25}) | (values or {})
     table = then(_survey(name, rows, values, kind, places))
     known = {label: at for label, at in ({"depth": 0.5} | values | (truth or {})).items() if at is not None}
-    build = partial(pse.SpatialLinear, "value ~ depth", table, coords=("x", "y"), **options)
+    build = partial(pse.SpatialLinear, formula, table, coords=("x", "y"), **options)
     return Case(name, build, {} if cause else known, cause)
 
 
 def _in_units(name: str, unit: float) -> Case:
     truth = {"depth": 0.5 * unit, "partial_sill": unit**2, "nugget": 0.25 * unit**2}
     return _case(name, truth=truth, then=lambda t: t.assign(value=t["value"] * unit))
+
+
+def _areal(name: str, kind: str, values: dict[str, float], then: Change = pd.DataFrame.copy) -> Case:
+    table = then(lattice(6, zlib.crc32(name.encode()), AREAL_TRUTH | values, kind))
+    build = partial(pse.SpatialLinear, "value ~ depth", table, coords=("x", "y"), covariance=kind)
+    return Case(name, build, {"depth": 0.5} | AREAL_TRUTH | values)
+
+
+def _censored(name: str, share: float, **options: Any) -> Case:
+    return _case(name, then=lambda t: below_limits(t, "value", share), censored="below", **options)
 
 
 def cases() -> Iterator[Case]:
@@ -89,3 +100,14 @@ def cases() -> Iterator[Case]:
     yield _case("plots-alone", {"var(plot)": 25}, covariance=None, random="plot")
     yield _case("lone-partition", places=lambda t: t.assign(year=np.minimum(t.index, 1)), partition="year")
     yield _case("neighbours", neighbours=5)
+    yield _case("free-smoothness", {"smoothness": 1.2}, rows=30, covariance="matern")
+    yield _case("wave", {"range": 8}, covariance="wave")
+    yield _case("slopes", {"var(depth|plot)": 0.3}, random="depth|plot")
+    yield _case("straight-smooth", formula="value ~ s(depth)")
+    yield _areal("car", "car", {})
+    yield _areal("car-nearly-intrinsic", "car", {"autocorrelation": 0.97})
+    yield _areal("sar-repelling", "sar", {"autocorrelation": -0.5})
+    yield _areal("sar-half-missing", "sar", {}, lambda t: t.assign(value=t["value"].where(t.index % 2 == 0)))
+    yield _censored("non-detects", 0.4)
+    yield _censored("mostly-non-detects", 0.8)
+    yield _censored("no-non-detects", 0)

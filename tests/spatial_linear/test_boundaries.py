@@ -10,7 +10,7 @@ from pystaneco.engine.embedded import Embedded
 from pystaneco.engine.mode import find_mode
 from pystaneco.engine.profile import profile, profile_interval
 from pystaneco.engine.program import Program
-from pystaneco.models.spatial_linear import estimate
+from pystaneco.models.spatial_linear import likelihood
 from tests.support import data_path, quiet
 
 RNG = np.random.default_rng(1)
@@ -104,7 +104,7 @@ def test_groups_that_do_not_differ_are_named():
 
 
 def test_an_interior_fit_is_not_profiled(monkeypatch):
-    monkeypatch.setattr(estimate, "profile", None)
+    monkeypatch.setattr(likelihood, "profile", None)
     assert build(PLACES.assign(z=FIELD + 0.5 * NOISE)).fit("reml").diagnose().ok
 
 

@@ -16,4 +16,9 @@ class TestSpatialLinear(Contract, EditContract):
 
     def variants(self):
         kinds = [{"covariance": kind} for kind in ("gaussian", "spherical", "matern32", None)]
-        return [{}, {"covariance": "matern52", "anisotropy": True}, {"neighbours": 3, "random": ()}, *kinds]
+        later = [
+            {"covariance": "matern", "random": "depth|plot"},
+            {"covariance": "jbessel"},
+            {"covariance": "circular"},
+        ]
+        return [{}, {"covariance": "matern52", "anisotropy": True}, {"neighbours": 3, "random": ()}, *kinds, *later]

@@ -122,7 +122,7 @@ def test_kriging_of_points_blocks_and_differences():
     area = np.arange(1.0, 11)
     for result, shares in [
         (fit.predict_mean(new), np.full(10, 0.1)),
-        (fit.predict_mean(new.assign(area=area), weights="area", total=True), area),
+        (fit.predict_mean(new.assign(area=area), weights="area", total=True, back_transform=False), area),
         (fit.predict_mean(new[:3], minus=new[3:]), np.repeat([1 / 3, -1 / 7], [3, 7])),
     ]:
         sd = np.sqrt(shares @ covariance @ shares)

@@ -1,6 +1,6 @@
 """The checked survey: its rows, their design and places, and which covariance parameters it has."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -8,19 +8,32 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from pystaneco.arrays import Array
 from pystaneco.core.extra_data import ExtraData
 from pystaneco.core.priors import Prior
 from pystaneco.errors import InputError, warn
+from pystaneco.families.regression.groups import RandomEffect
+from pystaneco.families.regression.terms import Smooth, Terms, split_terms, term_columns
 from pystaneco.geometry.correlation import extent
 from pystaneco.geometry.nearest import require_small_blocks
+from pystaneco.inputs.censoring import CensoredResponse
 from pystaneco.inputs.checks import choice, complete_rows, listing, reject_rows, warn_of_misspelling
 from pystaneco.inputs.coordinates import Coordinates, warn_if_far
-from pystaneco.inputs.formulas import Design, Response, formula_columns
+from pystaneco.inputs.formulas import Design, Response, check_rank, formula_columns
+from pystaneco.models.spatial_linear import censored
+from pystaneco.models.spatial_linear.areas import Areas
+from pystaneco.models.spatial_linear.covariances import ON_A_LINE, SHAPES
 from pystaneco.models.spatial_linear.sites import Layout, Sites, label_rows, same_rows
 
 MAX_EXACT_SITES = 6000
+MAX_CENSORED = 2000
+
+
+def columns_of(terms: str) -> list[str]:
+    """The columns that the right of a formula reads."""
+    return term_columns(terms, ("s",)) if split_terms(terms, ("s",))[1] else formula_columns(terms)
 
 
 @dataclass(frozen=True)
@@ -31,11 +44,13 @@ class Survey:
     coordinates: Coordinates | None
     kind: str | None
     anisotropy: bool
-    random: dict[str, list[str]]
-    """Each random effect's columns."""
+    random: dict[str, RandomEffect]
     partition: list[str]
     neighbours: int | None
     fixed: Mapping[str, Any]
+    has_nugget: bool
+    areas: Areas | None
+    freeze: Callable[[str, Callable[[], Any]], Any]
     extra: ExtraData = field(default_factory=ExtraData)
 
     @cached_property
@@ -45,9 +60,11 @@ class Survey:
         observed = np.flatnonzero(~np.isnan(response))
         if not len(observed):
             raise InputError(f"The response {self.response.name!r} is missing in every row.")
-        columns = [*self.partition, *self.group_columns, *formula_columns(self.terms)]
+        columns = [*self.partition, *self.group_columns, *columns_of(self.terms)]
         keys = [pd.factorize(self.data[column], sort=True)[0] for column in columns]
-        return observed[np.lexsort(np.array([*keys, response, *self.points(self.data).T])[:, observed])]
+        return observed[
+            np.lexsort(np.array([*keys, self.sides_of(self.data), response, *self.points(self.data).T])[:, observed])
+        ]
 
     @cached_property
     def fitted(self) -> pd.DataFrame:
@@ -57,21 +74,81 @@ class Survey:
     def y(self) -> Array:
         return self.response.read(self.fitted)
 
+    @property
+    def censored(self) -> bool:
+        return isinstance(self.response, CensoredResponse)
+
+    def sides_of(self, table: pd.DataFrame) -> Array:
+        """1 where the response holds a limit that its value is below, -1 where it is above, and 0 elsewhere."""
+        return self.response.sides(table) if isinstance(self.response, CensoredResponse) else np.zeros(len(table), int)
+
+    @cached_property
+    def sides(self) -> Array:
+        return self.sides_of(self.fitted)
+
+    @cached_property
+    def censored_rows(self) -> Array:
+        """Their positions among the fitted rows, in Stan's order."""
+        if not self.censored:
+            return np.zeros(0, int)
+        return np.concatenate([block.own[self.sides[block.own] != 0] for block in self.layout.blocks])
+
+    @cached_property
+    def smoothed(self) -> Terms | None:
+        """The terms, if any is a smooth."""
+        special = split_terms(self.terms, ("s",))[1]
+        return Terms(self.terms, ("s",), self.fitted, self.rows, self.freeze) if special else None
+
+    @property
+    def smooths(self) -> list[Smooth]:
+        return self.smoothed.smooths if self.smoothed else []
+
     @cached_property
     def design(self) -> Design:
-        design = Design(self.terms, self.fitted)
+        design = self.smoothed.design if self.smoothed else Design(self.terms, self.fitted)
         if not design.names:
             raise InputError("The formula needs an intercept or at least one term.")
         return design
 
-    @cached_property
-    def x(self) -> Array:
-        """The standardised design."""
-        return self.design.standardise(self.design.x)
+    def bends(self, table: pd.DataFrame) -> Array:
+        """The smooths' columns beyond their straight lines, which follow the design's."""
+        bases = [each.spline.basis(np.clip(each.term.read(table), *each.limits)[:, None]) for each in self.smooths]
+        return np.hstack([np.empty((len(table), 0)), *bases])
+
+    @property
+    def bend_count(self) -> int:
+        return len(self.smoothed.spread) if self.smoothed else 0
+
+    def bend_spreads(self, values: Mapping[str, float]) -> Array:
+        """The prior standard deviations of the bends' coefficients."""
+        spreads = [each.spline.spread * np.sqrt(values[f"var({each.name})"]) for each in self.smooths]
+        return np.concatenate([np.empty(0), *spreads])
 
     @cached_property
+    def x(self) -> Array:
+        """The standardised design, and then the bends."""
+        return np.hstack([self.design.standardise(self.design.x), self.bends(self.fitted)])
+
+    @property
+    def to_user(self) -> Array:
+        return block_diag(self.design.to_user, np.eye(self.bend_count))
+
+    @cached_property
+    def _first_fit(self) -> tuple[Array, Array, float]:
+        x = self.x[:, : len(self.design.names)]
+        y, variance = censored.guess(x, self.y, self.sides) if self.sides.any() else (self.y, 0)
+        coefficients = np.linalg.lstsq(x, y)[0]
+        variance = variance or float(np.ptp(y) and np.mean((y - x @ coefficients) ** 2)) or 1.0
+        return y, np.append(coefficients, np.zeros(self.bend_count)), variance
+
+    @property
+    def guessed(self) -> Array:
+        """The responses, with a first guess in place of each limit."""
+        return self._first_fit[0]
+
+    @property
     def least_squares(self) -> Array:
-        return np.linalg.lstsq(self.x, self.y)[0]
+        return self._first_fit[1]
 
     @cached_property
     def residual(self) -> Array:
@@ -80,7 +157,14 @@ class Survey:
     @property
     def variance(self) -> float:
         """The variance about the least-squares fit, which sets the scale of priors and starts."""
-        return float(np.ptp(self.y) and np.mean(self.residual**2)) or 1.0
+        return self._first_fit[2]
+
+    def unit(self, label: str) -> float:
+        """The value at which a variance parameter would account for about that much."""
+        if label in self.group_labels:
+            return self.variance / (np.mean(self.sites.weights[:, self.group_labels.index(label)] ** 2) or 1)
+        conditional = label == "partial_sill" and self.areas and self.kind == "car"
+        return self.variance * (self.areas.graph.degrees.mean() if self.areas and conditional else 1)
 
     @cached_property
     def sites(self) -> Sites:
@@ -88,25 +172,56 @@ class Survey:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.sites, self.neighbours, self.kind is not None)
+        return Layout(self.sites, self.neighbours, self.kind is not None, self.sides != 0 if self.censored else None)
 
     @property
     def group_columns(self) -> list[str]:
-        return [column for columns in self.random.values() for column in columns]
+        return [column for effect in self.random.values() for column in effect.groups]
+
+    @property
+    def needed_columns(self) -> list[str]:
+        """Those that a prediction cannot do without, besides its place."""
+        slopes = [column for effect in self.random.values() if effect.slope for column in effect.slope.columns]
+        return list(dict.fromkeys([*self.design.columns, *slopes, *self.partition, *self.extra.columns()]))
 
     @property
     def group_labels(self) -> list[str]:
         return [f"var({term})" for term in self.random]
 
     @property
+    def effect_labels(self) -> list[str]:
+        """The variances of the random effects, and then of the smooths."""
+        return [*self.group_labels, *(f"var({each.name})" for each in self.smooths)]
+
+    @property
+    def shape(self) -> str | None:
+        """The label of the correlation's further parameter, if it has one."""
+        return SHAPES[self.kind][0] if self.kind in SHAPES else None
+
+    @cached_property
     def labels(self) -> list[str]:
         """The covariance parameters, estimated or fixed."""
-        spatial = ["partial_sill", "range", *(["rotation", "ratio"] if self.anisotropy else [])]
-        return [*(spatial if self.kind else []), *self.group_labels, "nugget"]
+        if self.areas:
+            islands = self.areas.islands[self.rows].any() or "island_variance" in self.fixed
+            spatial = ["partial_sill", "autocorrelation", *["island_variance"] * bool(islands)]
+        else:
+            spatial = ["partial_sill", "range", *filter(None, [self.shape]), *["rotation", "ratio"] * self.anisotropy]
+        return [*(spatial if self.kind else []), *self.effect_labels, *["nugget"] * self.has_nugget]
 
     @property
     def estimated(self) -> list[str]:
         return [label for label in self.labels if label not in self.fixed]
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The parameters that have two limits. Of the others, all but the rotation are positive."""
+        shapes = {label: (low, high) for label, low, high in SHAPES.values()}
+        known = {"ratio": (0.0, 1.0), "autocorrelation": (-1.0, 1.0)} | shapes
+        return {label: known[label] for label in self.labels if label in known}
+
+    @property
+    def variances(self) -> list[str]:
+        return [label for label in self.labels if label not in ("range", "rotation", *self.bounds)]
 
     def points(self, table: pd.DataFrame) -> Array:
         points = np.zeros((len(table), 2))
@@ -116,16 +231,22 @@ class Survey:
 
     def locate(self, table: pd.DataFrame) -> Sites:
         partition = label_rows(complete_rows(table, self.partition), self.fitted, self.partition)
-        groups = np.array([label_rows(table, self.fitted, columns) for columns in self.random.values()], dtype=int)
-        points = self.points(table) if self.kind else np.zeros((len(table), 2))
-        return Sites(points, partition, groups.reshape(-1, len(table)).T, self.extra.read(table))
+        effects = self.random.values()
+        groups = np.array([label_rows(table, self.fitted, list(effect.groups)) for effect in effects], dtype=int)
+        weights = np.reshape([effect.weights(table) for effect in effects], (-1, len(table))).T
+        if self.areas:
+            points = np.outer(self.areas.nodes(table), [1, 0])
+        else:
+            points = self.points(table) if self.kind else np.zeros((len(table), 2))
+        return Sites(points, partition, groups.reshape(-1, len(table)).T, weights, self.extra.read(table))
 
     def new_design(self, new: pd.DataFrame) -> Array:
-        return self.design.standardise(self.design.matrix(new))
+        return np.hstack([self.design.standardise(self.design.matrix(new)), self.bends(new)])
 
     def new_sites(self, new: pd.DataFrame) -> Sites:
         sites = self.locate(new)
-        warn_if_far(sites.points, self.sites.points)
+        if not self.areas:
+            warn_if_far(sites.points, self.sites.points)
         warn_of_misspelling(new, self.group_columns, self.data.columns, "every row is a new group")
         if (unseen := np.sum(sites.partition > self.sites.partition.max())) > 0:
             warn(f"{unseen:,} rows are in a partition that was not fitted, so only the trend predicts them.")
@@ -136,12 +257,15 @@ class Survey:
         """For each row, the first that differs from it by the nugget alone; itself, if all rows are independent."""
         sites = self.sites
         linked = self.kind or self.random
-        return same_rows(sites.points, sites.partition, sites.groups) if linked else np.arange(len(sites))
+        return (
+            same_rows(sites.points, sites.partition, sites.groups, sites.weights) if linked else np.arange(len(sites))
+        )
 
     def _repeats(self) -> tuple[str, int]:
         """A sentence that names rows which repeat others, if any do; and if they leave the nugget nothing else to
         explain, the degrees of freedom with which they say that it is zero."""
-        first, own = self.replicates, np.arange(len(self.y))
+        own = np.arange(len(self.y))
+        first = same_rows(self.replicates, np.where(self.sides, own, -1))  # equal limits are not equal values
         if not (later := first != own).any():
             return "", 0
         x, residual = (values[later] - values[first[later]] for values in (self.x, self.residual))
@@ -172,15 +296,31 @@ class Survey:
             raise InputError(problem)
         return [problem], []
 
+    def one_sided(self) -> list[str]:
+        """The problem, if some terms are seen in censored rows alone."""
+        try:
+            check_rank(self.design.x[self.sides == 0], self.design.names)
+        except InputError as error:
+            return [
+                "The measured rows alone cannot estimate every term, so some rest on limits and on their priors. "
+                + str(error).removesuffix(" Remove one of them.")
+            ]
+        return []
+
     def check_values(self, values: Mapping[str, Any]) -> None:
         for label, value in values.items():
             choice(label, self.labels, "covariance parameter")
             usable = isinstance(value, Real) and np.isfinite(float(value))
             if usable and label != "rotation":
-                usable = value > 0 if label in ("range", "ratio") else value >= 0
-            if not usable or (label == "ratio" and value > 1):
+                low, high = self.bounds.get(label, (0, np.inf))
+                inverted = self.areas or label in self.effect_labels[len(self.random) :]
+                ends = (0,) if inverted or label in ("range", "ratio") else ()
+                usable = low <= value <= high and value not in ((-1, 1) if label == "autocorrelation" else ends)
+            if not usable:
+                limits = "".join(f" {name} is from {a:g} to {b:g}." for name, (a, b) in self.bounds.items())
                 raise InputError(
-                    f"{label} cannot be {value!r}. Variances are 0 or more, range is above 0, and ratio is in (0, 1]."
+                    f"{label} cannot be {value!r}. Variances are 0 or more, and above 0 for a smooth or an areal "
+                    f"model. range is above 0.{limits}"
                 )
         if values.get("nugget") == 0:
             shared = np.isin(np.arange(len(self.data)), self.rows[np.bincount(self.replicates)[self.replicates] > 1])
@@ -193,7 +333,19 @@ class Survey:
         way_out = "Pass neighbours=15 for the nearest-neighbour approximation."
         if self.neighbours or self.kind is None:
             way_out = "Lower neighbours=, or split the data with partition=."
-        require_small_blocks(self.layout.blocks, MAX_EXACT_SITES, 30 + 6 * len(self.random), way_out)
+        copies = 30 + 6 * len(self.random) + (400 if self.anisotropy else 200) * (self.kind == "matern")
+        if self.areas:
+            copies, way_out = 5, "Split the data with partition=."
+        require_small_blocks(self.layout.blocks, MAX_EXACT_SITES, copies, way_out)
+        if self.kind in ON_A_LINE and np.linalg.matrix_rank(self.sites.points - self.sites.points[0]) > 1:
+            raise InputError(f"The {self.kind} covariance is valid only along a line. Give one coordinate.")
+        if self.sides.all():
+            raise InputError(f"Every value of {self.response.name!r} is censored, which leaves nothing to fit.")
+        if len(self.censored_rows) > MAX_CENSORED:
+            raise InputError(
+                f"{len(self.censored_rows):,} censored values are too many to sample (the limit is {MAX_CENSORED:,}). "
+                "Fit part of the data at a time."
+            )
         self.design.refuse_names(self.labels)
         if self.kind and extent(self.sites.points) == 0:
             raise InputError("All rows have the same coordinates. Use covariance=None for no spatial term.")

@@ -1,10 +1,12 @@
-"""The mean and covariance of any sites at each draw: from the Stan program, or faster for the unedited one."""
+"""The mean and covariance of any sites at each draw: from the Stan program, or faster for its commonest cases."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from pystaneco.arrays import Array
 from pystaneco.core.outputs import Outputs
@@ -12,7 +14,7 @@ from pystaneco.errors import InputError
 from pystaneco.geometry.correlation import correlation, distances
 from pystaneco.geometry.nearest import Block
 from pystaneco.models.spatial_linear.data import Survey
-from pystaneco.models.spatial_linear.program import site_data
+from pystaneco.models.spatial_linear.program import site_data, without_unknowns
 from pystaneco.models.spatial_linear.sites import Sites
 
 
@@ -33,8 +35,11 @@ class FromStan:
     survey: Survey
     outputs: Outputs
     objective: int
-    weight: ClassVar[int] = 8
-    """The memory that a covariance takes on its way, in numbers."""
+
+    @property
+    def weight(self) -> int:
+        """The memory that a covariance takes on its way, in numbers."""
+        return 60 if self.survey.kind == "matern" else 8
 
     def __len__(self) -> int:
         return self.outputs.count
@@ -46,12 +51,6 @@ class FromStan:
         """The coefficients' prior about their least-squares values, as a Gram matrix and a log determinant."""
         for values in self._each(("gram", "log_det"), self.survey.sites[:1], [np.zeros(1, int)]):
             yield values["gram"], values["log_det"]
-
-    def draw_coefficients(self, rng: np.random.Generator) -> Array:
-        """The user's coefficients, from the first draw's prior."""
-        gram = next(self.priors())[0]
-        pull = gram[:-1, -1] + np.linalg.cholesky(gram[:-1, :-1]) @ rng.standard_normal(len(gram) - 1)
-        return self.survey.design.to_user @ (self.survey.least_squares + np.linalg.solve(gram[:-1, :-1], pull))
 
     def among(self, sites: Sites, blocks: Any) -> Moments:
         """A matrix for each block of positions in `sites`, all in one partition. Other sites' marginals are NaN."""
@@ -80,13 +79,13 @@ class FromStan:
         changes = site_data(self.survey, sites, [Block(block[:0], block) for block in blocks])
         for values in self.outputs.each(names, objective=self.objective, **changes):
             if not all(np.isfinite(value).all() for value in values.values()):
-                raise InputError("The edited program gives no finite mean and covariance for these rows.")
+                raise InputError("The Stan program gives no finite mean and covariance for these rows.")
             yield values
 
 
 @dataclass(frozen=True)
 class Shipped:
-    """The same for the unedited program, whose kriging would otherwise take several times as long."""
+    """The same for the unedited program's first five correlations, which Stan would krige several times slower."""
 
     survey: Survey
     draws: list[dict[str, float]]
@@ -102,25 +101,29 @@ class Shipped:
         return replace(self, draws=[self.draws[draw] for draw in index])
 
     def priors(self) -> Iterator[tuple[Array, float]]:
-        centre = self.survey.least_squares
-        mean, sd = self.prior or (centre, np.full(len(centre), np.inf))
-        rows = np.column_stack([np.eye(len(mean)), mean - centre]) / sd[:, None]
-        return iter([(rows.T @ rows, 2 * np.log(sd).sum() if self.prior else 0.0)] * len(self))
+        centre, terms = self.survey.least_squares, len(self.survey.design.names)
+        mean, sd = self.prior or (centre[:terms], np.full(terms, np.inf))
+        rows = np.column_stack([np.eye(len(centre)), np.append(mean, centre[terms:]) - centre])
+        for values in self.draws:
+            spreads = np.append(sd, self.survey.bend_spreads(values))
+            yield (rows.T / spreads**2) @ rows, 2 * np.log(spreads[np.isfinite(spreads)]).sum()
 
     def among(self, sites: Sites, blocks: Any) -> Moments:
         parts = [sites[block] for block in blocks] if isinstance(blocks, list) else [sites[blocks]]
         for values in self.draws:
             matrices = [self._covariance(values, part, part) for part in parts]
-            yield matrices if isinstance(blocks, list) else matrices[0], self._marginals(values, len(sites))
+            yield matrices if isinstance(blocks, list) else matrices[0], self._marginals(values, sites)
 
     def between(self, first: Sites, second: Sites) -> Moments:
         shared = first.partition[:, None] == second.partition
         for values in self.draws:
-            yield self._covariance(values, first, second) * shared, self._marginals(values, len(second))
+            yield self._covariance(values, first, second) * shared, self._marginals(values, second)
 
-    def _marginals(self, values: Mapping[str, float], count: int) -> Marginals:
-        signal = sum(values.get(label, 0) for label in ("partial_sill", *self.survey.group_labels))
-        return Marginals(*np.outer([0, signal, values["nugget"]], np.ones(count)))
+    def _marginals(self, values: Mapping[str, float], sites: Sites) -> Marginals:
+        signal = values.get("partial_sill", 0) + sites.weights**2 @ [
+            values[label] for label in self.survey.group_labels
+        ]
+        return Marginals(np.zeros(len(sites)), signal, np.full(len(sites), values["nugget"]))
 
     def _covariance(self, values: Mapping[str, float], first: Sites, second: Sites) -> Array:
         if self.survey.kind is None:
@@ -129,12 +132,74 @@ class Shipped:
             axes = isotropic_axes(values) / values["range"]
             apart = distances(first.points @ axes, second.points @ axes)
             result = values["partial_sill"] * correlation(self.survey.kind, apart)
-        for g, label in enumerate(self.survey.group_labels):
-            result += values[label] * (first.groups[..., :, None, g] == second.groups[..., None, :, g])
-        return result
+        return _add_groups(result, [values[label] for label in self.survey.group_labels], first, second)
 
 
-Source = FromStan | Shipped
+@dataclass(frozen=True)
+class Autoregression:
+    """The same for areas. Stan gives the weights in the field's precision, and this inverts it."""
+
+    survey: Survey
+    values: dict[str, Array]
+    """Stan's variables, as (draw, ...)."""
+    weight: ClassVar[int] = 2
+
+    @classmethod
+    def of(cls, survey: Survey, outputs: Outputs, objective: int) -> "Autoregression":
+        names = ("precision_weight", "group_variance", "nugget", "gram", "log_det")
+        return cls(survey, outputs(names, objective=objective, **without_unknowns(survey)))
+
+    def __len__(self) -> int:
+        return len(self.values["nugget"])
+
+    def take(self, index: Array) -> "Autoregression":
+        return replace(self, values={name: values[index] for name, values in self.values.items()})
+
+    def priors(self) -> Iterator[tuple[Array, float]]:
+        return zip(self.values["gram"], self.values["log_det"], strict=True)
+
+    def fields(self) -> Iterator[Any]:
+        """The field's precision at each draw."""
+        assert self.survey.areas is not None
+        parts = self.survey.areas.parts
+        for weights in self.values["precision_weight"]:
+            yield sparse.csc_array(sum(weight * part for weight, part in zip(weights, parts, strict=True)))
+
+    def among(self, sites: Sites, blocks: Any) -> Moments:
+        for cross, marginals in self.between(sites, sites):
+            yield [cross[np.ix_(block, block)] for block in blocks], marginals
+
+    def between(self, first: Sites, second: Sites) -> Moments:
+        size, effects = len(self.survey.data), len(self.survey.random)
+        rows, columns = first.points[:, 0].astype(int), second.points[:, 0].astype(int)
+        unit, own = sparse.eye_array(size, format="csc")[:, columns].toarray(), np.arange(len(columns))
+        variances = self.values.get("group_variance", np.empty((len(self), 0)))[:, :effects]
+        for precision, groups, nugget in zip(self.fields(), variances, self.values["nugget"], strict=True):
+            field = splu(precision, permc_spec="MMD_AT_PLUS_A").solve(unit)
+            cross = _add_groups(field[rows], groups, first, second) * (first.partition[:, None] == second.partition)
+            signal = field[columns, own] + second.weights**2 @ groups
+            yield cross, Marginals(np.zeros(len(own)), signal, np.full(len(own), nugget))
+
+
+Source = FromStan | Shipped | Autoregression
+
+
+def from_stan(survey: Survey, outputs: Outputs, objective: int) -> Source:
+    return Autoregression.of(survey, outputs, objective) if survey.areas else FromStan(survey, outputs, objective)
+
+
+def _add_groups(covariance: Array, variances: Any, first: Sites, second: Sites) -> Array:
+    for g, variance in enumerate(variances):
+        same = first.groups[..., :, None, g] == second.groups[..., None, :, g]
+        covariance += same * (variance * first.weights[..., :, None, g]) * second.weights[..., None, :, g]
+    return covariance
+
+
+def draw_coefficients(source: Source, rng: np.random.Generator) -> Array:
+    """The user's coefficients, from the first draw's prior."""
+    survey, gram = source.survey, next(source.priors())[0]
+    pull = gram[:-1, -1] + np.linalg.cholesky(gram[:-1, :-1]) @ rng.standard_normal(len(gram) - 1)
+    return survey.to_user @ (survey.least_squares + np.linalg.solve(gram[:-1, :-1], pull))
 
 
 def isotropic_axes(values: Mapping[str, float]) -> Array:

@@ -15,7 +15,9 @@ from pystaneco.core.plots import BLUE, ORANGE, diverging_fill, palette, theme
 from pystaneco.errors import InputError
 from pystaneco.geometry.correlation import extent
 from pystaneco.inputs.checks import choice
+from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.tables import TableLike, as_table
+from pystaneco.models.spatial_linear.areas import has_polygons
 from pystaneco.models.spatial_linear.data import Survey
 from pystaneco.models.spatial_linear.kriging import Kriging
 
@@ -44,9 +46,15 @@ def grid_near(points: Array, side: int = 90) -> Array:
 
 
 def surface(
-    survey: Survey, central: Central, fit: Any, new: TableLike | None = None, value: str = "estimate"
+    survey: Survey,
+    central: Central,
+    fit: Any,
+    new: TableLike | None = None,
+    value: str = "estimate",
+    back_transform: bool = False,
+    above: float | None = None,
 ) -> p9.ggplot:
-    """The kriged mean (or its `value="sd"`) at the rows of `new`.
+    """The kriged mean (or its `value="sd"`) at the rows of `new`; or the chance of lying `above` a limit.
 
     Without `new` it is drawn on a grid around the data. Covariates are not known there, so a model that has
     some shows its spatial effect alone.
@@ -54,21 +62,31 @@ def surface(
     choice(value, ("estimate", "sd", "lower", "upper"), "value")
     name, coordinates = survey.response.name, survey.coordinates
     assert coordinates is not None
+    name = survey.response.columns[0] if back_transform or above is not None else name
     title = name if value == "estimate" else f"{name}\n({value})"
     fill = p9.scale_fill_cmap("viridis", name=title)
-    if new is not None or survey.extra.columns():
+    if new is not None or survey.extra.columns() or survey.areas:
         table = survey.data if new is None else as_table(new, "new")
     else:
         grid = pd.DataFrame(coordinates.columns(grid_near(survey.sites.points)))
         panels = pd.DataFrame(survey.fitted[survey.partition]).drop_duplicates().head(12)
         table = grid.merge(panels, how="cross") if survey.partition else grid
-    if new is not None or set(survey.design.columns) <= set(table.columns):
-        values = fit.predict(table, "mean")[value].to_numpy()
-    elif value == "estimate":
+    known = new is not None or set(survey.needed_columns) <= set(table.columns)
+    if known and above is not None:
+        values = fit.exceedance(above, table)["probability"].to_numpy()
+        fill = p9.scale_fill_cmap("viridis", name=f"Chance that\n{name} > {above:g}", limits=(0, 1))
+    elif known:
+        values = fit.predict(table, "mean", back_transform=back_transform)[value].to_numpy()
+    elif value == "estimate" and above is None and not back_transform:
+        slopes = [column for effect in survey.random.values() if effect.slope for column in effect.slope.columns]
+        table = table.assign(**{name: survey.fitted[name].iloc[0] for name in slopes if name not in table})
         values = central().predict(survey.locate(table), None, False)[0][0]
         fill = diverging_fill(f"Spatial effect\non {name}")
     else:
-        raise InputError(f"A map of the {value} needs the covariates. Pass a grid that has them as new=.")
+        what = "chance" if above is not None else value
+        raise InputError(f"A map of the {what} needs the covariates. Pass a grid that has them as new=.")
+    if survey.areas and has_polygons(table):
+        return _choropleth(survey, table, values) + fill
     cells, samples = _frame(survey, table).assign(value=values), _frame(survey, survey.fitted)
     plot = (
         p9.ggplot(cells, p9.aes("x", "y"))
@@ -84,6 +102,19 @@ def surface(
         + theme(7, 5.5)
     )
     return plot + p9.facet_wrap("panel") if survey.partition else plot
+
+
+def _choropleth(survey: Survey, table: pd.DataFrame, values: Array) -> p9.ggplot:
+    assert survey.coordinates is not None and survey.areas is not None
+    seen = np.isin(survey.areas.nodes(table), survey.rows)
+    areas = with_geometry(pd.DataFrame({"value": values, "panel": _describe(table, survey.partition)}), table)
+    areas = areas.to_crs(survey.coordinates.crs) if survey.coordinates.crs and areas.crs else areas
+    x, y = survey.coordinates.raw_axis_labels
+    plot = p9.ggplot(areas) + p9.geom_map(p9.aes(fill="value"), color=None) + p9.coord_fixed() + p9.labs(x=x, y=y)
+    if not seen.all():
+        plot += p9.geom_map(data=areas[~seen], fill=None, color="black", size=0.2)
+        plot += p9.labs(caption="Outlined: areas with no response.")
+    return plot + (p9.facet_wrap("panel") if survey.partition else None) + theme(7, 5.5)
 
 
 def _frame(survey: Survey, table: pd.DataFrame) -> pd.DataFrame:
@@ -150,12 +181,13 @@ def fitted_lines(survey: Survey, central: Central, fit: Any, x: str | None = Non
 def residuals(survey: Survey, fit: Any) -> p9.ggplot:
     """Standardised leave-one-out errors against their predictions. About 95% belong between the dashes."""
     table = pd.DataFrame(fit.leave_one_out()).dropna()
+    note = "Censored rows are shown at one posterior draw." if survey.censored else None
     return (
         p9.ggplot(table.assign(z=table["error"] / table["sd"]), p9.aes("estimate", "z"))
         + p9.geom_hline(yintercept=0, color="grey")
         + p9.geom_hline(yintercept=[-1.96, 1.96], color="grey", linetype="dashed")
         + p9.geom_point(color=BLUE, alpha=0.7, stroke=0, size=2)
-        + p9.labs(x=f"{survey.response.name}, predicted from the other rows", y="Standardised error")
+        + p9.labs(x=f"{survey.response.name}, predicted from the other rows", y="Standardised error", caption=note)
         + theme()
     )
 

@@ -1,10 +1,17 @@
 """Linear algebra with Sigma, and generalised least squares, at one draw of the covariance parameters."""
 
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 from scipy.linalg import cholesky, lapack, solve_triangular
+from scipy.sparse.linalg import splu
 
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError
+from pystaneco.geometry.nearest import Block
 from pystaneco.models.spatial_linear.data import Survey
 from pystaneco.models.spatial_linear.sites import Layout
 
@@ -12,18 +19,26 @@ from pystaneco.models.spatial_linear.sites import Layout
 class Precision:
     """The inverse of Sigma, from each block's `signal` and each cell's `noise`: one whitening matrix a block."""
 
-    def __init__(self, layout: Layout, signal: list[Array], noise: Array) -> None:
-        self.layout, self.signal, self.noise = layout, signal, noise[layout.cell]
+    def __init__(self, layout: Layout, signal: Iterable[Array], noise: Array) -> None:
+        self.layout, self._signal, self._cell_noise, self.noise = layout, signal, noise, noise[layout.cell]
         self._within = np.divide(1, noise, out=np.zeros(len(noise)), where=layout.cell_size > 1)
-        self._blocks = []
-        for block, matrix in zip(layout.blocks, signal, strict=True):
+
+    @cached_property
+    def signal(self) -> list[Array]:
+        return list(self._signal)
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Block, Array]]:
+        found, noise = [], self._cell_noise / self.layout.cell_size
+        for block, matrix in zip(self.layout.blocks, self.signal, strict=True):
             total = matrix.copy()
-            total.flat[:: len(total) + 1] += noise[block.members] / layout.cell_size[block.members]
+            total.flat[:: len(total) + 1] += noise[block.members]
             try:
                 root = cholesky(total.T, lower=True, overwrite_a=True)
             except np.linalg.LinAlgError:
                 raise InputError("The covariance matrix is singular at these values. Raise the nugget.") from None
-            self._blocks.append((block, lapack.dtrtri(root, lower=1, overwrite_c=1)[0][len(block.given) :]))
+            found.append((block, lapack.dtrtri(root, lower=1, overwrite_c=1)[0][len(block.given) :]))
+        return found
 
     def solve_cells(self, values: Array) -> Array:
         """The inverse covariance of the cells' means, times `values` (cell, ...)."""
@@ -53,6 +68,14 @@ class Precision:
         log_det -= 2 * sum(np.log(np.diagonal(whitener, len(block.given))).sum() for block, whitener in self._blocks)
         return float(-0.5 * (len(residual) * np.log(2 * np.pi) + log_det + residual @ self.solve(residual)))
 
+    def in_turn(self, residual: Array) -> tuple[Array, Array]:
+        """Each cell's error when predicted from those before it in its block, and that error's variance."""
+        error, variance = np.empty((2, len(residual)))
+        for block, whitener in self._blocks:
+            weight = np.diagonal(whitener, len(block.given))
+            error[block.own], variance[block.own] = whitener @ residual[block.members] / weight, weight**-2
+        return error, variance
+
     def whiten(self, values: Array) -> Array:
         """By the symmetric root, which keeps each whitened row closest to its own, whatever the order of the rows.
 
@@ -78,15 +101,48 @@ class Precision:
         return (means - layout.averaging @ noise)[layout.cell] + noise
 
 
+class SparsePrecision(Precision):
+    """For areas with no noise or random effects, from the `whole` field's sparse precision, which is theirs once the
+    missing areas are integrated out. Only what this does not override needs the dense `signal`."""
+
+    def __init__(self, layout: Layout, signal: Iterable[Array], whole: Any) -> None:
+        super().__init__(layout, signal, np.zeros(len(layout.cells)))
+        self._seen = layout.cells.points[:, 0].astype(int)
+        self._missing = np.setdiff1d(np.arange(whole.shape[0]), self._seen)
+        self._own, self._cross = whole[:, self._seen][self._seen], whole[:, self._seen][self._missing]
+        self._hidden = splu(sparse.csc_array(whole[:, self._missing][self._missing])) if len(self._missing) else None
+
+    def _solve_missing(self, values: Array) -> Array:
+        return self._hidden.solve(values) if self._hidden else values
+
+    def solve_cells(self, values: Array) -> Array:
+        return self._own @ values - self._cross.T @ self._solve_missing(self._cross @ values)
+
+    def diagonal(self) -> Array:
+        lost = (self._cross.T * (self._cross.T @ self._solve_missing(np.eye(len(self._missing))))).sum(axis=1)
+        return (self._own.diagonal() - lost)[self.layout.cell]
+
+    def condition(self, nodes: Array) -> tuple[Array, Array]:
+        """The simple kriging weights (node, cell) of some areas, and their errors' variances."""
+        columns = (self._missing[:, None] == nodes).astype(float)
+        covariance = self._solve_missing(columns)
+        return (nodes[:, None] == self._seen) - (self._cross.T @ covariance).T, np.sum(columns * covariance, axis=0)
+
+
 class Regression:
     """Everything that is normal once Sigma is known. The coefficients are those of the standardised columns.
 
-    `shift` is each row's, and `prior` is the coefficients' Gram matrix and log determinant.
+    `shift` is each row's, and `prior` is the coefficients' Gram matrix and log determinant. `y` is the
+    responses, with values in place of any limits.
     """
 
-    def __init__(self, survey: Survey, precision: Precision, shift: Array, prior: tuple[Array, float]) -> None:
-        self.precision, self.shift, self.x, self.y, self._prior = precision, shift, survey.x, survey.y, prior
-        columns = np.column_stack([survey.x, survey.residual - shift])
+    def __init__(
+        self, survey: Survey, precision: Precision, shift: Array, prior: tuple[Array, float], y: Array
+    ) -> None:
+        self.precision, self.shift, self.x, self.y, self._prior = precision, shift, survey.x, y, prior
+        columns = np.column_stack([survey.x, survey.residual + (y - survey.y) - shift])
+        bends = np.arange(self.x.shape[1]) >= len(survey.design.names)
+        self.penalty = np.diagonal(prior[0])[:-1] * bends  # the prior precision of the smooths' coefficients
         weighted = precision.solve(columns)
         self.gram, self.weighted_x = columns.T @ weighted + prior[0], weighted[:, :-1]
         self.covariance = np.linalg.inv(self.gram[:-1, :-1])
@@ -119,7 +175,8 @@ class Regression:
 
     def influence(self) -> dict[str, Array]:
         whitened = self.precision.whiten(np.column_stack([self.x, self.residual]))
-        leverage = np.sum(np.linalg.qr(whitened[:, :-1])[0] ** 2, axis=1)
+        penalised = np.vstack([whitened[:, :-1], np.diag(np.sqrt(self.penalty))])
+        leverage = np.sum(np.linalg.qr(penalised)[0][: len(whitened)] ** 2, axis=1)
         slack = np.where(leverage < 1 - 1e-10, 1 - leverage, np.nan)
         standardised = whitened[:, -1] / np.sqrt(slack)
         return {
@@ -127,17 +184,20 @@ class Regression:
             "residual": self.residual,
             "standardised": standardised,
             "leverage": leverage,
-            "cooks_distance": standardised**2 * leverage / (self.x.shape[1] * slack),
+            "cooks_distance": standardised**2 * leverage / (leverage.sum() * slack),
         }
 
-    def replicate(self, rng: np.random.Generator, count: int) -> Array:
+    def replicate(self, rng: np.random.Generator, count: int, renew: bool) -> Array:
         """The rows observed again, (draw, row): the data, with their own noise exchanged for new.
 
-        Their own noise is drawn by conditioning a simulated pair of signal and noise on them.
+        Their own noise is drawn by conditioning a simulated pair of signal and noise on them. To `renew` is to draw the
+        field and groups afresh too.
         """
         precision, variance = self.precision, self.precision.noise[:, None]
         root = np.linalg.cholesky(self.covariance)
         residual = self.residual[:, None] - self.x @ root @ rng.standard_normal((len(root), count))
+        if renew:
+            return (self.y[:, None] - residual + precision.draw(rng, count)).T
         noise, fresh = np.sqrt(variance) * rng.standard_normal((2, len(self.y), count))
         # A trace of noise keeps a smooth field's factor real.
         trace = np.full(len(self.cell_values), 1e-8 * max(matrix.max() for matrix in precision.signal))

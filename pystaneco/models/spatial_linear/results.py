@@ -3,30 +3,32 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import ndtri
 
 from pystaneco.arrays import Array, chunks
 from pystaneco.core.outputs import Outputs
-from pystaneco.core.summaries import labelled
+from pystaneco.core.summaries import labelled, tails
 from pystaneco.engine.program import Program
 from pystaneco.errors import InputError
+from pystaneco.families.regression.effects import Effects
 from pystaneco.geometry.correlation import distances, extent
-from pystaneco.inputs.checks import numbers, reject_rows, whole_number
+from pystaneco.inputs.checks import whole_number
+from pystaneco.models.spatial_linear.censored import log_score
 from pystaneco.models.spatial_linear.data import Survey
 from pystaneco.models.spatial_linear.kriging import Kriging
-from pystaneco.models.spatial_linear.moments import FromStan
+from pystaneco.models.spatial_linear.moments import from_stan
 from pystaneco.models.spatial_linear.sites import same_rows
 
 _MAX_VARIOGRAM_SITES = 5000  # twelve million pairs are plenty
 
 
 def by_label(survey: Survey, variables: Mapping[str, Array]) -> dict[str, Array]:
-    groups = labelled(survey.group_labels, variables["group_variance"]) if survey.random else {}
-    covariance = {label: groups[label] if label in groups else variables[label] for label in survey.labels}
+    known = labelled(survey.effect_labels, variables["group_variance"]) if survey.effect_labels else {}
+    known |= {survey.shape: variables["correlation_shape"]} if survey.shape else {}
+    covariance = {label: known[label] if label in known else variables[label] for label in survey.labels}
     return labelled(survey.design.names, variables["beta"]) | covariance
 
 
@@ -36,19 +38,58 @@ def by_row(survey: Survey, columns: Mapping[str, Array]) -> pd.DataFrame:
 
 
 def replicate_variance(survey: Survey) -> float:
-    first = same_rows(survey.points(survey.fitted), survey.sites.partition, survey.sites.groups, survey.x)
+    sites = survey.sites
+    first = same_rows(survey.points(survey.fitted), sites.partition, sites.groups, sites.weights, survey.x)
     if not (freedom := np.sum(first != np.arange(len(first)))):
         raise InputError("No two rows share a place, all their groups and all their terms.")
     return float(np.sum((survey.y - np.bincount(first, survey.y)[first] / np.bincount(first)[first]) ** 2) / freedom)
 
 
-def anova(survey: Survey, beta: Array, covariance: Array) -> pd.DataFrame:
-    scale, rows = survey.design.scale, {}
-    beta, covariance = beta * scale, covariance * np.outer(scale, scale)
-    for term, columns in survey.design.terms.items():
-        chi2 = beta[columns] @ np.linalg.solve(covariance[np.ix_(columns, columns)], beta[columns])
-        rows["Intercept" if term == "1" else term] = (len(columns), chi2, chdtrc(len(columns), chi2))
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["df", "chi2", "p_value"])
+def effects(survey: Survey, beta: Array, covariance: Array | None) -> Effects:
+    def matrix(rows: pd.DataFrame) -> Array:
+        return np.hstack([survey.design.matrix(rows), survey.bends(rows)])
+
+    return Effects(survey.design, survey.fitted, beta, covariance, matrix)
+
+
+def anova(survey: Survey, beta: Array, covariance: Array | None) -> pd.DataFrame:
+    """A smooth is tested whole, in place of its straight line."""
+    names, owners = survey.design.names, survey.smoothed.smooth_of if survey.smoothed else np.zeros(0)
+    lines = {each.term.variable.name: each.name for each in survey.smooths}
+    more = {line: [names.index(line), *(len(names) + np.flatnonzero(owners == h))] for h, line in enumerate(lines)}
+    return effects(survey, beta, covariance).anova(more).rename(index=lines)
+
+
+def smooth(survey: Survey, beta: Array, covariance: Array | None, name: str, points: int, level: float) -> pd.DataFrame:
+    terms = survey.smoothed
+    assert terms is not None
+
+    def curve(coefficients: Array) -> pd.DataFrame:
+        line, bends = np.hsplit(coefficients, [len(survey.design.names)])
+        return terms.curve(name, line, bends, points, level)
+
+    if covariance is None:
+        return curve(beta)
+    # A curve is linear in its coefficients, so points that have their mean and covariance give its own exactly.
+    sizes, axes = np.linalg.eigh(covariance / np.outer(*[spread := np.sqrt(np.diag(covariance))] * 2))
+    steps = (axes * np.sqrt(np.maximum(sizes, 0) * (len(sizes) - 0.5))).T * spread
+    table = curve(beta + np.vstack([steps, -steps]))
+    lower, upper = (table["estimate"] + ndtri(share) * table["sd"] for share in tails(level))
+    return table.assign(lower=lower, upper=upper)
+
+
+def mean_variances(kriging: Kriging, values: Mapping[str, float]) -> pd.Series:
+    """What each variance parameter adds to a row's variance, on average. Smooths count among the fixed effects."""
+    survey, weights = kriging.survey, kriging.survey.sites.weights**2
+    parts = pd.Series({label: values[label] for label in survey.variances}, dtype=float)
+    parts = parts.drop(survey.effect_labels[len(survey.random) :])
+    parts[survey.group_labels] *= weights.mean(axis=0)
+    if survey.areas:
+        if "island_variance" in parts:
+            parts["island_variance"] *= survey.areas.islands[survey.rows].mean()
+        total = sum(np.trace(matrix) for matrix in kriging.only.precision.signal) / len(survey.y)
+        parts["partial_sill"] = total - parts.drop(["partial_sill", "nugget"], errors="ignore").sum()
+    return parts
 
 
 def variogram(kriging: Kriging, points: Array, bins: int, cutoff: float | None) -> pd.DataFrame:
@@ -77,33 +118,46 @@ def variogram(kriging: Kriging, points: Array, bins: int, cutoff: float | None) 
     return pd.DataFrame(columns)
 
 
-def shares(table: pd.DataFrame, weights: Any, total: bool) -> Array:
-    """What each row contributes to its block's total or mean."""
-    if not isinstance(weights, str):
-        if np.ndim(weights) and np.shape(weights) != (len(table),):
-            raise InputError(f"weights must have one value for each of the block's {len(table):,} rows.")
-        table = pd.DataFrame({"weights": 1.0 if weights is None else np.asarray(weights)}, index=table.index)
-    values = numbers(table, weights if isinstance(weights, str) else "weights")
-    reject_rows(table, values < 0, "The weight is negative")
-    if not values.any():
-        raise InputError("The weights are all zero.")
-    return values if total else values / values.sum()
+def censored_log_likelihood(survey: Survey, outputs: Outputs) -> Array:
+    """For the guard: the censored program's target less its prior, from the means and covariances that results use."""
+    own = outputs(["beta", "censored_value", "beta_log_density", "beta_score"], outputs=0)
+    kriging = Kriging(survey, from_stan(survey, outputs, 0), np.eye(2), completed(survey, own, outputs.count))
+    result = own["beta_log_density"] + np.sum(own["beta_score"] ** 2, axis=1) / 2
+    for draw, fit in enumerate(kriging.regressions()):
+        residual = fit.y - fit.shift - survey.x @ np.linalg.solve(survey.to_user, own["beta"][draw])
+        error, variance = fit.precision.in_turn(residual)
+        result[draw] += log_score(error + survey.y - fit.y, variance, survey.sides).sum()
+    return result
+
+
+def completed(survey: Survey, variables: Mapping[str, Array], count: int) -> Array | None:
+    """The responses (draw, row), with the drawn values in place of any limits."""
+    if not len(survey.censored_rows):
+        return None
+    responses = np.tile(survey.y, (count, 1))
+    responses[:, survey.censored_rows] = variables["censored_value"]
+    return responses
 
 
 def require_followed(survey: Survey, outputs: Outputs, own: Program) -> None:
     """Refuse what changes in a likelihood need not show: coefficients other than those of the user's `own` program,
     or sites whose moments depend on which others are with them."""
     outputs = outputs.take(np.zeros(1, int))
-    kriging = Kriging(survey, FromStan(survey, outputs, 0), np.eye(2))
-    fit, reported = kriging.only, next(replace(outputs, program=own).each(["gram", "beta_covariance"], outputs=0))
-    to_user, gram = survey.design.to_user, reported["gram"]
-    gap = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]) + survey.least_squares - fit.coefficients
-    ratios = np.diag(reported["beta_covariance"]) / fit.trend_variance(to_user)
-    if not (gap @ fit.gram[:-1, :-1] @ gap < 1e-4 and np.allclose(ratios, 1, atol=1e-3)):
-        raise InputError("it gives the coefficients a distribution that its outputs do not")
+    kriging = Kriging(survey, from_stan(survey, outputs, 0), np.eye(2))
+    if not survey.censored:
+        _require_same_coefficients(survey, kriging, outputs, own)
     sites = survey.sites[:: max(1, len(survey.y) // 24)]
     half = len(sites) // 2 + 1
     (whole, among), (part, alone) = (next(kriging.source.between(each, each)) for each in (sites, sites[:half]))
     units = np.sqrt(survey.variance) ** np.array([1] + [2] * (2 + half))[:, None]
     if not np.allclose(np.vstack([*among, whole[:half]])[:, :half] / units, np.vstack([*alone, part]) / units):
         raise InputError("a site's mean or covariance depends on which other sites are present")
+
+
+def _require_same_coefficients(survey: Survey, kriging: Kriging, outputs: Outputs, own: Program) -> None:
+    fit, reported = kriging.only, next(replace(outputs, program=own).each(["gram", "beta_covariance"], outputs=0))
+    to_user, gram = survey.to_user, reported["gram"]
+    gap = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]) + survey.least_squares - fit.coefficients
+    ratios = np.diag(reported["beta_covariance"]) / fit.trend_variance(to_user)
+    if not (gap @ fit.gram[:-1, :-1] @ gap < 1e-4 and np.allclose(ratios, 1, atol=1e-3)):
+        raise InputError("it gives the coefficients a distribution that its outputs do not")

@@ -65,8 +65,8 @@ class _Search:
 
     def __init__(self, model: Candidates, criterion: str, keep: Sequence[str], engine: str) -> None:
         self.model, self.criterion, self.engine = model, criterion, engine
-        self.terms = {str(term): term for term in parse_terms(model.survey.design.text) if str(term) != "1"}
-        kept = {choice(term, self.terms, "term") for term in keep}
+        self.terms = {str(term): term for term in parse_terms(model.survey.terms) if str(term) != "1"}
+        kept = {choice(term, self.terms, "term") for term in keep} | {t for t in self.terms if t.startswith("s(")}
         self.least = frozenset(kept.union(*map(self.within, kept)))
         self.fits: dict[Terms, Any] = {}
 

@@ -16,12 +16,14 @@ from pystaneco.inputs.labels import label_codes
 class Sites:
     """Points (site, 2), and whole-numbered labels for the partition (site) and the groups (site, effect).
 
+    `weights` (site, effect) multiply the groups' effects. In an areal model a point is (its node, 0).
     `columns` holds what an edited program reads of each site, by its name there.
     """
 
     points: Array
     partition: Array
     groups: Array
+    weights: Array
     columns: dict[str, Array]
 
     def __len__(self) -> int:
@@ -29,12 +31,13 @@ class Sites:
 
     def __getitem__(self, index: Any) -> "Sites":
         columns = {name: values[index] for name, values in self.columns.items()}
-        return Sites(self.points[index], self.partition[index], self.groups[index], columns)
+        return Sites(self.points[index], self.partition[index], self.groups[index], self.weights[index], columns)
 
     def join(self, other: "Sites") -> "Sites":
         points, groups = np.vstack([self.points, other.points]), np.vstack([self.groups, other.groups])
         columns = {name: np.append(values, other.columns[name]) for name, values in self.columns.items()}
-        return Sites(points, np.append(self.partition, other.partition), groups, columns)
+        partition, weights = np.append(self.partition, other.partition), np.vstack([self.weights, other.weights])
+        return Sites(points, partition, groups, weights, columns)
 
 
 def same_rows(*columns: Array) -> Array:
@@ -59,11 +62,14 @@ def label_rows(table: pd.DataFrame, fitted: pd.DataFrame, columns: list[str]) ->
 
 
 class Layout:
-    """Rows that share a place, a partition and all groups form a cell; cells are factorised in blocks."""
+    """Rows that share a place, a partition and all groups form a cell; cells are factorised in blocks.
 
-    def __init__(self, rows: Sites, neighbours: int | None, spatial: bool) -> None:
-        keys = np.column_stack([rows.points, rows.partition, rows.groups])
-        if rows.columns or not (spatial or rows.groups.size):
+    With a mask of `censored` rows, each row is a cell, and those come last in their blocks.
+    """
+
+    def __init__(self, rows: Sites, neighbours: int | None, spatial: bool, censored: Array | None = None) -> None:
+        keys = np.column_stack([rows.points, rows.partition, rows.groups, rows.weights])
+        if rows.columns or censored is not None or not (spatial or rows.groups.size):
             keys = np.arange(len(rows))[:, None]  # such rows are no replicates of each other
         _, first, cell, self.cell_size = np.unique(
             keys, axis=0, return_index=True, return_inverse=True, return_counts=True
@@ -82,6 +88,8 @@ class Layout:
                 for cells in self._partitions
                 for block in conditioning_blocks(self.cells.points[cells], neighbours)
             ]
+        if censored is not None:
+            self.blocks = [Block(b.given, b.own[np.argsort(censored[b.own], kind="stable")]) for b in self.blocks]
 
     def share_cut_off(self, effect: int) -> float:
         """Of the cells that share a group with an earlier one, the share whose block holds none of those."""

@@ -31,7 +31,12 @@ _RIDGE = (
     "its slope, and not 'range' and 'partial_sill' apart. Predictions near the data hold, but the intercept means "
     'little. Add a trend in the coordinates, hold the range with fixed=, or use method="nuts", whose prior bounds it.'
 )
+_NO_AUTOREGRESSION = (
+    "'partial_sill' is on its boundary: the other terms explain as much, so 'autocorrelation' means nothing. Leave out "
+    "the nugget, or use covariance=None."
+)
 _AT_ZERO = {
+    "island_variance": 'the other terms explain the islands. Hold it with fixed=, or use method="nuts".',
     "nugget": "the data show no noise beyond the other terms, so predictions pass through every observation. If the "
     "measurements' variance is known, give it as fixed={'nugget': ...}; or use method=\"nuts\", which allows for some.",
     "ratio": "the correlation acts along one direction only. Hold the ratio with fixed=, or add a trend across it.",
@@ -48,12 +53,14 @@ def estimate(survey: Survey, engine: Engine, mode: Mode, method: str, label: Lab
         if ridge := "range" in coordinates and mode.point[(at := coordinates["range"])] > limits[1, at]:
             mode = held_mode(engine, mode, starts[0], at, limits[1, at])  # any farther, rounding takes over
         values, errors = _delta_method(engine, mode)
-        centre, spread = _on_link_scale(label(values), label(errors), coordinates)
+        centre, spread = _on_link_scale(survey, label(values), label(errors), coordinates)
         vague = [name for name in spread if examine and (not spread[name] < _VAGUE or (ridge and name == "range"))]
         profiles, traced = {}, {}
         for name in vague:  # which grows by those that a profile takes far beyond their own Wald intervals
             each = profiles[name] = profile(engine, mode, coordinates[name], limits, starts)
-            along = {other: _link(other, value) for other, value in label(engine.constrain(each.points)).items()}
+            along = {
+                other: _link(survey, other, value) for other, value in label(engine.constrain(each.points)).items()
+            }
             traced[name] = np.array([along[name], each.falls])
             strays = {other: np.abs(along[other] - centre[other])[each.falls < 2].max() for other in spread}
             vague += [other for other in spread if strays[other] > 4 * spread[other] and other not in vague]
@@ -63,7 +70,8 @@ def estimate(survey: Survey, engine: Engine, mode: Mode, method: str, label: Lab
         mode = find_mode(engine, [best.points[np.argmin(best.falls)], *starts])
     # Stan saw standardised columns, whose determinant enters the restricted likelihood.
     rescaling = np.log(survey.design.scale).sum() if method == "reml" else 0
-    ends = _boundaries(profiles)
+    ends = _boundaries(survey, profiles)
+    straight = [name for name in ends if name in survey.effect_labels[len(survey.random) :]]
     notes = {
         "minus2loglik": -2 * (mode.log_density - rescaling),
         "errors": {name: error[0] for name, error in errors.items()},
@@ -71,7 +79,9 @@ def estimate(survey: Survey, engine: Engine, mode: Mode, method: str, label: Lab
         "profiles": traced,
         "boundaries": list(ends),
     }
-    run = Run({name: value[None] for name, value in values.items()}, {}, list(dict.fromkeys(ends.values())), notes)
+    run = Run({name: value[None] for name, value in values.items()}, {}, [], notes)
+    run.problems += dict.fromkeys(ends[name] for name in ends if name not in straight)
+    run.remark(*(f"{name!r} is zero: that smooth is a straight line." for name in straight))
     if not mode.converged and not ends:
         run.problems.append("The optimiser did not converge. Simplify the covariance, or use fixed=.")
     if profiles:
@@ -92,31 +102,44 @@ def _delta_method(engine: Engine, mode: Mode) -> tuple[dict[str, Array], dict[st
 
 
 def _on_link_scale(
-    values: Mapping[str, Any], errors: Mapping[str, Any], labels: Iterable[str]
+    survey: Survey, values: Mapping[str, Any], errors: Mapping[str, Any], labels: Iterable[str]
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Estimates and standard errors of the logs of positive parameters, and of the ratio's logit."""
-    with np.errstate(all="ignore"):
-        spread = {name: errors[name] / (values[name] * (1 - values[name] * (name == "ratio"))) for name in labels}
-    return {name: _link(name, values[name]) for name in spread}, spread
+    """Estimates and standard errors of the logs of positive parameters, and of the bounded ones' logits."""
+    spread = {}
+    for name in labels:
+        low, high = survey.bounds.get(name, (0, np.inf))
+        with np.errstate(all="ignore"):
+            spread[name] = errors[name] / ((values[name] - low) * (1 - (values[name] - low) / (high - low)))
+    return {name: _link(survey, name, values[name]) for name in spread}, spread
 
 
-def _boundaries(profiles: Mapping[str, Profile]) -> dict[str, str]:
+def _boundaries(survey: Survey, profiles: Mapping[str, Profile]) -> dict[str, str]:
     """For each parameter whose likelihood is as high at an end of its range as anywhere: what that means."""
     at_zero = [name for name, each in profiles.items() if each.falls[0] < _LEVEL]
     ridge = "range" in profiles and profiles["range"].falls[-1] < 0.5  # infinity is within a standard deviation
     if "partial_sill" in at_zero:
         traded = ["nugget"] if "nugget" in at_zero else []
         found = dict.fromkeys(["partial_sill", "range", "rotation", "ratio", *traded], _NO_SIGNAL)
+        found |= dict.fromkeys(survey.bounds, _NO_SIGNAL)
+        found = dict.fromkeys(found, _NO_AUTOREGRESSION) if survey.areas else found
     else:
         found = dict.fromkeys(["partial_sill", "range"] if ridge else [], _RIDGE)
     zeros = {name: f"{name!r} is on its boundary at zero: {_AT_ZERO.get(name, _NO_GROUPS)}" for name in at_zero}
+    for name, (low, high) in survey.bounds.items():
+        if name != "ratio" and name in profiles and min(profiles[name].falls[[0, -1]]) < _LEVEL:
+            end = low if name in at_zero else high
+            zeros[name] = (
+                f'{name!r} is on its boundary at {end:g}. Hold it near there with fixed=, or use method="nuts".'
+            )
+    if survey.areas and "nugget" in zeros:
+        zeros["nugget"] = "'nugget' is on its boundary at zero: the autoregression explains as much. Leave it out."
     return zeros | found
 
 
 def _report_rivals(survey: Survey, engine: Engine, mode: Mode, label: Labeller, run: Run) -> None:
     for rival in mode.rivals:
         both = label(engine.constrain(np.array([mode.point, rival.point])))
-        apart = {name: np.ptp(both[name]) / max(both[name].max(), 1e-300) for name in survey.estimated}
+        apart = {name: np.ptp(both[name]) / max(np.abs(both[name]).max(), 1e-300) for name in survey.estimated}
         apart |= {"rotation": abs(np.sin(np.ptp(both["rotation"])))} if "rotation" in apart else {}
         if differing := [name for name in apart if apart[name] > 0.1 and name not in run.notes["boundaries"]]:
             changes = ", ".join(f"{name} is {both[name][1]:.3g} in place of {both[name][0]:.3g}" for name in differing)
@@ -134,18 +157,22 @@ def summary(survey: Survey, table: pd.DataFrame, notes: Mapping[str, Any], level
     reach[table.index == "rotation"] = np.clip(reach[table.index == "rotation"], -np.pi / 2, np.pi / 2)
     table[["lower", "upper"]] = table[["estimate"]].to_numpy() + reach
     positive = [name for name in survey.estimated if name != "rotation"]
-    centre, spread = _on_link_scale(dict(table["estimate"]), dict(table["sd"]), positive)
+    centre, spread = _on_link_scale(survey, dict(table["estimate"]), dict(table["sd"]), positive)
     for name in positive:
         traced = notes.get("profiles", {}).get(name)
         ends = (
             centre[name] + quantiles * spread[name] if traced is None else profile_interval(traced[0], traced[1], level)
         )
+        low, high = survey.bounds.get(name, (0, None))
         with np.errstate(over="ignore"):
-            table.loc[name, ["lower", "upper"]] = expit(ends) if name == "ratio" else np.exp(ends)
+            table.loc[name, ["lower", "upper"]] = np.exp(ends) if high is None else low + (high - low) * expit(ends)
     table.loc[table.index.intersection(survey.estimated).intersection(notes.get("boundaries", [])), "sd"] = np.nan
     table["z"] = table.loc[terms, "estimate"] / table.loc[terms, "sd"]
     return table.assign(p_value=2 * ndtr(-table["z"].abs()))
 
 
-def _link(label: str, values: Array) -> Array:
-    return logit(np.clip(values, 1e-300, 1 - 1e-16)) if label == "ratio" else np.log(np.maximum(values, 1e-300))
+def _link(survey: Survey, label: str, values: Array) -> Array:
+    if label not in survey.bounds:
+        return np.log(np.maximum(values, 1e-300))
+    low, high = survey.bounds[label]
+    return logit(np.clip((values - low) / (high - low), 1e-300, 1 - 1e-16))

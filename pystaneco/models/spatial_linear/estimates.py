@@ -1,0 +1,165 @@
+"""A fit's estimates, effects and checks."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.arrays import Array
+from pystaneco.core.fit import Dimensions, M, Plotters
+from pystaneco.core.summaries import elements
+from pystaneco.errors import InputError
+from pystaneco.inputs.coordinates import with_geometry
+from pystaneco.models.spatial_linear import likelihood, results
+from pystaneco.models.spatial_linear.kriging import Kriging
+from pystaneco.models.spatial_linear.predictions import Predictions
+
+
+class Estimates(Predictions[M]):
+    """The part of `SpatialLinearFit` that describes the fitted model."""
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates. For REML and ML: Wald intervals, on the log scale for variances and the range.
+
+        Where those would be useless, as at a boundary or on a ridge, they are from the profile likelihood.
+        """
+        if self._bayesian:
+            return super().summary(level)
+        errors = {name: np.asarray(value)[None, None] for name, value in self._run.notes["errors"].items()}
+        errors["beta"] = np.sqrt(np.diagonal(self._run.draws["beta_covariance"], axis1=2, axis2=3))
+        spreads = results.by_label(self._survey, errors)
+        for name in set(self._run.notes["added"]) & set(errors):
+            spreads |= elements(name, errors[name])
+        table = pd.DataFrame({"estimate": self._labelled, "sd": spreads}, index=list(self._labelled))
+        return likelihood.summary(self._survey, table.map(np.ndarray.item).astype(float), self._run.notes, level)
+
+    def criteria(self) -> pd.Series:
+        """`minus2loglik`, `aic`, `bic` and the generalised `r2`. A Bayesian fit has only the last."""
+        deviance, (rows, terms) = self._run.notes.get("minus2loglik", np.nan), self._survey.design.x.shape
+        count = self._run.notes.get("parameter_count", 0) + (self.method == "ml") * terms
+        values = {"minus2loglik": deviance, "aic": deviance + 2 * count, "bic": deviance + np.log(rows) * count}
+        return pd.Series(values | {"r2": self._checked.only.r_squared()})
+
+    def variance_partition(self) -> pd.DataFrame:
+        """Each source's `estimate` (R², then the variances) and its `proportion` of the variation."""
+        parts, explained = results.mean_variances(self._central, self._medians), self._checked.only.r_squared()
+        variances = pd.Series(self._medians)[parts.index]
+        fixed = pd.Series({"fixed_effects": explained})
+        shares = (1 - explained) * parts / parts.sum()
+        return pd.DataFrame({"estimate": pd.concat([fixed, variances]), "proportion": pd.concat([fixed, shares])})
+
+    def replicate_variance(self) -> float:
+        """The nugget from replicates alone: the pooled variance of rows alike in place, groups and terms."""
+        if self._survey.censored:
+            raise InputError("replicate_variance() is not available with censored=.")
+        return results.replicate_variance(self._survey)
+
+    def gls_weights(self) -> pd.DataFrame:
+        """The weight of each row in each coefficient's generalised least-squares estimate."""
+        survey, fit = self._survey, self._central.only
+        weights = survey.to_user @ np.linalg.solve(survey.x.T @ fit.weighted_x + np.diag(fit.penalty), fit.weighted_x.T)
+        return results.by_row(survey, dict(zip(survey.design.names, weights, strict=False)))
+
+    def anova(self) -> pd.DataFrame:
+        """A Wald test of each whole term, given all the others: `df`, `chi2` and `p_value`."""
+        return results.anova(self._survey, *self._coefficients)
+
+    def marginal_means(
+        self, by: str | Sequence[str], *, at: Mapping[str, Any] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The trend at each level of `by`, on the formula's scale and without the field or any random effect.
+
+        Other factors are averaged equally, and other numbers are at their means, unless `at` gives their values.
+        """
+        return results.effects(self._survey, *self._coefficients).marginal_means(by, at, level)
+
+    def contrasts(
+        self, by: str | Sequence[str], *, at: Mapping[str, Any] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The difference between each pair of marginal means."""
+        return results.effects(self._survey, *self._coefficients).contrasts(by, at, level)
+
+    def smooth(self, name: str, points: int = 100, level: float = 0.95) -> pd.DataFrame:
+        """The curve of `s(name)` about its mean in the data, with a pointwise interval."""
+        if not self._survey.smoothed:
+            raise InputError("The formula has no s() term.")
+        return results.smooth(self._survey, *self._coefficients, name, points, level)
+
+    def leave_one_out(self) -> pd.DataFrame:
+        """Each row's `observed` value, and its `estimate`, `sd` and `error` when kriged from all the others.
+
+        The covariance parameters are kept and the coefficients refitted, in closed form.
+        """
+        (error, variance), y = self._checked.only.leave_one_out(), self._checked.only.y
+        return self._located({"observed": y, "estimate": y - error, "sd": np.sqrt(variance), "error": error})
+
+    def influence(self) -> pd.DataFrame:
+        """Each row's `fitted` trend, `residual`, `standardised` residual, `leverage` and `cooks_distance`."""
+        return self._located(self._checked.only.influence())
+
+    def variogram(self, bins: int = 15, cutoff: float | None = None) -> pd.DataFrame:
+        """The residuals' empirical variogram: `distance`, `semivariance`, `pairs` and the `fitted` value."""
+        if self._survey.coordinates is None:
+            raise InputError("A variogram needs coordinates, and this model has none.")
+        return results.variogram(self._checked, self._survey.points(self._survey.fitted), bins, cutoff)
+
+    def _parameters(self) -> dict[str, Array]:
+        parameters = results.by_label(self._survey, self._run.draws)
+        if "rotation" in parameters:  # an axis repeats every half turn, so keep the draws about their mean
+            angle = parameters["rotation"]
+            centre = np.angle(np.exp(2j * angle).mean()) / 2 % np.pi
+            parameters["rotation"] = centre + (angle - centre + np.pi / 2) % np.pi - np.pi / 2
+        return parameters
+
+    def _dimensions(self) -> Dimensions:
+        survey = self._survey
+        bends = [f"{each.name}[{k + 1}]" for each in survey.smooths for k in range(len(each.spline.spread))]
+        terms = [*survey.design.names, *bends]
+        return {
+            "beta": {"term": terms},
+            "beta_covariance": {"term": terms, "other_term": terms},
+            "group_variance": {"random_effect": [label[4:-1] for label in survey.effect_labels]},
+            "censored_value": {"censored_row": list(survey.rows[survey.censored_rows])},
+        }
+
+    def _plotters(self) -> Plotters:
+        from pystaneco.models.spatial_linear.plots import plotters
+
+        return plotters(self._survey, lambda: self._central)
+
+    @property
+    def _coefficients(self) -> tuple[Array, Array | None]:
+        """Their draws; or one estimate, and its covariance."""
+        return self._draws("beta"), None if self._bayesian else self._draws("beta_covariance")[0]
+
+    @cached_property
+    def _checked(self) -> Kriging:
+        """What residuals come from. Censored values at their means would vary too little, so it takes one draw."""
+        return self._kriging(np.array([self._draw_count - 1])) if self._survey.censored else self._central
+
+    def _located(self, columns: dict[str, Array]) -> pd.DataFrame:
+        return with_geometry(results.by_row(self._survey, columns), self._survey.data.iloc[np.sort(self._survey.rows)])
+
+    def _leave_one_out(self) -> pd.DataFrame:
+        if self._bayesian:
+            return super()._leave_one_out()
+        return pd.DataFrame({"elpd": self._log_likelihood(np.zeros(1, int))[0], "p": np.nan, "pareto_k": np.nan})
+
+    def _deviance(self) -> tuple[float, float, str]:
+        survey, index = self._survey, self._thinned(1000)
+        if survey.censored:
+            raise InputError('DIC is not available with censored=. Use criterion="loo".')
+        central, columns = self._central.only, np.hstack([survey.design.x, survey.bends(survey.fitted)])
+        residuals = survey.y - self._draws("beta", index) @ columns.T
+        each = zip(self._kriging(index).regressions(), residuals, strict=True)
+        mean = float(np.mean([-2 * fit.precision.log_density(residual - fit.shift) for fit, residual in each]))
+        return mean, mean + 2 * central.precision.log_density(residuals.mean(axis=0) - central.shift), "marginal"
+
+    def _likelihood_criteria(self) -> tuple[pd.Series, Any]:
+        if self._bayesian:
+            return super()._likelihood_criteria()
+        design = self._survey.design
+        columns = sorted((name, float(f"{scale:.9g}")) for name, scale in zip(design.names, design.scale, strict=True))
+        return self.criteria(), "ml" if self.method == "ml" else tuple(columns)
