@@ -42,7 +42,7 @@ matrix family_correlation(matrix d, real range, real shape, int kind, data real 
   } else if (kind == 11) {
     return sin(h + 1e-10) ./ (h + 1e-10);
   } else if (kind == 12) {
-    return bessel_first_kind(0, h);
+    return bessel_first_kind(0, h + 1e-10); // at zero, its gradient is NaN
   } else if (kind <= 15) {
     return exp(-0.5 * (kind - 12) * log1p(square(h)));
   } else if (kind == 16) {

@@ -43,12 +43,13 @@ def test_each_family_is_its_dense_normal_and_has_a_gradient(kind, engine):
     both, values = BOTH.assign(y=0.0) if kind in ("triangular", "cosine") else BOTH, TRUTH | SHAPES.get(kind, {})
     fit = build(table=both[:50], covariance=kind, fixed=values).fit("reml", engine=engine)
     check_against_dense(fit, dense_covariance(both, values, kind), both[50:], 1e-5 if kind == "matern" else 1e-8)
-    model = build(table=both[:50], covariance=kind, anisotropy=kind not in ("triangular", "cosine"))
-    with model._open(Options(engine=engine)) as stan:
-        point = stan.unconstrain(model._initial_values()[0])
-        step = 1e-6 * np.cos(np.arange(stan.size))
-        (above, below, _), gradients = stan.gradients(np.array([point + step, point - step, point]))
-    assert (above - below) / 2 == pytest.approx(gradients[2] @ step, rel=1e-5)
+    for anisotropy in {False, kind not in ("triangular", "cosine")}:
+        model = build(table=both[:50], covariance=kind, anisotropy=anisotropy)
+        with model._open(Options(engine=engine)) as stan:
+            point = stan.unconstrain(model._initial_values()[0])
+            step = 1e-6 * np.cos(np.arange(stan.size))
+            (above, below, _), gradients = stan.gradients(np.array([point + step, point - step, point]))
+        assert (above - below) / 2 == pytest.approx(gradients[2] @ step, rel=1e-5)
 
 
 @pytest.mark.parametrize("smoothness", [0.2, 0.5, 1.3, 5])
