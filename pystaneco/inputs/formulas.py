@@ -57,7 +57,7 @@ def _refuse_false_friends(text: str) -> None:
             f"In the formula {text!r}, a power of one term is just that term. Write I(x**2) or poly(x, 2)."
         )
     if re.search(r"\([^()]*\|", outline):
-        raise InputError(f"Cannot read the formula {text!r}. SpatialLinear takes random intercepts as random=.")
+        raise InputError(f"Cannot read the formula {text!r}. This part of the model takes no random effects (random=).")
 
 
 def _outline(text: str) -> str:
@@ -159,7 +159,8 @@ class Response:
             raise InputError(f"The response {self.name!r} must be a column, or a fixed transform of one.")
         values = _evaluate(_specification(f"0 + {self.text}")[0], inputs).to_numpy(float)[:, 0]
         undefined = ~np.isfinite(values) & inputs.notna().all(axis=1).to_numpy()
-        reject_rows(table, undefined, f"The response {self.name!r} is not finite", _LOG_ADVICE)
+        advice = f'{_LOG_ADVICE} For amounts with zeros, SpatialGLM has family="tweedie" and "delta_gamma".'
+        reject_rows(table, undefined, f"The response {self.name!r} is not finite", advice)
         return values
 
     def frame(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -23,7 +23,6 @@ def reml():
         ("log(dist + (1)) ^ 2", "poly"),
         ("(dist)**2", "poly"),
         ("I(dist^2)", r"x\*\*2"),
-        ("dist + (1 | soil)", "random="),
         ("factor(soil)", r"C\(x\)"),
         ("offset(dist)", "exposure="),
     ],

@@ -176,7 +176,7 @@ def read_counts(responses: Sequence[Response], table: pd.DataFrame) -> Array:
     counts = np.column_stack([response.read(table) for response in responses])
     for response, values in zip(responses, counts.T, strict=True):
         reject_rows(table, values < 0, f"The count {response.name!r} is negative")
-        advice = "Give the raw counts, and the effort as exposure=."
+        advice = 'Give the raw counts, and the effort as exposure=. For weights, SpatialGLM has family="tweedie".'
         reject_rows(table, values % 1 > 0, f"The count {response.name!r} is not a whole number", advice)
     return counts
 

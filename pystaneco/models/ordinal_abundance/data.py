@@ -15,10 +15,11 @@ from pystaneco.inputs.checks import complete_rows, listing, names, numbers, reje
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Design, check_rank, formula_columns, split_formula
 from pystaneco.inputs.labels import label_codes
+from pystaneco.inputs.neighbours import Neighbours
 from pystaneco.inputs.ordinal import OrdinalScale, labelled_columns
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.ordinal_abundance.field import Lattice
-from pystaneco.models.ordinal_abundance.region import Neighbours, Region, cell_labels, find_cells, read_coordinates
+from pystaneco.models.ordinal_abundance.region import Region, cell_labels, find_cells, read_coordinates
 
 Rows = dict[str, Array]
 """Stan's data for some rows, with the rows along the first axis."""
@@ -141,7 +142,7 @@ def _read_scale(sites: pd.DataFrame, column: str, levels: Sequence[Any] | None) 
     if levels is None and sites[column].dtype.kind in "iuf" and len(scale.levels) > _MOST_CLASSES:
         warn(
             f"Column {column!r} has {len(scale.levels)} classes, which look like binomial counts: presences out of a "
-            "number of visits. For the binomial model, give each visit its own row, with 0 or 1. Group counts of "
+            'number of visits. Those need SpatialGLM with family="binomial" and trials=. Group counts of '
             "individuals into a few classes. If these are classes, list them in levels=."
         )
     return scale

@@ -19,11 +19,11 @@ from pystaneco.engine.mode import NEEDS_NUTS
 from pystaneco.errors import EngineError, InputError
 from pystaneco.inputs.checks import checks_keywords, choice, listing, names, positive
 from pystaneco.inputs.coordinates import Coords, with_geometry
+from pystaneco.inputs.neighbours import read_neighbours
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.ordinal_abundance import program, results
 from pystaneco.models.ordinal_abundance.data import read_survey
 from pystaneco.models.ordinal_abundance.laplace import Layout, SparseLaplace
-from pystaneco.models.ordinal_abundance.region import read_neighbours
 from pystaneco.models.ordinal_abundance.results import KINDS, ZERO_CAUSES, Midpoints, Surfaces, located, read_midpoints
 from pystaneco.models.ordinal_abundance.whitening import Whitened, plain_coordinates, sampler_defaults
 from pystaneco.resources import PathLike

@@ -11,9 +11,10 @@ from pystaneco.arrays import Array
 from pystaneco.core.plots import diverging_fill, in_order, interval_plot, theme
 from pystaneco.geometry.graphs import grid_lattice
 from pystaneco.inputs.checks import choice, names
+from pystaneco.inputs.neighbours import has_polygons
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.ordinal_abundance.data import Survey
-from pystaneco.models.ordinal_abundance.region import by_contact, find_cells, has_polygons, positions
+from pystaneco.models.ordinal_abundance.region import by_contact, find_cells, positions
 from pystaneco.models.ordinal_abundance.results import ZERO_CAUSES, Midpoints
 
 

@@ -1,51 +1,24 @@
 """The cells of a region: their labels, positions and neighbours."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
-from os import PathLike
-from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
 from pystaneco.codec import storable
-from pystaneco.errors import InputError, warn
+from pystaneco.errors import warn
 from pystaneco.geometry import graphs
 from pystaneco.geometry.graphs import Graph, unwrapped
-from pystaneco.inputs.checks import choice, listing, reject_rows, require_columns
-from pystaneco.inputs.coordinates import Coordinates, Coords, has_geometry
+from pystaneco.inputs.checks import listing, reject_rows, require_columns
+from pystaneco.inputs.coordinates import Coordinates, Coords
 from pystaneco.inputs.labels import label_codes
-from pystaneco.inputs.tables import as_table
-
-Neighbours: TypeAlias = str | float | pd.DataFrame
-
-
-def read_neighbours(graph: Any) -> Neighbours:
-    """The `graph=` option as a rule's name, a distance or a table of edges."""
-    if graph is None or (isinstance(graph, str) and "." not in graph):
-        return choice(graph or "queen", ("queen", "rook", "voronoi"), "graph")
-    if isinstance(graph, Integral) and graph in (4, 8):
-        rule = "rook" if graph == 4 else "queen"
-        raise InputError(
-            f'graph={graph} is ambiguous. Write "{rule}" for {graph} neighbours, or {graph}.0 for a distance.'
-        )
-    if isinstance(graph, Real):
-        return float(graph)
-    if isinstance(graph, list | tuple | np.ndarray):
-        graph = pd.DataFrame(graph)
-    if not isinstance(graph, pd.DataFrame | PathLike | str):
-        raise InputError(f'graph must be "queen", "rook", "voronoi", a distance or an edge list, not {graph!r:.80}.')
-    return as_table(graph, "The edge list")
+from pystaneco.inputs.neighbours import Neighbours, has_polygons
 
 
 def by_contact(neighbours: Neighbours) -> bool:
     """Whether neighbours are grid cells or polygons that touch."""
     return isinstance(neighbours, str) and neighbours != "voronoi"
-
-
-def has_polygons(cells: pd.DataFrame) -> bool:
-    return has_geometry(cells) and bool(cells.geom_type.isin(["Polygon", "MultiPolygon"]).all())
 
 
 def cell_labels(cells: pd.DataFrame, column: str) -> pd.Index:

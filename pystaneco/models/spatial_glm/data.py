@@ -15,9 +15,10 @@ from pystaneco.geometry.mesh import Mesh
 from pystaneco.inputs.checks import choice, complete_rows, listing, numbers, reject_rows
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Response, check_rank, split_formula
+from pystaneco.inputs.neighbours import Neighbours, has_polygons
 from pystaneco.inputs.time import Times
 from pystaneco.models.spatial_glm import families
-from pystaneco.models.spatial_glm.places import Freeze, Neighbours, OnGraph, OnMesh, has_polygons
+from pystaneco.models.spatial_glm.places import Freeze, OnGraph, OnMesh
 
 OVER_TIME = (None, "independent", "ar1", "random_walk")
 

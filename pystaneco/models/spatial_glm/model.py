@@ -23,11 +23,12 @@ from pystaneco.families.regression.effects import Effects
 from pystaneco.geometry.mesh import Mesh
 from pystaneco.inputs.checks import checks_keywords, choice, names
 from pystaneco.inputs.coordinates import Coords, with_geometry
+from pystaneco.inputs.neighbours import read_neighbours
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.spatial_glm import program, results
 from pystaneco.models.spatial_glm.data import Rows, Survey, read_survey
 from pystaneco.models.spatial_glm.outputs import LOG_LIKELIHOODS, Equations, without_periods
-from pystaneco.models.spatial_glm.places import OnMesh, read_neighbours
+from pystaneco.models.spatial_glm.places import OnMesh
 from pystaneco.resources import PathLike
 
 if TYPE_CHECKING:

@@ -1,8 +1,7 @@
 """Where rows are: between the nodes of a mesh, or in the areas of a graph."""
 
 from collections.abc import Callable
-from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +11,13 @@ from pystaneco.arrays import Array
 from pystaneco.errors import InputError, warn
 from pystaneco.geometry import graphs
 from pystaneco.geometry.mesh import Mesh, locate
-from pystaneco.inputs.checks import choice, complete_rows, reject_rows
-from pystaneco.inputs.coordinates import Coordinates, has_geometry
+from pystaneco.inputs.checks import complete_rows, reject_rows
+from pystaneco.inputs.coordinates import Coordinates
 from pystaneco.inputs.labels import label_codes
-from pystaneco.inputs.tables import as_table
+from pystaneco.inputs.neighbours import Neighbours, has_polygons
 from pystaneco.models.spatial_glm.waves import Waves, default_mesh, diameter, require_few
 
 Freeze = Callable[[str, Callable[[], Any]], Any]
-Neighbours: TypeAlias = str | float | pd.DataFrame
 
 
 class OnMesh:
@@ -54,20 +52,6 @@ def _on_plane(mesh: Mesh, coordinates: Coordinates) -> Mesh:
     if coordinates.centre is None:
         return mesh
     return Mesh(coordinates.read(pd.DataFrame(mesh.nodes, columns=list(coordinates.names))), mesh.cells)
-
-
-def has_polygons(table: pd.DataFrame) -> bool:
-    return has_geometry(table) and bool(table.geom_type.isin(["Polygon", "MultiPolygon"]).all())
-
-
-def read_neighbours(graph: Any) -> Neighbours:
-    if isinstance(graph, str) and "." not in graph:
-        return choice(graph, ("queen", "rook", "voronoi"), "graph")
-    if isinstance(graph, Integral) and graph in (4, 8):
-        raise InputError(f'graph={graph} is ambiguous. Write "rook" or "queen", or {graph}.0 for a distance.')
-    if isinstance(graph, Real):
-        return float(graph)
-    return as_table(pd.DataFrame(graph) if isinstance(graph, list | tuple | np.ndarray) else graph, "The edge list")
 
 
 class OnGraph:

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,28 +16,11 @@ from pystaneco.arrays import Array
 from pystaneco.errors import InputError
 from pystaneco.geometry import graphs
 from pystaneco.geometry.correlation import extent
-from pystaneco.inputs.checks import choice, complete_rows, reject_rows
-from pystaneco.inputs.coordinates import Coordinates, has_geometry
+from pystaneco.inputs.checks import complete_rows, reject_rows
+from pystaneco.inputs.coordinates import Coordinates
 from pystaneco.inputs.labels import label_codes
-from pystaneco.inputs.tables import as_table
+from pystaneco.inputs.neighbours import Neighbours, has_polygons
 from pystaneco.models.spatial_linear.sites import label_rows
-
-Rule: TypeAlias = str | float | pd.DataFrame
-
-
-def read_rule(graph: Any) -> Rule:
-    """The option `graph=` as a rule's name, a distance or a table of edges."""
-    if graph is None or (isinstance(graph, str) and "." not in graph):
-        return choice(graph or "queen", ("queen", "rook", "voronoi"), "graph")
-    if isinstance(graph, Integral) and graph in (4, 8):
-        raise InputError(f'graph={graph} is ambiguous. Write "rook" or "queen", or {graph}.0 for a distance.')
-    if isinstance(graph, Real):
-        return float(graph)
-    return as_table(pd.DataFrame(graph) if isinstance(graph, list | tuple | np.ndarray) else graph, "The edge list")
-
-
-def has_polygons(table: pd.DataFrame) -> bool:
-    return has_geometry(table) and bool(table.geom_type.isin(["Polygon", "MultiPolygon"]).all())
 
 
 @dataclass(frozen=True)
@@ -47,7 +29,7 @@ class Areas:
 
     data: pd.DataFrame
     coordinates: Coordinates | None
-    rule: Rule
+    rule: Neighbours
     column: str | None
     """The column that names the areas. Without one, an edge list holds the index's labels."""
     partition: list[str]

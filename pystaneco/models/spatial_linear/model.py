@@ -22,9 +22,10 @@ from pystaneco.inputs.censoring import censored_response, table_with_limits
 from pystaneco.inputs.checks import complete_rows, listing, names, whole_number
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import split_formula
+from pystaneco.inputs.neighbours import read_neighbours
 from pystaneco.inputs.tables import TableLike
 from pystaneco.models.spatial_linear import likelihood, moments, program, results, selection
-from pystaneco.models.spatial_linear.areas import Areas, read_rule
+from pystaneco.models.spatial_linear.areas import Areas
 from pystaneco.models.spatial_linear.covariances import AREAL, read_kind
 from pystaneco.models.spatial_linear.data import Survey, columns_of
 from pystaneco.models.spatial_linear.estimates import Estimates
@@ -95,7 +96,7 @@ class SpatialLinear(Model["SpatialLinearFit"]):
         response = censored_response(responses[0], censored)
         table = table_with_limits(data, response)
         kind = read_kind(covariance, anisotropy, neighbours, censored, graph is not None or area is not None, nugget)
-        rule, partitions = read_rule(graph) if kind in AREAL else None, list(names(partition))
+        rule, partitions = read_neighbours(graph) if kind in AREAL else None, list(names(partition))
         given = [each for name in names(random) for each in ([name] if name in table else split_random("", [name])[1])]
         effects = {name: RandomEffect.named(name, table) for name in [*given, *barred]}
         located = (kind and not isinstance(rule, pd.DataFrame)) or coords is not None or has_geometry(table)

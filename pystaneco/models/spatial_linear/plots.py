@@ -16,8 +16,8 @@ from pystaneco.errors import InputError
 from pystaneco.geometry.correlation import extent
 from pystaneco.inputs.checks import choice
 from pystaneco.inputs.coordinates import with_geometry
+from pystaneco.inputs.neighbours import has_polygons
 from pystaneco.inputs.tables import TableLike, as_table
-from pystaneco.models.spatial_linear.areas import has_polygons
 from pystaneco.models.spatial_linear.data import Survey
 from pystaneco.models.spatial_linear.kriging import Kriging
 

@@ -41,7 +41,7 @@ _FEW_MISSING = 500
 _MOST_MISSING = 0.1  # the share beyond which a drift or the finest scale's memory is not judged
 _IMPUTATIONS = (25, 100)  # enough to start NUTS from, and enough for the intervals of missing pixels
 _MERGED = (
-    "The finest scale shows too little memory to be told from noise, so observation_variance includes it. "
+    "The finest scale is hard to tell from noise here, so observation_variance includes it. "
     'finest="separate" keeps them apart.'
 )
 _UNCHECKED = (
@@ -73,7 +73,7 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
         drift: "constant" moves the frames along at an estimated velocity, and None does not. "auto" does so where
             that clearly helps to foretell the data's own frames, at most a tenth of whose pixels may be missing.
         finest: "noise" leaves the finest scale to the observation noise, and "separate" gives it a variance and a
-            memory. "auto" chooses "noise" where it shows little memory, since the two cannot then be told apart.
+            memory. "auto" chooses "noise" with a drift or little memory, where the two are hard to tell apart.
         even: Whether intervals are averaged over all placings of the wavelets. If not, they show the wavelets' grid.
         floor: The least value that the response can take, such as 0 for rain. Results are cut off there.
         time_step: The step of the grid of times. By default, the smallest gap.
@@ -176,7 +176,10 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
             raise InputError('Only the finest scale has a memory here. In place of finest="noise", use order=0.')
         judged = finest == "auto" and possible and complete
         merged = self._freeze(
-            "merged", lambda: (possible and finest == "noise") or (bool(judged) and not images.finest_has_memory())
+            "merged",
+            lambda: (
+                (possible and finest == "noise") or (bool(judged) and (bool(moving) or not images.finest_has_memory()))
+            ),
         )
         self._images = replace(images, merged=True) if merged else images
         self._element_names = hidden.names
