@@ -97,6 +97,8 @@ def formula_columns(text: str) -> list[str]:
 
 def split_formula(formula: str) -> tuple[list["Response"], str]:
     """The responses and the right-hand side of `"a + log(b) ~ x"`."""
+    if hasattr(formula, "columns"):
+        raise InputError("A table is where the formula belongs. The formula comes first, and then the data.")
     sides = re.split(r"~(?=(?:[^`]*`[^`]*`)*[^`]*$)", formula) if isinstance(formula, str) else []
     if len(sides) != 2 or not sides[0].strip() or not sides[1].strip():
         raise InputError(f"A formula reads 'response ~ terms', or 'response ~ 1' for none; not {formula!r}.")
