@@ -9,30 +9,23 @@ import numpy as np
 from pystaneco.arrays import Array
 from pystaneco.engine.approximation import Normal
 from pystaneco.engine.base import Engine
-from pystaneco.engine.curvature import curvature, principal_axes, rough_curvature
-from pystaneco.engine.mode import usable_starts
+from pystaneco.engine.curvature import curvature, rough_curvature
+from pystaneco.engine.mode import Mode, usable_starts
 
 _PAIRS = 16
 _STEPS = 4
-_LEAST_CURVATURE = 1e-3
 
 
 def centred_normal(engine: Engine, start: Array, rng: np.random.Generator) -> Normal:
     peak = engine.optimize(usable_starts(engine, [start])[0], 300)
-    rough = rough_curvature(engine, peak, engine.gradient(peak)[1])
-    centre = _recentre(engine, _normal(peak, rough), rng)
-    normal = _normal(centre, curvature(engine, centre, engine.gradient(centre)[1], guess=rough))
+    density, gradient = engine.gradient(peak)
+    rough = rough_curvature(engine, peak, gradient)
+    centre = _recentre(engine, Normal.at(engine, Mode(peak, density, rough, True)), rng)
+    density, gradient = engine.gradient(centre)
+    normal = Normal.at(engine, Mode(centre, density, curvature(engine, centre, gradient, guess=rough), True))
     normal.centre = _recentre(engine, normal, rng)
+    normal.flat = ()  # away from the mode, a weak direction is no sign of flatness; the check judges the result
     return normal
-
-
-def _normal(centre: Array, precision: Array) -> Normal:
-    """Away from the mode, a direction may curve little or upward without being flat. The check judges the result."""
-    sizes, axes = principal_axes(precision)
-    if sizes[0] > _LEAST_CURVATURE:
-        return Normal(centre, precision)
-    loadings = np.linalg.inv(axes)
-    return Normal(centre, loadings * np.maximum(np.abs(sizes), _LEAST_CURVATURE) @ loadings.T)
 
 
 def _recentre(engine: Engine, normal: Normal, rng: np.random.Generator) -> Array:
