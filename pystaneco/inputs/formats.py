@@ -104,7 +104,7 @@ def _read_arrow(path: Path, kind: str, columns: list[str] | None) -> pd.DataFram
 def from_arrow(source: Any) -> pd.DataFrame:
     """A table of polars, Arrow, or any library that shares its columns as Arrow's."""
     table = need("pyarrow", f"A {type(source).__module__.partition('.')[0]} table").table(source)
-    check_size(table.nbytes, from_file=False)
+    check_size(table.get_total_buffer_size(), from_file=False)
     return table.to_pandas(date_as_object=False, types_mapper=_nullable_if_needed(table))
 
 

@@ -120,8 +120,9 @@ class Times:
             first = self.calendar.nearest(calendars.local_days([self.origin]))[0]
             regular = calendars.local_times(self.calendar.days_at(first + int(elapsed)), self.origin.tz)[0]
             return (self.stamps or {}).get(step, regular)
-        moved = self.origin + pd.DateOffset(months=int(elapsed))
-        return moved + pd.offsets.MonthEnd(0) if self.origin.is_month_end else moved
+        moved = self.origin.tz_localize(None) + pd.DateOffset(months=int(elapsed))
+        moved = moved + pd.offsets.MonthEnd(0) if self.origin.is_month_end else moved
+        return moved.tz_localize(self.origin.tz, ambiguous=True, nonexistent="shift_forward")
 
     def _elapsed(self, table: pd.DataFrame) -> Array:
         require_columns(table, [self.name])
