@@ -19,6 +19,7 @@ from pystaneco.models.wavelet_dynamics.pixels import Pixels
 NEIGHBOURS = 4
 """With drift, a frame is conditioned on this many on each side."""
 _LITTLE_MEMORY = 0.15
+_LITTLE_MEMORY_WITH_DRIFT = 0.5  # less than half of it lasts, and its variance trades off with the noise's
 
 
 def read_frames(series: Series, pixels: Pixels) -> Array:
@@ -102,9 +103,9 @@ class Images:
         """Whether it is correlated with either of the two frames before, by more than a little."""
         finest = self.windows[..., self.wavelets.rows(self.wavelets.levels)]
         pairs = [(finest[lag:, NEIGHBOURS], finest[lag:, NEIGHBOURS - lag]) for lag in (1, 2)]
+        little = _LITTLE_MEMORY_WITH_DRIFT if self.drift else _LITTLE_MEMORY
         return any(
-            abs(np.sum(a * b)) >= (_LITTLE_MEMORY + a.size**-0.5) * np.linalg.norm(a) * np.linalg.norm(b)
-            for a, b in pairs
+            abs(np.sum(a * b)) >= (little + a.size**-0.5) * np.linalg.norm(a) * np.linalg.norm(b) for a, b in pairs
         )
 
     @property

@@ -176,10 +176,7 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
             raise InputError('Only the finest scale has a memory here. In place of finest="noise", use order=0.')
         judged = finest == "auto" and possible and complete
         merged = self._freeze(
-            "merged",
-            lambda: (
-                (possible and finest == "noise") or (bool(judged) and (bool(moving) or not images.finest_has_memory()))
-            ),
+            "merged", lambda: (possible and finest == "noise") or (bool(judged) and not images.finest_has_memory())
         )
         self._images = replace(images, merged=True) if merged else images
         self._element_names = hidden.names
