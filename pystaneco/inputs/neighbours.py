@@ -2,7 +2,7 @@
 
 from numbers import Integral, Real
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from pystaneco.inputs.checks import choice
 from pystaneco.inputs.coordinates import has_geometry
 from pystaneco.inputs.tables import as_table
 
-Neighbours = str | float | pd.DataFrame
+Neighbours: TypeAlias = str | float | pd.DataFrame
 
 
 def read_neighbours(graph: Any) -> Neighbours:
