@@ -107,6 +107,14 @@ def test_a_cache_that_cannot_be_written_is_named(installation, tmp_path):
         toolchain.executable(prophet.program())
 
 
+def test_a_cmdstan_that_cannot_be_written_is_named(installation):
+    makefile, refusal = installation / "makefile", "echo 'src/cmdstan/main.o: Read-only file system' >&2; exit 1"
+    makefile.write_text(makefile.read_text().replace("echo built >> builds.log", refusal))
+    with pytest.raises(pse.EngineError, match="must write to its own folder") as caught:
+        toolchain.executable(prophet.program())
+    assert installation.name in str(caught.value)
+
+
 def test_cmdstan_reports_a_mistake_at_the_users_line(installation, tmp_path):
     (tmp_path / "mine.stan").write_text(
         "functions {\n#include functions/priors.stan\n}\nmodel {\n  oops ~ normal(0, 1);\n}"
