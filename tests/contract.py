@@ -22,6 +22,17 @@ from tests.support import FIXTURES, Inline, needs_cmdstan, quiet
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 
 
+def assert_engines_agree(model):
+    results = []
+    for name in ("embedded", "cmdstan"):
+        with model._open(Options(engine=name)) as stan:
+            noise = 0.1 * np.random.default_rng(0).standard_normal((3, stan.size))
+            results.append(stan.gradients(stan.unconstrain(model._initial_values()[0]) + noise))
+    assert np.isfinite(results[0][0]).all()
+    np.testing.assert_allclose(results[1][0], results[0][0], rtol=1e-9)
+    np.testing.assert_allclose(results[1][1], results[0][1], rtol=1e-6, atol=1e-7)
+
+
 class Contract:
     name = None
     """Names the saved fits, tests/fixtures/NAME-FORMAT.nc."""
@@ -203,11 +214,4 @@ class Contract:
     @needs_cmdstan
     def test_the_engines_agree(self):
         for options in self.variants():
-            model, results = self.build(self.table(), **options), []
-            for name in ("embedded", "cmdstan"):
-                with model._open(Options(engine=name)) as stan:
-                    noise = 0.1 * np.random.default_rng(0).standard_normal((3, stan.size))
-                    results.append(stan.gradients(stan.unconstrain(model._initial_values()[0]) + noise))
-            assert np.isfinite(results[0][0]).all()
-            np.testing.assert_allclose(results[1][0], results[0][0], rtol=1e-9)
-            np.testing.assert_allclose(results[1][1], results[0][1], rtol=1e-6, atol=1e-7)
+            assert_engines_agree(self.build(self.table(), **options))

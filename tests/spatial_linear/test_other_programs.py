@@ -10,6 +10,7 @@ import stanli
 import pystaneco as pse
 from pystaneco.engine.base import Options
 from pystaneco.engine.translations import translate
+from tests.contract import assert_engines_agree
 from tests.edit_contract import NEW_PARAMETER, UNFOLLOWED, followed
 from tests.spatial_linear.survey import below_limits, lattice, survey
 from tests.spatial_linear.test_areal import polygons
@@ -93,14 +94,7 @@ def test_the_guard_passes_a_marked_edit_and_catches_another(build, tmp_path):
 @needs_cmdstan
 def test_the_engines_agree(build):
     for options in VARIANTS[build]:
-        model, results = build(**options), []
-        for name in ("embedded", "cmdstan"):
-            with model._open(Options(engine=name)) as stan:
-                noise = 0.1 * np.random.default_rng(0).standard_normal((3, stan.size))
-                results.append(stan.gradients(stan.unconstrain(model._initial_values()[0]) + noise))
-        assert np.isfinite(results[0][0]).all()
-        np.testing.assert_allclose(results[1][0], results[0][0], rtol=1e-9)
-        np.testing.assert_allclose(results[1][1], results[0][1], rtol=1e-6, atol=1e-7)
+        assert_engines_agree(build(**options))
     with quiet():
         fit = build().fit(seed=1, chains=2, draws=50, engine="cmdstan", progress=False)
     assert np.isfinite(fit.predict()["estimate"]).all()

@@ -72,9 +72,13 @@ def instability(problem: Problem, needed: Array) -> list[str]:
     ]
 
 
+def _speed(problem: Problem, parameters: Mapping[str, Array]) -> float:
+    return float(np.linalg.norm([parameters[label].mean() for label in problem.advection_labels]))
+
+
 def long_steps(problem: Problem, parameters: Mapping[str, Array]) -> list[str]:
     """A stable step still distorts a field that it carries over several cells."""
-    speed = np.linalg.norm([parameters[label].mean() for label in problem.advection_labels])
+    speed = _speed(problem, parameters)
     cells = speed * problem.series.times.dt / problem.substeps / spacing(problem.plane)
     if cells <= _MOST_CELLS_A_SUBSTEP:
         return []
@@ -86,7 +90,7 @@ def long_steps(problem: Problem, parameters: Mapping[str, Array]) -> list[str]:
 
 def numerical_diffusion(problem: Problem, parameters: Mapping[str, Array]) -> list[str]:
     """A scheme adds (theta - 1/2) alpha² h to the diffusion, and a mesh cannot hold a front narrower than its cells."""
-    speed = np.linalg.norm([parameters[label].mean() for label in problem.advection_labels])
+    speed = _speed(problem, parameters)
     diffusion = max(parameters[label].mean() for label in problem.diffusion_labels)
     added, problems = (problem.theta - 0.5) * speed**2 * problem.series.times.dt / problem.substeps, []
     if abs(added) > _RIVALS * diffusion:
