@@ -305,7 +305,10 @@ class Model(ABC, Generic[F]):
         if self._given_priors == "published":
             return self._default_priors() | self._published_priors()
         overrides = self._given_priors if isinstance(self._given_priors, dict) else {}
-        return resolve_priors(self._default_priors(), overrides)
+        priors = resolve_priors(self._default_priors(), overrides)
+        if any(prior.family == "weibull" for prior in priors.values()) and "weibull_lpdf" not in self.stan_code:
+            raise InputError("This program's functions/priors.stan has no weibull prior. Export it again.")
+        return priors
 
     @cached_property
     def _program(self) -> Program:

@@ -26,9 +26,10 @@ _ARGUMENTS = {
     "beta": ("alpha", "beta"),
     "uniform": ("lower", "upper"),
     "lkj": ("shape",),
+    "weibull": ("shape", "scale"),
 }
 _LARGEST_LOG_MEAN = 40  # no measurement is near e^40
-_POSITIVE = ("half_normal", "lognormal", "gamma", "inv_gamma", "exponential", "half_cauchy")
+_POSITIVE = ("half_normal", "lognormal", "gamma", "inv_gamma", "exponential", "half_cauchy", "weibull")
 
 
 @storable
@@ -73,6 +74,7 @@ def log_prior(prior: Prior, values: Array) -> Array:
         "inv_gamma": lambda: -(first + 1) * np.log(values) - last / values,
         "exponential": lambda: -first * values,
         "half_cauchy": lambda: -np.log1p((values / first) ** 2),
+        "weibull": lambda: (first - 1) * np.log(values) - (values / last) ** first,
     }[prior.family]()
 
 
@@ -86,6 +88,7 @@ def draw_prior(prior: Prior, rng: np.random.Generator, size: Any = None) -> Any:
         "inv_gamma": lambda: last / np.maximum(rng.gamma(first, 1, size), 1e-100),
         "exponential": lambda: rng.exponential(1 / first, size),
         "half_cauchy": lambda: first * np.abs(rng.standard_cauchy(size)),
+        "weibull": lambda: last * rng.weibull(first, size),
         "beta": lambda: rng.beta(first, last, size),
         "uniform": lambda: rng.uniform(first, last, size),
     }[prior.family]()

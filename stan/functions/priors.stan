@@ -20,6 +20,8 @@ real prior_lpdf(real x, data vector prior) {
     return cauchy_lpdf(x | 0, prior[2]) + log(2.0);
   } else if (prior[1] == 8) {
     return beta_lpdf(x | prior[2], prior[3]);
+  } else if (prior[1] == 11) {
+    return weibull_lpdf(x | prior[2], prior[3]);
   } else {
     return uniform_lpdf(x | prior[2], prior[3]);
   }

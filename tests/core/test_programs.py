@@ -115,6 +115,7 @@ def test_columns_are_regrouped_first_index_fastest():
         ("inv_gamma", (3, 2), stats.invgamma(3, scale=2)),
         ("exponential", (2,), stats.expon(scale=0.5)),
         ("half_cauchy", (2,), stats.halfcauchy(scale=2)),
+        ("weibull", (0.5, 2), stats.weibull_min(0.5, scale=2)),
         ("beta", (3, 2), stats.beta(3, 2)),
         ("uniform", (-1, 2), stats.uniform(-1, 3)),
     ],
