@@ -9,13 +9,14 @@ import pandas as pd
 import pystaneco as pse
 from calibration.cases import CASES
 from calibration.plots import rank_plot
-from calibration.ranks import run, summarise
+from calibration.ranks import REPLICATES, run, summarise
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m calibration")
     parser.add_argument("cases", nargs="*", default=["*"], help=f"names or patterns, from: {', '.join(CASES)}")
-    parser.add_argument("--replicates", type=int, help="by default, each case's own")
+    parser.add_argument("--replicates", type=int, default=REPLICATES)
+    parser.add_argument("--method", default="nuts")
     parser.add_argument("--engine", default="embedded")
     parser.add_argument("--images", type=Path, default=Path(__file__).parents[1] / "docs" / "images")
     options = parser.parse_args()
@@ -23,14 +24,10 @@ def main() -> int:
         warnings.simplefilter("ignore", category)
     rows = {}
     for name in (name for pattern in options.cases for name in fnmatch.filter(CASES, pattern)):
-        table = run(
-            CASES[name],
-            options.replicates or CASES[name].replicates,
-            engine=options.engine,
-            progress=sys.stderr.isatty(),
-        )
+        settings = {"method": options.method, "engine": options.engine, "progress": sys.stderr.isatty()}
+        table, held_out = run(CASES[name], options.replicates, **settings)
         rank_plot(table, name).save(options.images / f"calibration-{name}.png", dpi=75, verbose=False)
-        rows[name] = summarise(table)
+        rows[name] = summarise(table, held_out)
         if len(rows) == 1:
             print("| Case | " + " | ".join(rows[name]) + " |\n" + "|---" * (len(rows[name]) + 1) + "|")
         print(f"| {name} | " + " | ".join(map(str, rows[name].values())) + " |", flush=True)

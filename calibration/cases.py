@@ -9,10 +9,7 @@ from calibration.ranks import Case
 from pystaneco.engine.program import Program
 from tests.spatial_glm.trawls import trawls
 from tests.spatial_linear.survey import below_limits, half_limits, lattice
-from tests.support import contract
-
-WRONG = "wrong-likelihood"
-HALF_LIMIT = "wrong-half-limit"
+from tests.support import contract, edit
 
 
 def _case(folder: str, options: dict[str, Any] | None = None, **fields: Any) -> Case:
@@ -31,13 +28,16 @@ def _countable(table: Any) -> bool:
     return table[["a", "b"]].max(axis=None) <= 200
 
 
-def _without_the_half(model: Any) -> dict[str, Any]:
-    """The spatial linear program, with the factor of one half left out of its normal density."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = model.export_stan(folder)
-        functions = path.parent / "functions" / "gls.stan"
-        functions.write_text(functions.read_text().replace("-0.5 * (N", "-(N"))
-        return {"stan_file": Program.read(path)}
+def _edited(file: str, *replacements: tuple[str, str]) -> Case:
+    """The spatial linear design, fitted by a program with a mistake in it."""
+
+    def options(model: Any) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory() as folder:
+            path = model.export_stan(folder)
+            edit(path.parent / file, *replacements)
+            return {"stan_file": Program.read(path)}
+
+    return _case("spatial_linear", edit=options)
 
 
 def _glm(family: str, formula: str = "catch ~ depth", **options: Any) -> Case:
@@ -59,18 +59,22 @@ def _reported(report: Any, censored: str | None) -> Case:
 
 CASES = {
     "spatial-linear": _case("spatial_linear"),
-    "spatial-areal": Case(
-        lattice, partial(pse.SpatialLinear, "value ~ depth", coords=("x", "y"), covariance="car"), replicates=400
-    ),
+    "spatial-areal": Case(lattice, partial(pse.SpatialLinear, "value ~ depth", coords=("x", "y"), covariance="car")),
     "spatial-censored": _reported(below_limits, "below"),
-    HALF_LIMIT: _reported(half_limits, None),
-    WRONG: _case("spatial_linear", edit=_without_the_half),
+    "wrong-half-limit": _reported(half_limits, None),
+    "wrong-likelihood": _edited("functions/gls.stan", ("-0.5 * (N", "-(N")),
+    "wrong-no-data": _edited(
+        "spatial_linear.stan",
+        ("target += objective", "target += 1e-9 * objective"),
+        ("gram += crossprod", "gram += 1e-9 * crossprod"),
+        ("gram += within", "gram += 1e-9 * within"),
+    ),
     "spatial-glm-binomial": _glm("binomial", graph="voronoi"),
     "spatial-glm-negative-binomial": _glm("negative_binomial", "catch ~ depth + (1|boat)"),
     "spatial-glm-gamma": _glm("gamma"),
     "joint-counts-lognormal": _case("joint_counts", {"formula": "a + b ~ gear"}, priors=_narrow_coefficients),
     "joint-counts-shared": _case(
-        "joint_counts", {"dependence": "shared"}, priors=_narrow_coefficients, plausible=_countable, replicates=1500
+        "joint_counts", {"dependence": "shared"}, priors=_narrow_coefficients, plausible=_countable
     ),
     "joint-counts-groups": _case(
         "joint_counts",

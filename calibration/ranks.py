@@ -1,9 +1,11 @@
 """Draw parameters from the prior and data from them, fit, and see where each truth falls among the draws.
 
-If the simulator and the Stan program describe the same model and the sampler explores it, ranks are uniform.
+If the simulator and the Stan program describe the same model and the sampler explores it, ranks are uniform. A program
+that ignored its data would give uniform ranks of its parameters too, so the log likelihood is ranked beside them.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +14,15 @@ import pandas as pd
 from scipy import stats
 
 import pystaneco as pse
+from calibration.likelihood import log_likelihoods
+from pystaneco.core.run import evenly_spaced
+from pystaneco.workflow.folds import make_folds
 
+REPLICATES = 100
+HELD_OUT = 20
+"""So many of the replicates are fitted again without some of their rows."""
 THINNED = 99
+LIKELIHOOD = "log likelihood"
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,6 @@ class Case:
     """Takes the model, and gives options for the fitted copies alone."""
     plausible: Callable[[pd.DataFrame], bool] = lambda _: True
     """Whether to keep a simulated table."""
-    replicates: int = 100
 
 
 def simulated_models(case: Case, replicates: int) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -54,20 +62,46 @@ def simulated_models(case: Case, replicates: int) -> tuple[dict[str, Any], dict[
     raise RuntimeError("Most simulated data sets were refused. Tighten the case's priors.")
 
 
-def run(case: Case, replicates: int, **options: Any) -> pd.DataFrame:
-    """A row for each replicate and parameter: the truth's rank, and whether the intervals hold it."""
+def run(case: Case, replicates: int, **options: Any) -> tuple[pd.DataFrame, list[np.ndarray]]:
+    """The truth's place among the draws, by replicate and quantity; and that of held-out values, by replicate."""
     models, truths = simulated_models(case, replicates)
-    batch = pse.fit_many(models, seed=1, chains=2, draws=150, **options)
+    options = {"seed": 1, "chains": 2, "draws": 150} | options
+    batch, rng = pse.fit_many(models, **options), np.random.default_rng(0)
+    if not batch:
+        raise RuntimeError("Every fit failed.") from next(iter(batch.failures.values()))
     rows = [{"replicate": name, "failed": True} for name in batch.failures]
     for name, fit in batch.items():
-        for label, draws in fit._labelled.items():
-            if label in truths[name] and np.ptp(draws) > 0:
-                truth = truths[name][label]
-                below = np.mean(draws < truth)
-                rank = np.sum(draws.ravel()[fit._thinned(THINNED)] < truth)
-                inside = {"in_50": abs(below - 0.5) <= 0.25, "in_95": abs(below - 0.5) <= 0.475}
-                rows.append({"replicate": name, "failed": False, "label": label, "rank": rank, **inside})
-    return pd.DataFrame(rows)
+        rows += [{"replicate": name, "failed": False} | row for row in _places(fit, truths[name], rng)]
+    folds = {name: next(iter(make_folds(models[name], None, 4, 1, rng).values())) for name in list(batch)[:HELD_OUT]}
+    trained = pse.fit_many(dict(_trained(models, folds)), **options)
+    return pd.DataFrame(rows), [_held_out(fit, models[name].data[folds[name][1]], rng) for name, fit in trained.items()]
+
+
+def _places(fit: Any, truth: dict[str, Any], rng: np.random.Generator) -> Iterator[dict[str, Any]]:
+    draws = {label: each.ravel() for label, each in fit._labelled.items() if label in truth and np.ptp(each) > 0}
+    thinned = fit._thinned(THINNED)
+    for label, values in draws.items():
+        below = np.mean(values < truth[label])
+        inside = {"in_50": abs(below - 0.5) <= 0.25, "in_95": abs(below - 0.5) <= 0.475}
+        yield {"label": label, "rank": np.sum(values[thinned] < truth[label]), **inside}
+    sets = [{label: truth[label] for label in draws}, *pd.DataFrame(draws).iloc[thinned].to_dict("records")]
+    at_truth, *others = log_likelihoods(fit.model._rebuild(stan_file=None), sets)
+    ties = rng.integers(np.sum(others == at_truth) + 1)
+    yield {"label": LIKELIHOOD, "rank": np.sum(others < at_truth) + ties}
+
+
+def _trained(models: dict[str, Any], folds: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, (train, _) in folds.items():
+        with contextlib.suppress(pse.InputError):  # a choice on the training rows alone
+            yield name, models[name]._train_on(train)
+
+
+def _held_out(fit: Any, new: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    """Each value's share of the way through its predictive draws. Ties are broken at random, for counts and classes."""
+    draws = fit._held_out(new, evenly_spaced(fit._draw_count, 300), rng)[0]
+    values = fit.model._responses(new).to_numpy(float)
+    below, ties = np.sum(draws < values, axis=0), np.sum(draws == values, axis=0)
+    return ((below + (ties + 1) * rng.uniform(size=values.shape)) / (len(draws) + 1))[~np.isnan(values)]
 
 
 def uniformity(ranks: pd.Series) -> float:
@@ -79,18 +113,30 @@ def uniformity(ranks: pd.Series) -> float:
     return float(stats.chi2.sf(len(z) * (shift**2 + spread**2), 2))
 
 
-def summarise(table: pd.DataFrame) -> dict[str, Any]:
-    """Coverage over all parameters, and the least uniform of them, with its p-value corrected for their number."""
+def predictive_coverage(places: list[np.ndarray]) -> tuple[float, float]:
+    """The share of held-out values inside their 95% intervals, and a p-value that allows for shared replicates."""
+    sizes, inside = np.array([(len(each), np.sum(np.abs(each - 0.5) <= 0.475)) for each in places]).T
+    excess = inside - 0.95 * sizes
+    variance = max(len(sizes) * excess.var(ddof=1), 0.95 * 0.05 * sizes.sum())
+    return inside.sum() / sizes.sum(), float(2 * stats.t.sf(abs(excess.sum()) / variance**0.5, len(sizes) - 1))
+
+
+def summarise(table: pd.DataFrame, held_out: list[np.ndarray]) -> dict[str, Any]:
+    """Coverage, and three p-values: of the least uniform parameter, the log likelihood and the held-out values."""
     fitted = table[~table["failed"]]
     p_values = fitted.groupby("label")["rank"].apply(uniformity)
+    likelihood, (covered, predictive) = p_values.pop(LIKELIHOOD), predictive_coverage(held_out)
     corrected = min(1.0, p_values.min() * len(p_values))
     return {
         "Fits": fitted["replicate"].nunique(),
         "Failed": int(table["failed"].sum()),
         "Parameters": len(p_values),
-        "50% cover": f"{fitted['in_50'].mean():.1%}",
-        "95% cover": f"{fitted['in_95'].mean():.1%}",
+        "50% cover": f"{fitted['in_50'].dropna().mean():.1%}",
+        "95% cover": f"{fitted['in_95'].dropna().mean():.1%}",
         "Least uniform": f"`{p_values.idxmin()}`",
         "p": f"{corrected:.2g}",
-        "Verdict": "passes" if corrected > 0.005 else "FAILS",
+        "Log likelihood p": f"{likelihood:.2g}",
+        "Held-out cover": f"{covered:.1%}",
+        "Held-out p": f"{predictive:.2g}",
+        "Verdict": "passes" if min(corrected, likelihood, predictive) > 0.005 else "FAILS",
     }
