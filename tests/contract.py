@@ -76,6 +76,14 @@ class Contract:
         assert fit.idata["posterior"].sizes["chain"] == self.nuts["chains"]
         assert fit.idata["sample_stats"]["diverging"].shape == (self.nuts["chains"], self.nuts["draws"])
 
+    def test_importance_sampling_or_its_fallback_gives_a_whole_fit(self, tmp_path):
+        with quiet():
+            fit = self.build(self.table()).fit("importance", seed=1, engine="embedded", progress=False, **self.nuts)
+        assert fit.method == "importance" or "NUTS took the place" in str(fit.diagnose())
+        copy = pse.load(fit.save(tmp_path / "fit.nc"))
+        assert copy.method == fit.method and "r_hat" in copy.summary() and "trace" in copy.plot_kinds
+        assert np.isfinite(copy.predict(self.new())["estimate"].to_numpy()).all()
+
     def test_a_short_fit_says_so(self, fit):
         assert not fit.diagnose().ok
         assert any("effective draws" in problem for problem in fit.diagnose().problems)

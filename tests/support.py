@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ import pystaneco as pse
 from pystaneco.engine.base import Options
 from pystaneco.resources import STAN
 
+_SEEDED = np.random.default_rng  # before --reseed replaces it
 FIXTURES = Path(__file__).parent / "fixtures"
 
 needs_cmdstan = pytest.mark.skipif(not os.environ.get("CMDSTAN"), reason="set CMDSTAN to test on a full CmdStan")
@@ -97,6 +99,13 @@ def quiet():
     """For fits that are too short to converge."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pse.FitWarning)
+        yield
+
+
+@contextmanager
+def same_data():
+    """Simulate the same data, whatever `--reseed` says."""
+    with patch.object(np.random, "default_rng", _SEEDED):
         yield
 
 

@@ -49,7 +49,7 @@ def convergence(parameters: Mapping[str, Array]) -> pd.DataFrame:
 
 
 def sampler_problems(table: pd.DataFrame, stats: Mapping[str, Array], max_treedepth: int) -> list[str]:
-    """What is wrong with NUTS chains, given their `convergence` table and statistics."""
+    """What is wrong with chains, given their `convergence` table and statistics."""
     problems = []
     if stats["lp"].shape[1] < 8:
         problems.append("There are too few draws to judge convergence. Raise draws=.")
@@ -63,6 +63,8 @@ def sampler_problems(table: pd.DataFrame, stats: Mapping[str, Array], max_treede
             f"There are under {MIN_ESS} effective draws of {listing(few.index, 4)} (as few as "
             f"{few.iloc[0]:.0f}). Raise draws=."
         )
+    if "diverging" not in stats:  # the rest are of NUTS alone
+        return problems
     if divergent := int(stats["diverging"].sum()):
         problems.append(
             f"{divergent} of {stats['diverging'].size} transitions diverged, so estimates may be biased. "

@@ -119,12 +119,12 @@ class Fit(ABC, Generic[M]):
         """Each parameter's posterior mean, standard deviation and central interval, and its convergence."""
         draws = np.column_stack([values.ravel() for values in self._labelled.values()])
         table = summarise_draws(draws, level, list(self._labelled))
-        return table.join(self._convergence) if self.method == "nuts" else table
+        return table.join(self._convergence) if self._has_chains else table
 
     def diagnose(self) -> Diagnosis:
         """Whether the fit can be trusted: `.ok`, and `.problems` that each say what to try."""
         problems = [*filter(None, [self._edit_problem]), *self._run.problems]
-        if self.method == "nuts":
+        if self._has_chains:
             monitored = self._convergence.drop(index=self._unmonitored())
             problems += sampler_problems(monitored, self._run.stats, self._run.notes["max_treedepth"])
         return Diagnosis(problems + self._problems(), self._run.notes.get("remarks", []) + self._remarks())
@@ -199,6 +199,14 @@ class Fit(ABC, Generic[M]):
         return type(self), (self.model, self._run)
 
     # Shared machinery
+
+    @property
+    def _has_chains(self) -> bool:
+        return self.method in ("nuts", "importance")
+
+    @property
+    def _bayesian(self) -> bool:
+        return self._has_chains or self.method == "laplace"
 
     @cached_property
     def _labelled(self) -> dict[str, Array]:

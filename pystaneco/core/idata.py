@@ -49,7 +49,7 @@ def to_datatree(fit: "Fit[Any]") -> xr.DataTree:
 
 def to_arviz(fit: "Fit[Any]", draws: int | None) -> Any:
     """A DataTree for ArviZ 1, or an InferenceData for earlier versions. Only observed values are in it."""
-    if fit.method not in ("nuts", "laplace"):
+    if not fit._bayesian:
         raise InputError(f"ArviZ needs posterior draws, and a fit by {fit.method!r} has none.")
     arviz = need("arviz", "to_arviz()")
     responses = fit.model._responses(fit.model.data)

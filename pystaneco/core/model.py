@@ -16,6 +16,7 @@ from pystaneco.arrays import Array
 from pystaneco.core import guard, released
 from pystaneco.core.added import added_values
 from pystaneco.core.extra_data import LEVELS, Tables, as_stan_data, read_extra_data
+from pystaneco.core.importance import WEIGHT
 from pystaneco.core.outputs import SWITCH, Outputs, has_outputs
 from pystaneco.core.priors import Prior, Priors, resolve_priors
 from pystaneco.core.run import WARM_ITERATIONS, Run, require_draw_memory, run_laplace, run_nuts
@@ -24,6 +25,7 @@ from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import open_engine, open_quickest, resolve_engine
 from pystaneco.engine.mode import NEEDS_NUTS, find_mode
 from pystaneco.engine.program import Program, export
+from pystaneco.engine.skewed import skewed
 from pystaneco.errors import EngineError, FitWarning, InputError, InputWarning, silenced, warn
 from pystaneco.inputs import rules, unread
 from pystaneco.inputs.checks import checks_keywords, choice, fraction, whole_number
@@ -157,7 +159,7 @@ class Model(ABC, Generic[F]):
                 raise EngineError(NEEDS_NUTS)
             approximation = self._approximate(engine, options) if engine.differentiable else None
             if options.method == "laplace" and approximation:
-                return run_laplace(engine, approximation, options, self._label)
+                return run_laplace(engine, skewed(engine, approximation), options, self._label)
             start = engine.unconstrain(self._initial_values()[0])
             return run_nuts(engine, approximation, start, options, self._warm_iterations, self._label)
 
@@ -234,8 +236,9 @@ class Model(ABC, Generic[F]):
     ) -> F:
         """Fit the model, and warn if the fit has problems.
 
-        `method` is "nuts", or "laplace" for a quick approximation; some models add others. `draws` counts
-        each chain's for NUTS, and all of them for Laplace. `warmup` of 150 or more lets Stan adapt the
+        `method` is "nuts"; "importance", which is as exact and much quicker for few parameters, and falls back on
+        NUTS; or "laplace" for a quick approximation. Some models add others. `draws` counts each chain's, or all of
+        them for Laplace. `warmup` of 150 or more lets Stan adapt the
         metric too. `prior_only` leaves the likelihood out. The same seed and engine give the same draws.
         """
         options = self._options(
@@ -247,6 +250,8 @@ class Model(ABC, Generic[F]):
         dropped = set(self._working) - set(self._program.declared("parameters") if self._edited else ())
         run.draws = {name: values for name, values in run.draws.items() if name not in dropped}
         run.notes |= self._provenance(options) | {"seconds": time.perf_counter() - started}
+        if WEIGHT in run.stats:
+            run.notes["method"] = "importance"
         fit = self._make_fit(run)
         if not (diagnosis := fit.diagnose()).ok:
             warn(f"The fit has problems:\n{diagnosis}", FitWarning)
@@ -275,7 +280,9 @@ class Model(ABC, Generic[F]):
     ) -> Options:
         """The arguments of `fit`, checked, with the model's defaults filled in."""
         defaults = {"draws": 500, "warmup": None, "target_accept": 0.8, **self._nuts_defaults}
-        if choice(method, self._methods, "method") != "nuts":
+        if importance := choice(method, (*self._methods, "importance"), "method") == "importance":
+            method, defaults["draws"] = "nuts", min(defaults["draws"], 500)
+        if method != "nuts":
             defaults["draws"] = 1000
         if prior_only and method not in ("nuts", "laplace"):
             raise InputError(f"prior_only=True needs a Bayesian method, not {method!r}.")
@@ -293,6 +300,7 @@ class Model(ABC, Generic[F]):
             progress=bool(progress),
             prior_only=bool(prior_only),
             patient=warmup is not None or max_treedepth != Options.max_treedepth,
+            importance=importance,
         )
 
     def _settings(self) -> dict[str, Any]:

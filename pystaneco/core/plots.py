@@ -65,9 +65,9 @@ def interval_plot(table: pd.DataFrame, value_label: str, item_label: str = "") -
 
 def common_plotters(fit: "Fit[Any]") -> "Plotters":
     plotters: Plotters = {"posterior_predictive": posterior_predictive}
-    if fit.method in ("nuts", "laplace"):
+    if fit._bayesian:
         plotters["prior_predictive"] = prior_predictive
-    return plotters | ({"trace": trace} if fit.method == "nuts" else {})
+    return plotters | ({"trace": trace} if fit._has_chains else {})
 
 
 def trace(fit: "Fit[Any]", parameters: str | list[str] | None = None) -> p9.ggplot:

@@ -42,7 +42,7 @@ def write_report(fit: "Fit[Any]", path: PathLike, extra: Mapping[str, "ggplot"],
         "<h2>Plots</h2>",
         *(_figure(name, plot) for name, plot in extra.items()),
         *(_own_figure(fit, kind) for kind in fit.plot_kinds),
-        "<h2>Priors</h2>" + _pairs(model.priors) if fit.method in ("nuts", "laplace") else "",
+        "<h2>Priors</h2>" + _pairs(model.priors) if fit._bayesian else "",
         f"<details><summary>Stan program</summary><pre>{escape(fit.stan_code)}</pre></details>",
         f"<p>Made by pystaneco {VERSION}.</p>",
     ]

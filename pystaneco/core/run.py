@@ -1,4 +1,4 @@
-"""The raw result of a fitting method, and the two methods that every model has."""
+"""The raw result of a fitting method, and the methods that every model has."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from pystaneco.arrays import Array
 from pystaneco.core.approximation_checks import Labeller, as_columns, flat_directions, marginal_problems, rival_modes
+from pystaneco.core.importance import UnsuitedError, importance_chains
 from pystaneco.core.summaries import elements
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import ADAPTING, Chains, Engine, Options
@@ -50,11 +51,26 @@ def run_nuts(
     warm: int = WARM_ITERATIONS,
     label: Labeller = stan_labels,
 ) -> Run:
-    """NUTS from the approximation, with its metric; without one, from around `start` with full adaptation.
+    """Chains by importance sampling, if that is asked for and serves; otherwise by NUTS."""
+    require_draw_memory(engine.size, options)
+    try:
+        chains = importance_chains(engine, approximation, options) if options.importance else None
+        run = Run(chains.draws, chains.stats) if chains else _nuts(engine, approximation, start, options, warm)
+    except UnsuitedError as reason:
+        run = _nuts(engine, approximation, start, options, warm)
+        run.remark(f"NUTS took the place of importance sampling: {reason}.")
+    if approximation and (approximation.flat or approximation.rivals):
+        drawn = as_columns(label(run.draws))
+        run.problems, remarks = rival_modes(engine, approximation, label, drawn)
+        run.remark(*flat_directions(engine, approximation, label, drawn), *remarks)
+    return run
+
+
+def _nuts(engine: Engine, approximation: Approximation | None, start: Array, options: Options, warm: int) -> Run:
+    """From the approximation, with its metric; without one, from around `start` with full adaptation.
 
     If a chain that started warm is stuck at the maximum tree depth, all start again with full adaptation.
     """
-    require_draw_memory(engine.size, options)
     rng = options.rng(1)
     if approximation is None:
         starts = start + engine.differentiable * rng.uniform(-0.5, 0.5, (options.chains, engine.size))
@@ -76,12 +92,7 @@ def run_nuts(
         warn("A chain was stuck at the maximum tree depth. Starting again, with the metric adapted.", FitWarning)
         metric = np.diag(metric) if metric.ndim == 2 and engine.size > _MOST_FOR_A_DENSE_METRIC else metric
         chains, restarted = _watched(engine, starts, metric, COLD_ITERATIONS, options), True
-    run = Run(chains.draws, chains.stats, notes={"warm_start": not restarted})
-    if approximation.flat or approximation.rivals:
-        drawn = as_columns(label(run.draws))
-        run.problems, remarks = rival_modes(engine, approximation, label, drawn)
-        run.remark(*flat_directions(engine, approximation, label, drawn), *remarks)
-    return run
+    return Run(chains.draws, chains.stats, notes={"warm_start": not restarted})
 
 
 def _watched(engine: Engine, starts: Array, metric: Array | None, warmup: int, options: Options) -> Chains:

@@ -56,6 +56,9 @@ def pulled_in(engine: Engine, centre: Array, offsets: Array, dimensions: float) 
 class Normal(Approximation):
     """A normal distribution with a dense precision matrix."""
 
+    peak: Array | None = None
+    """The mode, if the curvature was measured at one."""
+
     def __init__(self, centre: Array, precision: Array) -> None:
         self.centre = centre
         self._root = solve_triangular(np.linalg.cholesky(precision), np.eye(len(centre)), lower=True)
@@ -70,6 +73,7 @@ class Normal(Approximation):
         normal.flat, normal.rivals = flat, mode.rivals
         if not mode.converged:
             normal.problems = ('The search for the mode did not converge. Use method="nuts".',)
+        normal.peak = mode.point if mode.converged else None
         return normal
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -51,6 +51,8 @@ class Options:
     prior_only: bool = False
     patient: bool = False
     """Whether chains that are stuck are left to run."""
+    importance: bool = False
+    """Whether importance sampling is tried before NUTS."""
 
     def rng(self, stream: int = 0) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream])

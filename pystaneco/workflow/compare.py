@@ -91,7 +91,7 @@ def _by_loo(fits: Fits, orders: dict[Any, Array]) -> pd.DataFrame:
 
 
 def _by_dic(fits: Fits) -> pd.DataFrame:
-    if points := [name for name, fit in fits.items() if fit.method not in ("nuts", "laplace")]:
+    if points := [name for name, fit in fits.items() if not fit._bayesian]:
         raise InputError(f"DIC needs posterior draws, and {listing(points)} are point estimates.")
     rows = {name: fit._deviance() for name, fit in fits.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["mean_deviance", "p_dic", "likelihood"])

@@ -15,6 +15,7 @@ from pystaneco.engine.choose import open_engine
 from pystaneco.engine.curvature import curvature
 from pystaneco.engine.mode import find_mode
 from pystaneco.engine.program import Program
+from pystaneco.engine.skewed import skewed
 from pystaneco.limits import available_cores
 
 pytestmark = pytest.mark.stochastic
@@ -86,6 +87,48 @@ def test_a_parameter_that_is_misplaced_is_named(rest):
     truth = stats.loggamma(0.7, loc=-np.log(0.7))
     assert abs(run.draws["skewed"].mean() - truth.mean()) > 0.4 * run.draws["skewed"].std()
     assert "poor for 'skewed':" in run.problems[0]
+
+
+BENT = "real a; real b;", "target += 1.5 * (a - exp(a)); b ~ normal(0.3 * a * a, 0.5);"
+
+
+def assert_follows_the_bend(run, tolerance):
+    """exp(a) is gamma, and b is normal about a parabola."""
+    a, b = run.draws["a"].ravel(), run.draws["b"].ravel()
+    for shares in stats.gamma(1.5, scale=1 / 1.5).cdf(np.exp(a)), stats.norm(0.3 * a * a, 0.5).cdf(b):
+        assert stats.kstest(shares, "uniform").statistic < tolerance
+
+
+def test_laplace_follows_a_long_tail_round_a_bend():
+    stan = density(*BENT)
+    normal = Normal.at(stan, find_mode(stan, [np.zeros(2)]))
+    run = run_laplace(stan, skewed(stan, normal), Options(draws=20_000))
+    assert_follows_the_bend(run, 0.04)
+    assert run.problems == []
+    assert "poor" in run_laplace(stan, normal, Options(draws=1000)).problems[0]
+
+
+def test_importance_sampling_is_exact(engine):
+    with density(*BENT, engine) as stan:
+        normal = Normal.at(stan, find_mode(stan, [np.zeros(2)]))
+        run = run_nuts(stan, normal, normal.centre, Options(draws=5000, importance=True))
+    assert "log_weight" in run.stats and run.draws["a"].shape == (4, 5000)
+    assert_follows_the_bend(run, 0.03)  # 0.35 of the draws are effective, so chance exceeds this once in 100,000
+
+
+@pytest.mark.parametrize(
+    "parameters, model, reason",
+    [
+        ("vector[30] a;", "a ~ std_normal();", "1 to 25 parameters"),
+        ("vector[20] a;", "for (i in 1:10) { a[i] ~ std_normal(); a[10 + i] ~ normal(1.5 * a[i] ^ 2, 0.5); }", "count"),
+    ],
+    ids=["many parameters", "ten bends"],
+)
+def test_nuts_takes_over_where_importance_sampling_cannot_serve(parameters, model, reason):
+    stan = density(parameters, model)
+    normal = Normal.at(stan, find_mode(stan, [np.zeros(stan.size)]))
+    run = run_nuts(stan, normal, normal.centre, Options(draws=200, importance=True))
+    assert "diverging" in run.stats and reason in run.notes["remarks"][0]
 
 
 def test_a_stuck_chain_starts_again_with_an_adapted_metric(engine):

@@ -24,7 +24,10 @@ def centred_normal(engine: Engine, start: Array, rng: np.random.Generator) -> No
     density, gradient = engine.gradient(centre)
     normal = Normal.at(engine, Mode(centre, density, curvature(engine, centre, gradient, guess=rough), True))
     normal.centre = _recentre(engine, normal, rng)
-    normal.flat = ()  # away from the mode, a weak direction is no sign of flatness; the check judges the result
+    normal.peak, normal.flat = (
+        None,
+        (),
+    )  # away from the mode, a weak direction is no sign of flatness; the check judges the result
     return normal
 
 

@@ -133,10 +133,6 @@ class Predictions(Fit[M]):
         values, table = scale.undo(values) if scale else values, survey.fitted.iloc[rows]
         return with_geometry(summarise_draws(values[1:], level, table.index).assign(limit=values[0]), table)
 
-    @property
-    def _bayesian(self) -> bool:
-        return self.method in ("nuts", "laplace")
-
     @cached_property
     def _medians(self) -> dict[str, float]:
         return {label: float(np.median(draws)) for label, draws in self._labelled.items()}
