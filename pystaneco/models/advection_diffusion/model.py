@@ -329,7 +329,7 @@ class AdvectionDiffusionFit(FieldFit[AdvectionDiffusion]):
                 notes["step_problems"] += results.numerical_diffusion(problem, self._labelled)
                 notes["step_problems"] += results.uphill(problem, self._labelled) + self._misfit()
         return notes["step_problems"] + (
-            results.unmixed_curves(problem, self._run.draws) if self.method == "nuts" else []
+            results.unmixed_curves(problem, self._run.draws) if self._has_chains else []
         )
 
     def _misfit(self) -> list[str]:

@@ -122,7 +122,7 @@ class JointCountsFit(CountFit["JointCounts"]):
         return convergence(products)["r_hat"].sort_values(ascending=False)
 
     def _problems(self) -> list[str]:
-        if self.method != "nuts" or not self._stan.factors:
+        if not self._has_chains or not self._stan.factors:
             return []
         if not len(apart := self._covariance_r_hat[self._covariance_r_hat > MAX_R_HAT]):
             return []

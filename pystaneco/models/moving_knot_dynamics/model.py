@@ -195,7 +195,7 @@ class MovingKnotDynamicsFit(PropagatorFit[MovingKnotDynamics]):
 
     def _weak_level(self) -> list[str]:
         """Where the fixed knots hardly change, the mean's spread depends on their variance: a funnel."""
-        if self.method != "nuts" or self._run.notes["prior_only"]:
+        if not self._has_chains or self._run.notes["prior_only"]:
             return []
         low, middle = np.quantile(self._labelled["process_variance"], [0.025, 0.5])
         mixing = self._convergence.loc["mean"]

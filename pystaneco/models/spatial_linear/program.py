@@ -18,7 +18,7 @@ from pystaneco.models.spatial_linear.covariances import BY_DISTANCE, MANY_PEAKED
 from pystaneco.models.spatial_linear.data import Survey
 from pystaneco.models.spatial_linear.sites import Sites, same_rows
 
-OBJECTIVES = {"nuts": 0, "laplace": 0, "reml": 1, "ml": 2}
+OBJECTIVES = {"nuts": 0, "importance": 0, "laplace": 0, "reml": 1, "ml": 2}
 MAX_UNKNOWNS = 2000
 
 # The covariance parameters other than the groups', each at a value that removes it from the model.
