@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
-from pystaneco.core import guard
+from pystaneco.core import display, guard
 from pystaneco.core.criteria import predictive_loss, psis_loo
 from pystaneco.core.diagnostics import Diagnosis, convergence, sampler_problems
 from pystaneco.core.outputs import Outputs
@@ -109,6 +109,10 @@ class Fit(ABC, Generic[M]):
         """What only this model can see that is worth knowing, but is no problem."""
         return []
 
+    def _units(self) -> Mapping[str, str]:
+        """Units by label, or by the part of a label before any bracket."""
+        return {}
+
     def _unmonitored(self) -> list[str]:
         """Labels whose chains are not expected to agree, such as exchangeable ones."""
         return []
@@ -120,6 +124,12 @@ class Fit(ABC, Generic[M]):
         draws = np.column_stack([values.ravel() for values in self._labelled.values()])
         table = summarise_draws(draws, level, list(self._labelled))
         return table.join(self._convergence) if self._has_chains else table
+
+    def units(self) -> dict[str, str]:
+        """The unit of each of the summary's parameters that has one of distance, time or angle, by label."""
+        known = self._units()
+        found = {label: known.get(label) or known.get(label.partition("(")[0]) for label in self._labelled}
+        return {label: unit for label, unit in found.items() if unit}
 
     def diagnose(self) -> Diagnosis:
         """Whether the fit can be trusted: `.ok`, and `.problems` that each say what to try."""
@@ -168,13 +178,22 @@ class Fit(ABC, Generic[M]):
         require_memory(2.0 * count * size, f"{count:,} replicates", "Ask for fewer with draws=.")
         return self._replicate(evenly_spaced(self._draw_count, count), self._rng("replicate", seed))
 
-    def plot(self, kind: str | None = None, **options: Any) -> "ggplot":
-        """A plotnine figure. `plot_kinds` lists the kinds, and the first is the default."""
+    def plot(self, kind: str | None = None, *, outline: Any = None, **options: Any) -> "ggplot":
+        """A plotnine figure.
+
+        Args:
+            kind: One of `plot_kinds`; by default the first.
+            outline: For a map, a border to draw: polygons or lines, a file of them, or the points of one path.
+            options: Those of the kind, which the model's page lists.
+        """
+        from pystaneco.core.maps import with_outline
+
         plotters = self._all_plotters()
         if kind in ("trace", "prior_predictive") and kind not in plotters:
             raise InputError(f'A fit by {self.method!r} has no {kind!r} plot. Use method="nuts".')
         plotter = plotters[choice(kind or next(iter(plotters)), plotters, "kind of plot")]
-        return checks_keywords(plotter)(self, **options)
+        figure = checks_keywords(plotter)(self, **options)
+        return figure if outline is None else with_outline(figure, outline)
 
     @property
     def plot_kinds(self) -> list[str]:
@@ -193,7 +212,17 @@ class Fit(ABC, Generic[M]):
         return write_fit(self, path)
 
     def __repr__(self) -> str:
-        return f"{self.model!r}\nfitted by {self.method}\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+        table = display.with_units(self.summary(), self.units())
+        return f"{self.model!r}\nfitted by {self.method}\n{table.to_string(float_format=display.number)}"
+
+    def _repr_html_(self) -> str:
+        made = display.paragraph(f"Fitted by {self.method}. Intervals are 95%.")
+        return self.model._repr_html_() + made + self._results_html()
+
+    def _results_html(self) -> str:
+        table, diagnosis = display.with_units(self.summary(), self.units()), self.diagnose()
+        shown = table.to_html(float_format=display.number, na_rep="", border=0)
+        return shown + display.checks(diagnosis.problems, diagnosis.remarks)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model, self._run)

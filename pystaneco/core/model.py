@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
-from pystaneco.core import guard, released
+from pystaneco.core import display, guard, released
 from pystaneco.core.added import added_values
 from pystaneco.core.extra_data import LEVELS, Tables, as_stan_data, read_extra_data
 from pystaneco.core.importance import WEIGHT
@@ -260,6 +260,10 @@ class Model(ABC, Generic[F]):
     def __repr__(self) -> str:
         shown = [f"{name}={value!r}" for name, value in self._settings().items()]
         return f"{type(self).__name__}({', '.join(shown)}; {len(self.data):,} rows)"
+
+    def _repr_html_(self) -> str:
+        title = f"<p><b>{type(self).__name__}</b> of {len(self.data):,} rows</p>"
+        return title + display.pairs(self._settings()) + display.folded("Priors", display.pairs(self.priors))
 
     # Shared machinery
 

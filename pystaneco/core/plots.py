@@ -3,6 +3,7 @@
 Plot tables use fixed column names, since plotnine evaluates the names in `aes`. The user's go in labels.
 """
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,6 +48,20 @@ def in_order(values: Any) -> pd.Categorical:
 
 def diverging_fill(name: str) -> Any:
     return p9.scale_fill_gradient2(low="#2166AC", mid="#F7F7F7", high="#B2182B", name=name)
+
+
+def wrapped(inches: float) -> Any:
+    """A labeller that breaks panels' titles into lines of this width."""
+    return lambda text: textwrap.fill(text, max(8, int(12 * inches)))
+
+
+def small_panels(column: str, count: int, scales: Any = "fixed", height: float = 1.5) -> list[Any]:
+    """A panel for each of `count` values of a column, in a figure that grows to hold them and their titles."""
+    across = min(count, max(3, int(np.sqrt(1.3 * count))), 12)
+    width, down = max(7.5 / across, 1.7), -(-count // across)
+    facets = p9.facet_wrap(column, ncol=across, scales=scales, labeller=wrapped(width))
+    size = p9.theme(figure_size=(1 + width * across, min(24, 1 + height * down)), axis_text=p9.element_text(size=7))
+    return [facets, size]
 
 
 def interval_plot(table: pd.DataFrame, value_label: str, item_label: str = "") -> p9.ggplot:

@@ -1,7 +1,7 @@
 """What every public method of a fit does, whichever model it belongs to.
 
-It warns by its own name where results cannot follow an edit, and gives a raster's results as a raster. Only the
-user's own call does so: one method that calls another gets a plain table.
+It warns by its own name where results cannot follow an edit, gives a raster's results as a raster, and says what a
+prediction is of. Only the user's own call does so: one method that calls another gets a plain table.
 """
 
 import inspect
@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from pystaneco.core.display import captioned, units_caption
 from pystaneco.core.grids import on_axes, on_cells
 from pystaneco.errors import FitWarning, InputError, MissingValueError, warn
 from pystaneco.inputs import rules
@@ -22,15 +23,49 @@ from pystaneco.inputs.tables import as_table
 
 C = TypeVar("C", bound=type)
 
-_UNAFFECTED = ("summary", "diagnose", "save")
+_UNAFFECTED = ("summary", "units", "diagnose", "save")
+_TARGETS = {
+    "observation": "new observations, with their noise",
+    "mean": "the mean, without an observation's noise",
+    "link": "the linear predictor",
+}
 _INSIDE = ContextVar("inside_a_public_method", default=False)
 
 
 def with_public_results(cls: C) -> C:
     for name, member in list(vars(cls).items()):
         if inspect.isfunction(member) and name[0] != "_" and name not in _UNAFFECTED:
-            setattr(cls, name, _public(member))
+            setattr(cls, name, _with_target(_public(member)))
+        elif name == "summary":
+            setattr(cls, name, _with_units(member))
     return cls
+
+
+def _with_units(summary: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
+    @wraps(summary)
+    def call(fit: Any, *arguments: Any, **keywords: Any) -> pd.DataFrame:
+        return captioned(summary(fit, *arguments, **keywords), units_caption(fit.units()))
+
+    return call
+
+
+def _with_target(method: Callable[..., Any]) -> Callable[..., Any]:
+    signature = inspect.signature(method)
+    if "target" not in signature.parameters:
+        return method
+
+    @wraps(method)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        result, given = method(*arguments, **keywords), signature.bind(*arguments, **keywords)
+        given.apply_defaults()
+        if _INSIDE.get() or (target := given.arguments["target"]) not in _TARGETS:
+            return result
+        result.attrs["target"] = target
+        level = given.arguments.get("level")
+        caption = f"Of {_TARGETS[target]}" + (f"; {100 * level:g}% intervals." if level else ".")
+        return captioned(result, caption) if isinstance(result, pd.DataFrame) else result
+
+    return call
 
 
 def _public(method: Callable[..., Any]) -> Callable[..., Any]:

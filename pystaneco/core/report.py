@@ -7,8 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
+from pystaneco.core.display import folded, pairs, paragraph
 from pystaneco.errors import InputError
 from pystaneco.resources import VERSION, PathLike, replacing
 
@@ -21,9 +20,9 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; border: 0 }
 th, td { padding: .2rem .7rem; border: 0; border-bottom: 1px solid #ddd; text-align: right }
-tbody th, .text td { text-align: left }
+tbody th { text-align: left }
 img { max-width: 100% } pre { background: #f6f6f6; padding: 1rem; overflow-x: auto }
-.problems { border-left: 4px solid #D55E00; background: #fdf1e8; padding: .5rem 2rem }
+.problems { background: #fdf1e8 }
 """
 
 
@@ -32,18 +31,16 @@ def write_report(fit: "Fit[Any]", path: PathLike, extra: Mapping[str, "ggplot"],
         raise InputError(f"A report is an HTML page, so its name should end in .html, not {Path(path).suffix}.")
     model, title = fit.model, f"{type(fit.model).__name__} fit"
     made = {"rows": f"{len(model.data):,}", "method": fit.method, "engine": fit.engine, "seed": fit.seed}
-    problems = "".join(f"<li>{escape(problem)}</li>" for problem in fit.diagnose().problems)
     parts = [
         f"<h1>{escape(title)}</h1>",
-        f"<p>{escape(note)}</p>" if note else "",
-        "<h2>Model</h2>" + _pairs(model._settings() | made),
-        "<h2>Estimates</h2><p>Intervals are 95%.</p>" + fit.summary().to_html(float_format=_number, na_rep=""),
-        "<h2>Checks</h2>" + (f'<ul class="problems">{problems}</ul>' if problems else "<p>No problems found.</p>"),
+        paragraph(note),
+        "<h2>Model</h2>" + pairs(model._settings() | made),
+        "<h2>Estimates and checks</h2><p>Intervals are 95%.</p>" + fit._results_html(),
         "<h2>Plots</h2>",
         *(_figure(name, plot) for name, plot in extra.items()),
         *(_own_figure(fit, kind) for kind in fit.plot_kinds),
-        "<h2>Priors</h2>" + _pairs(model.priors) if fit._bayesian else "",
-        f"<details><summary>Stan program</summary><pre>{escape(fit.stan_code)}</pre></details>",
+        "<h2>Priors</h2>" + pairs(model.priors) if fit._bayesian else "",
+        folded("Stan program", f"<pre>{escape(fit.stan_code)}</pre>"),
         f"<p>Made by pystaneco {VERSION}.</p>",
     ]
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
@@ -52,15 +49,6 @@ def write_report(fit: "Fit[Any]", path: PathLike, extra: Mapping[str, "ggplot"],
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
     return Path(path)
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
-
-
-def _pairs(values: Mapping[str, Any]) -> str:
-    with pd.option_context("display.max_colwidth", None):
-        return pd.Series({k: str(v) for k, v in values.items()}).to_frame().to_html(header=False, classes="text")
 
 
 def _own_figure(fit: "Fit[Any]", kind: str) -> str:

@@ -34,6 +34,7 @@ from pystaneco.engine.embedded import Embedded
 from pystaneco.engine.processes import any_chain_died, kill_processes_using
 from pystaneco.engine.program import Program
 from pystaneco.errors import EngineError, InputError
+from pystaneco.progress import on_screen
 
 _DIGITS = 18
 
@@ -210,7 +211,7 @@ class CmdStan(Engine):
             inits=inits if len(inits) > 1 else inits[0],
             metric="dense_e" if inverse_metric is not None and inverse_metric.ndim == 2 else "diag_e",
             inv_metric=None if inverse_metric is None else {"inv_metric": inverse_metric},
-            show_progress=options.progress,
+            show_progress=options.progress and on_screen(),
             **({"adapt_init_phase": 0, "adapt_metric_window": 0, "adapt_step_size": warmup} if keeps_metric else {}),
         )
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 import stanli
-from tqdm.auto import tqdm
 
 from pystaneco.arrays import Array
 from pystaneco.engine.base import LONGEST_WATCHED_WARMUP, SAMPLE_STATS, Options, Watch
 from pystaneco.errors import EngineError
+from pystaneco.progress import progress_bar
 
 _LIBRARY = stanli._lib
 _LIBRARY.stanli_wa_seed.argtypes = [ctypes.c_void_p, ctypes.c_uint32]
@@ -87,7 +87,7 @@ def sample(
     points = np.empty((chains, saved + options.draws, starts.shape[1]))
     stats = np.full((*points.shape[:2], len(stanli.SAMPLER_COLUMNS)), np.nan)
     message, stopped = ctypes.create_string_buffer(4096), ctypes.c_int(0)
-    bar = tqdm(total=chains * (warmup + options.draws), desc="Sampling", disable=not options.progress, leave=False)
+    bar = progress_bar(chains * (warmup + options.draws), "Sampling", options.progress)
     with bar, stanli._InterruptWatch() as interrupt:
         monitor = _Monitor(bar, interrupt, chains, options, _deep_seconds(model, starts[0], options), live and watch)
         failed = _LIBRARY.stanli_sample_multi_metric(

@@ -158,7 +158,7 @@ class Coordinates:
 
     def raw(self, table: pd.DataFrame) -> Array:
         """Positions in the user's coordinates, (row, axis). Longitudes run on across the edge of the map."""
-        return self._positions(table, self._unwrapped)
+        return self._positions(table, self.unwrapped)
 
     def given(self, table: pd.DataFrame) -> Array:
         """The same with longitudes as the user wrote them, for tables of results."""
@@ -182,7 +182,7 @@ class Coordinates:
             return adjust(points if own == theirs else _moved(points, theirs, own))
         return adjust(np.column_stack([numbers(table, name) for name in columns]))
 
-    def _unwrapped(self, points: Array) -> Array:
+    def unwrapped(self, points: Array) -> Array:
         if self.west is None:
             return points
         turns = np.where(np.abs(points[:, 0]) <= 360, np.floor((points[:, 0] - self.west) / 360), 0)

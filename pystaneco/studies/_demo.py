@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pystaneco import datasets
+from pystaneco.inputs.coordinates import Coordinates
 from pystaneco.models.spatial_linear.model import SpatialLinear
 from pystaneco.resources import PathLike
 
@@ -20,8 +21,7 @@ def run_demo(output: PathLike, **options: Any) -> None:
     model = SpatialLinear("log(zinc) ~ sqrt(dist)", meuse.samples, coords=("x", "y"))
     print(f"Zinc beside the Meuse: {len(model.data)} samples. Data: {meuse.credit}.\n")
     fit = model.fit(**options)
-    print(f"log(zinc) ~ sqrt(dist), by NUTS on the {fit.engine} engine")
-    print(fit.summary().to_string(float_format="{:.4g}".format), fit.diagnose(), sep="\n\n")
+    print(fit, fit.diagnose(), sep="\n\n")
     grid = _grid(meuse.samples)
     maps = {
         "Kriged log zinc": fit.plot("map", new=grid),
@@ -33,9 +33,8 @@ def run_demo(output: PathLike, **options: Any) -> None:
 def _grid(samples: pd.DataFrame) -> pd.DataFrame:
     from scipy.interpolate import RBFInterpolator
 
-    from pystaneco.models.spatial_linear.plots import grid_near
+    from pystaneco.core.maps import grid_near
 
-    points = samples[["x", "y"]].to_numpy(float)
-    grid = grid_near(points)
-    distance = RBFInterpolator(points, samples["dist"], kernel="linear")(grid)
-    return pd.DataFrame({"x": grid[:, 0], "y": grid[:, 1], "dist": np.clip(distance, 0, 1)})
+    grid = grid_near(Coordinates(("x", "y")), samples)
+    distance = RBFInterpolator(samples[["x", "y"]], samples["dist"], kernel="linear")(grid)
+    return grid.assign(dist=np.clip(distance, 0, 1))

@@ -10,10 +10,9 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from pystaneco.errors import FitWarning, silenced
 from pystaneco.limits import available_cores
+from pystaneco.progress import progress_bar
 
 Job = Callable[[int], Any]
 """Takes the number of cores that it may use."""
@@ -35,7 +34,7 @@ def run_jobs(jobs: Mapping[Any, Job], executor: Executor | None, progress: bool)
         warnings.catch_warnings() if _on_main_thread() else contextlib.nullcontext(),
         _one_thread(isinstance(executor, ThreadPoolExecutor)),
         contextlib.closing(results),
-        tqdm(total=len(jobs), desc="Fits", disable=not progress, leave=False) as bar,
+        progress_bar(len(jobs), "Fits", progress) as bar,
     ):
         for result in results:
             yield result

@@ -328,9 +328,7 @@ class AdvectionDiffusionFit(FieldFit[AdvectionDiffusion]):
             if not notes["prior_only"]:
                 notes["step_problems"] += results.numerical_diffusion(problem, self._labelled)
                 notes["step_problems"] += results.uphill(problem, self._labelled) + self._misfit()
-        return notes["step_problems"] + (
-            results.unmixed_curves(problem, self._run.draws) if self._has_chains else []
-        )
+        return notes["step_problems"] + (results.unmixed_curves(problem, self._run.draws) if self._has_chains else [])
 
     def _misfit(self) -> list[str]:
         """Judged at the draw that lies nearest the middle of the posterior."""

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 USED_DRAWS = 1000
 INTEGRATED_DRAWS = 500
 FEW_SITES = 50
-"""So few leave the posterior curved enough to need shorter steps, which then cost little."""
+"""So few leave the posterior curved enough to need more and shorter steps, which then cost little."""
 MAX_DENSE_SITES = 2500
 """Beyond this a dense metric costs more than it saves, and NUTS adapts a diagonal one."""
 
@@ -97,8 +97,8 @@ class ConditionIndex(Model["ConditionIndexFit"]):
         process = Process(self._row_positions(), neighbours)
         self._survey = Survey(self.data, lay_out(responses, scales, shared), shared, terms, process)
         self._warm = len(process.points) <= MAX_DENSE_SITES
-        accept = 0.95 if len(process.points) <= FEW_SITES else 0.8
-        self._nuts_defaults = {"draws": 750, "warmup": 80 if self._warm else None, "target_accept": accept}
+        draws, accept = (1500, 0.95) if len(process.points) <= FEW_SITES else (750, 0.8)
+        self._nuts_defaults = {"draws": draws, "warmup": 80 if self._warm else None, "target_accept": accept}
         self._arguments = {
             "formula": formula,
             "data": self.data,
@@ -285,6 +285,9 @@ class ConditionIndexFit(Fit[ConditionIndex]):
     def _parameters(self) -> dict[str, Array]:
         return program.to_labels(self._survey, self._run.draws)
 
+    def _units(self) -> dict[str, str]:
+        return {"effective_range": self.model._coordinates.unit}
+
     def _dimensions(self) -> Dimensions:
         return {name: {"metric": self._survey.names} for name in ("intercept", "loading", "noise_sd")} | {
             "beta": {"term": self._survey.terms},
@@ -386,8 +389,8 @@ class ConditionIndexFit(Fit[ConditionIndex]):
         ) -> "ggplot":
             """A column of `fit.condition`, at the fitted sites or the rows of `new`."""
             table, value = self._table(new), choice(value, plots.MAPPED, "value")
-            values, labels = self.condition(table, share=share)[value].to_numpy(), self.model._coordinates.axis_labels
-            return plots.condition_map(self.model._positions(table), values, labels, value, share)
+            values = self.condition(table, share=share)[value].to_numpy()
+            return plots.condition_map(self.model._coordinates, table, values, value, share)
 
         def ranks(_: Any, level: float = 0.95, share: float = 0.25) -> "ggplot":
             """Each site's mean rank and its interval, coloured by whether it is likely to be at either end."""

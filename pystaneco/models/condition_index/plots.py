@@ -5,7 +5,9 @@ import pandas as pd
 import plotnine as p9
 
 from pystaneco.arrays import Array
+from pystaneco.core.maps import by_panel, draw_map, sequential_fill
 from pystaneco.core.plots import BLUE, COLOURS, ORANGE, in_order, palette, theme
+from pystaneco.inputs.coordinates import Coordinates
 
 MAPPED = {
     "estimate": "Condition",
@@ -16,22 +18,9 @@ MAPPED = {
 }
 
 
-def condition_map(positions: Array, values: Array, labels: tuple[str, ...], value: str, share: float) -> p9.ggplot:
-    title, (east, north) = MAPPED[value].format(share), positions.T
-    rows = pd.DataFrame({"east": east, "north": north, "value": values})
-    if len(labels) == 1:
-        line = p9.ggplot(rows, p9.aes("east", "value")) + p9.geom_point(color=BLUE)
-        return line + p9.labs(x=labels[0], y=title) + theme()
-    shape = np.clip((np.ptp(north) or 1) / (np.ptp(east) or 1), 0.3, 2.5)
-    height = float(np.clip(5.5 * shape + 0.6, 3, 7))
-    return (
-        p9.ggplot(rows, p9.aes("east", "north", color="value"))
-        + p9.geom_point(size=float(np.clip(40 / np.sqrt(len(rows)), 1.2, 3)), stroke=0.2)
-        + p9.scale_color_cmap("viridis_r" if value == "rank" else "viridis", name=title)
-        + p9.coord_equal()
-        + p9.labs(x=labels[0], y=labels[1])
-        + theme(float((height - 0.6) / shape + 1.9), height)
-    )
+def condition_map(coordinates: Coordinates, rows: pd.DataFrame, values: Array, value: str, share: float) -> p9.ggplot:
+    fill = sequential_fill(MAPPED[value].format(share), "viridis_r" if value == "rank" else "viridis")
+    return draw_map(coordinates, rows, by_panel({"": values}), fill)
 
 
 def ranks(table: pd.DataFrame, level: float, share: float) -> p9.ggplot:

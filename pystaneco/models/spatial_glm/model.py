@@ -327,6 +327,10 @@ class SpatialGLMFit(Fit[SpatialGLM]):
     def _parameters(self) -> dict[str, Array]:
         return program.to_labels(self._survey, self._run.draws)
 
+    def _units(self) -> dict[str, str]:
+        ranges = [f"{part}matern_range" for part in self._survey.family.parts]
+        return dict.fromkeys(ranges, self._survey.coordinates.unit) if self._survey.coordinates else {}
+
     def _dimensions(self) -> Dimensions:
         part = {"part": [name or "mean" for name in results.part_names(self._survey)]}
         return {
@@ -362,28 +366,19 @@ class SpatialGLMFit(Fit[SpatialGLM]):
 
         survey, parts = self._survey, results.part_names(self._survey)
 
-        def mapped(table: pd.DataFrame, values: pd.DataFrame | pd.Series, title: str, scale: str) -> "ggplot":
-            assert survey.coordinates is not None
-            columns, steps = pd.DataFrame(values), survey.times.steps(table) if survey.times else np.zeros(len(table))
-            order = np.argsort(steps, kind="stable")
-            times = survey.times.labels(steps[order]).astype(str) if survey.times else [""] * len(table)
-            panels = pd.Index([f"{part} {time}".strip() for part in parts[: columns.shape[1]] for time in times])
-            points = np.tile(survey.coordinates.read(table)[order], (columns.shape[1], 1))
-            panels = panels if columns.shape[1] == len(parts) else pd.Index(times)
-            axes = survey.coordinates.axis_labels
-            return plots.value_map(points, columns.to_numpy()[order].T.ravel(), panels, axes, title, scale)
-
         def mean_map(_: Any, new: TableLike | None = None, value: str = "estimate") -> "ggplot":
             """The mean, or another column of its prediction, at the fitted rows or those of `new`."""
             table, name = survey.at_each_period(self._table(new)), survey.response.name
             values = self.predict(table, "mean")[choice(value, COLUMNS, "value")]
             title = f"Mean {name}" + f"\n({value})" * (value != "estimate")
-            return mapped(table, values, title, "log" if survey.family.link == "log" else "plain")
+            return plots.value_map(survey, table, pd.DataFrame(values), title, survey.family.link)
 
         def field(_: Any, new: TableLike | None = None, lasting: bool = False) -> "ggplot":
-            """The sum of the fields, or the one that lasts."""
-            table = survey.at_each_period(self._table(new))
-            return mapped(table, self.field(table, lasting=lasting)["estimate"], "Field\n(link scale)", "diverging")
+            """The sum of the fields, or the one that lasts: at the rows of `new`, or else all round the data."""
+            table = self._table(new) if new is not None else plots.around_the_data(survey, lasting)
+            table = table if lasting and new is None else survey.at_each_period(table)
+            values = pd.DataFrame(self.field(table, lasting=lasting)["estimate"])
+            return plots.value_map(survey, table, values, "Field\n(link scale)", "diverging")
 
         def smooths(_: Any, level: float = 0.95) -> "ggplot":
             """Each smooth's effect."""
@@ -403,5 +398,5 @@ class SpatialGLMFit(Fit[SpatialGLM]):
         kinds |= {"index": index} if survey.times else {}
         kinds["residuals"] = lambda _, seed=None: plots.residuals(self.residuals(seed).to_numpy())
         if (mesh := self.model.mesh) and (coordinates := survey.coordinates):
-            kinds["mesh"] = lambda _: plots.mesh_map(mesh, self.model._row_positions(), coordinates.axis_labels)
+            kinds["mesh"] = lambda _: plots.mesh_map(mesh, coordinates, self.model.data)
         return kinds

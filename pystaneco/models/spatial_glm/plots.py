@@ -6,43 +6,50 @@ import plotnine as p9
 from scipy.special import ndtri
 
 from pystaneco.arrays import Array
+from pystaneco.core.maps import Map, draw_map, grid_near, is_scattered, on_map, sequential_fill
 from pystaneco.core.plots import BLUE, diverging_fill, in_order, theme
-from pystaneco.geometry.graphs import grid_lattice
-from pystaneco.geometry.mesh import Mesh
+from pystaneco.geometry.mesh import Mesh, locate
+from pystaneco.inputs.coordinates import Coordinates
+from pystaneco.models.spatial_glm.data import Survey
+from pystaneco.models.spatial_glm.places import OnMesh
 
 
-def value_map(
-    points: Array, values: Array, panels: pd.Index, axes: tuple[str, ...], title: str, scale: str
-) -> p9.ggplot:
-    """Tiles for a grid, and otherwise dots. `scale` is "diverging", "log" or "plain"."""
-    points = np.pad(points, [(0, 0), (0, 2 - points.shape[1])])
-    table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "value": values, "panel": in_order(panels)})
-    count, tiled = table["panel"].nunique(), len(np.unique(points, axis=0)) > 50 and grid_lattice(points) is not None
-    columns = int(np.ceil(np.sqrt(count)))
-    trans = "log10" if scale == "log" and values.max() > 30 * values.min() > 0 else "identity"
-    dots = p9.geom_point(size=np.clip(45 / np.sqrt(len(table)), 1, 3.5), stroke=0.1, color="grey")
-    figure = (
-        p9.ggplot(table, p9.aes("x", "y", fill="value"))
-        + (p9.geom_tile() if tiled else dots)
-        + (diverging_fill(title) if scale == "diverging" else p9.scale_fill_cmap("viridis", name=title, trans=trans))
-        + p9.coord_equal()
-        + p9.labs(x=axes[0], y=axes[1] if len(axes) > 1 else "")
-        + theme(8 if count > 1 else 7, 5.5 if count == 1 else 1 + 6 / columns * -(-count // columns))
-    )
-    return figure + p9.facet_wrap("panel", ncol=columns) if count > 1 else figure
+def value_map(survey: Survey, table: pd.DataFrame, values: pd.DataFrame, title: str, scale: str) -> p9.ggplot:
+    """A panel for each column of `values` and each period. `scale` is "diverging", or the link."""
+    assert survey.coordinates is not None
+    timed = survey.times if survey.times and survey.times.name in table else None
+    steps = timed.steps(table) if timed else np.zeros(len(table))
+    order = np.argsort(steps, kind="stable")
+    times = timed.labels(steps[order]).astype(str) if timed else [""] * len(table)
+    parts = values.columns if values.shape[1] > 1 else [""]
+    numbers, panels = values.to_numpy()[order].T.ravel(), [f"{part} {time}".strip() for part in parts for time in times]
+    trans = "log10" if scale == "log" and numbers.max() > 30 * numbers.min() > 0 else "identity"
+    fill = diverging_fill(title) if scale == "diverging" else sequential_fill(title, trans=trans)
+    cells = pd.DataFrame({"place": np.tile(order, len(parts)), "value": numbers, "panel": panels})
+    return draw_map(survey.coordinates, table, cells, fill)
 
 
-def mesh_map(mesh: Mesh, points: Array, axes: tuple[str, ...]) -> p9.ggplot:
+def around_the_data(survey: Survey, lasting: bool) -> pd.DataFrame:
+    """A grid within the mesh; or the data's own places, if they are areas or a grid."""
+    coordinates, places = survey.coordinates, survey.places
+    assert coordinates is not None
+    if not (isinstance(places, OnMesh) and is_scattered(coordinates, survey.table)):
+        return survey.table
+    grid = grid_near(coordinates, survey.table, 50 if survey.times and not lasting else 90)
+    return grid[locate(places.mesh, coordinates.read(grid))[1].min(axis=1) >= 0]
+
+
+def mesh_map(mesh: Mesh, coordinates: Coordinates, rows: pd.DataFrame) -> p9.ggplot:
     sides = np.unique(np.sort(mesh.cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1), axis=0)
-    segments = pd.DataFrame(mesh.nodes[sides].reshape(-1, 4), columns=["x", "y", "xend", "yend"])
-    return (
-        p9.ggplot(pd.DataFrame(np.unique(points, axis=0), columns=["x", "y"]), p9.aes("x", "y"))
+    nodes = coordinates.raw(pd.DataFrame(coordinates.columns(mesh.nodes)))
+    segments = pd.DataFrame(nodes[sides].reshape(-1, 4), columns=["x", "y", "xend", "yend"])
+    figure = (
+        Map(pd.DataFrame(np.unique(coordinates.raw(rows), axis=0), columns=["x", "y"]), p9.aes("x", "y"))
         + p9.geom_segment(p9.aes(xend="xend", yend="yend"), segments, color="grey", size=0.2)
         + p9.geom_point(color=BLUE, size=1.2, stroke=0)
-        + p9.coord_equal()
-        + p9.labs(x=axes[0], y=axes[1], subtitle=f"{len(mesh.nodes):,} nodes")
-        + theme(7, 6)
+        + p9.labs(subtitle=f"{len(mesh.nodes):,} nodes")
     )
+    return on_map(figure, coordinates, np.array([nodes.min(axis=0), nodes.max(axis=0)]).T)
 
 
 def curves(tables: dict[str, pd.DataFrame], link: str) -> p9.ggplot:

@@ -113,6 +113,9 @@ class Estimates(Predictions[M]):
             parameters["rotation"] = centre + (angle - centre + np.pi / 2) % np.pi - np.pi / 2
         return parameters
 
+    def _units(self) -> dict[str, str]:
+        return {"range": self._survey.coordinates.unit, "rotation": "radians"} if self._survey.coordinates else {}
+
     def _dimensions(self) -> Dimensions:
         survey = self._survey
         bends = [f"{each.name}[{k + 1}]" for each in survey.smooths for k in range(len(each.spline.spread))]
