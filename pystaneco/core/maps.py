@@ -119,7 +119,7 @@ def with_outline(figure: p9.ggplot, outline: Any) -> p9.ggplot:
     if (points.min(axis=0) > figure.window[:, 1]).any() or (points.max(axis=0) < figure.window[:, 0]).any():
         raise InputError("The outline lies outside the map. Give it in the units of coords=, or give both a CRS.")
     border, drawn = _frame(points).assign(line=line), p9.aes("x", "y", group="line")
-    path = [  # the white keeps it visible on dark colours
+    path: list[Any] = [  # the white keeps it visible on dark colours
         p9.geom_path(drawn, border, inherit_aes=False, color=colour, size=size)
         for colour, size in (("white", 0.7), ("black", 0.3))
     ]
