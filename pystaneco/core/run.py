@@ -124,7 +124,8 @@ def run_laplace(
 
 
 def require_draw_memory(size: int, options: Options) -> None:
-    """Each draw is held on both scales, and once more while it is summarised."""
+    """Each draw is held on both scales, and once more while it is summarised, unless the engine keeps it compact."""
+    size //= 2 if options.single and options.engine == "embedded" else 1
     count = options.draws * (options.chains if options.method == "nuts" else 1)
     require_memory(3.0 * count * (size + 8), f"{count:,} draws", "Ask for fewer with draws= or chains=.")
 

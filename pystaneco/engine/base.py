@@ -53,6 +53,9 @@ class Options:
     """Whether chains that are stuck are left to run."""
     importance: bool = False
     """Whether importance sampling is tried before NUTS."""
+    left_out: tuple[str, ...] = ()
+    single: tuple[str, ...] = ()
+    """To save memory, NUTS may leave the first variables out of its draws, and keep the second in single precision."""
 
     def rng(self, stream: int = 0) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream])

@@ -3,15 +3,16 @@
 import contextlib
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 import stanli
 from scipy.optimize import minimize
 
-from pystaneco.arrays import Array
+from pystaneco.arrays import Array, chunks
 from pystaneco.engine import native
 from pystaneco.engine.base import Chains, Columns, Engine, Options, Values, Watch
 from pystaneco.engine.program import Program
@@ -19,6 +20,7 @@ from pystaneco.engine.translations import translate
 from pystaneco.errors import EngineError, InputError
 from pystaneco.limits import require_memory
 
+_LARGE_CHAIN = 5e6  # numbers
 _USE_CMDSTAN = 'Try engine="cmdstan", which `pystaneco install-cmdstan` installs.'
 
 
@@ -98,14 +100,38 @@ class Embedded(Engine):
     def sample(
         self, starts: Array, inverse_metric: Array | None, warmup: int, options: Options, watch: Watch | None = None
     ) -> Chains:
-        try:
-            points, stats = native.sample(self._model, starts, inverse_metric, warmup, options, watch)
-        except native.SamplerError as error:
-            raise EngineError(f"Sampling failed: {self._program.locate(str(error))}") from None
+        def run(first: int, count: int) -> tuple[Array, dict[str, Array]]:
+            try:
+                some = starts[first : first + count]
+                return native.sample(self._model, some, inverse_metric, warmup, options, watch, first)
+            except native.SamplerError as error:
+                raise EngineError(f"Sampling failed: {self._program.locate(str(error))}") from None
+
+        if options.left_out or options.single:
+            return self._compact(run, len(starts), options)
+        points, stats = run(0, len(starts))
         table = np.empty((len(starts), options.draws, self._columns.count))
         for chain, seed in enumerate(options.rng(9).integers(2**31, size=len(starts))):
             native.write_rows(self._model, points[chain], self._columns.count, int(seed), out=table[chain])
         return Chains(self._columns.split(table), stats)
+
+    def _compact(self, run: Callable[[int, int], Any], chains: int, options: Options) -> Chains:
+        """The library holds its points twice, so large chains run in turns, and are reduced a few draws at a time."""
+        together = options.cores if self.size * options.draws > _LARGE_CHAIN else chains
+        draws: dict[str, Array] = {}
+        stats, rng = [], options.rng(9)
+        for first in range(0, chains, together):
+            points, found = run(first, together)
+            stats.append(found)
+            for chain, part in product(range(len(points)), chunks(options.draws, self._columns.count)):
+                for name, values in self.constrain(points[chain, part], int(rng.integers(2**31))).items():
+                    if name not in options.left_out:
+                        if name not in draws:
+                            kind = np.float32 if name in options.single else float
+                            draws[name] = np.empty((chains, options.draws, *values.shape[1:]), kind)
+                        draws[name][first + chain, part] = values
+            del points
+        return Chains(draws, {name: np.concatenate([each[name] for each in stats]) for name in stats[0]})
 
     def close(self) -> None:
         self._model = None

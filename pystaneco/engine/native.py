@@ -65,9 +65,10 @@ def sample(
     warmup: int,
     options: Options,
     watch: Watch | None,
+    skipped: int = 0,
     live: bool = True,
 ) -> tuple[Array, dict[str, Array]]:
-    """NUTS: the points (chain, draw, size), and the sampler's statistics.
+    """NUTS: the points (chain, draw, size), and the sampler's statistics. `skipped` chains came before these.
 
     The library gives tree depths only once the chains stop, so the watch is first shown a guess from each
     transition's time. If it objects, the true depths decide, and after a false alarm the same run is made again.
@@ -78,6 +79,7 @@ def sample(
     _LIBRARY.stanli_sample_opts_init(ctypes.byref(settings))
     _LIBRARY.stanli_metric_opts_init(ctypes.byref(metric))
     settings.seed, settings.chains, settings.num_threads = options.seed, chains, options.cores
+    settings.chain_id = skipped + 1
     settings.warmup, settings.samples, settings.save_warmup = warmup, options.draws, saved > 0
     settings.delta, settings.max_depth, settings.inits = options.target_accept, options.max_treedepth, _address(starts)
     metric.metric = stanli._METRICS.index("dense_e" if np.ndim(inverse_metric) == 2 else "diag_e")  # type: ignore[arg-type]
@@ -105,7 +107,7 @@ def sample(
     if watch:
         watch([chain[~np.isnan(chain)] for chain in stats[..., _DEPTH]])
     if stopped.value:
-        return sample(model, starts, inverse_metric, warmup, options, watch, live=False)
+        return sample(model, starts, inverse_metric, warmup, options, watch, skipped, live=False)
     columns = {SAMPLE_STATS[name]: stats[:, saved:, i] for i, name in enumerate(stanli.SAMPLER_COLUMNS)}
     return points[:, saved:], columns
 
@@ -134,7 +136,7 @@ class _Monitor:
     def progress(self, chain: int, iteration: int, total: int, *_: Any) -> None:
         now, sharing = time.process_time(), min(self._options.cores, self._unfinished)
         slow = (now - self._last.get(chain, now)) / sharing > self._deep
-        self._depths[chain - 1].append(slow * self._options.max_treedepth)
+        self._depths[(chain - 1) % len(self._depths)].append(slow * self._options.max_treedepth)
         self._last[chain] = now
         self._unfinished -= iteration == total
         self._bar.update()
