@@ -69,6 +69,12 @@ data {
   int<lower=P + K - 2 + estimate_variance, upper=P + K - 2 + estimate_variance> G;
   vector[G] global_centre;
   matrix[G, G] global_mix;
+  int<lower=0, upper=estimate_variance> marginal_scale; // whether from_marginal_scale is used
+  real<lower=0, upper=1> field_share;
+  real variance_knee;
+  int<lower=0> n_centred;
+  array[n_centred] int<lower=1, upper=N> centred_node; // fixed by the data, so sampled partly as theta
+  vector<lower=0, upper=1>[n_centred] centred_share;
   vector[N] field_centre;
   matrix[N, G] field_slope;
   int<lower=1> T;
@@ -81,12 +87,18 @@ data {
   vector<lower=0>[C] excess_weight;
 }
 parameters {
-  // Nearly independent coordinates, in which the model's parameters below are linear
+  // Nearly independent coordinates, from which the model's parameters below follow
   vector[G] global; // for beta, the cuts and spatial_variance
   vector[N] local; // for theta
 }
 transformed parameters {
   vector[G] unbounded = global_centre + global_mix * global;
+  real log_jacobian = 0;
+  if (marginal_scale) {
+    vector[G + 1] rescaled = from_marginal_scale(unbounded, global_centre, P, field_share, variance_knee);
+    unbounded = head(rescaled, G);
+    log_jacobian = rescaled[G + 1];
+  }
   vector[P] beta = head(unbounded, P);
   vector[K - 1] cut_from_zero = rising_from_zero(unbounded, P + 1, K - 2); // alpha
   real spatial_variance = estimate_variance ? exp(unbounded[G]) : fixed_variance;
@@ -95,8 +107,19 @@ transformed parameters {
   {
     vector[N] free = field_centre + field_slope * global
                      + coarse_to_fine(local, tier_end, parent, parent_weight, M)[tier_position];
-    excess = component_sums(free, component_end);
-    unit_field = free - excess_share .* excess[component];
+    if (n_centred > 0) {
+      vector[n_centred] log_squeeze = log_narrowing(unbounded[G] - global_centre[G], centred_share);
+      vector[n_centred] lift = (global_mix[G] * global / 2) * (centred_share .* field_centre[centred_node]);
+      free[centred_node] = exp(log_squeeze) .* (free[centred_node] + lift);
+      log_jacobian += sum(log_squeeze);
+    }
+    if (C == 1) {
+      excess[1] = sum(free);
+      unit_field = free - excess_share * excess[1];
+    } else {
+      excess = component_sums(free, component_end);
+      unit_field = free - excess_share .* excess[component];
+    }
   }
 
   real log_likelihood = 0;
@@ -142,5 +165,5 @@ model {
   target += icar_lpdf(unit_field | first, second, lone);
   target += -0.5 * dot_self(excess_weight .* excess); // nothing else depends on it
 
-  target += log_likelihood;
+  target += log_jacobian + log_likelihood;
 }

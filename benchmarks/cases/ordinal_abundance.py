@@ -13,6 +13,7 @@ from benchmarks.harness import case
 from pystaneco.engine.base import Options
 from pystaneco.studies import protea
 from pystaneco.studies.base import Study
+from pystaneco.studies.protea_presence import presence_model
 
 Work = Callable[[str], Any]
 
@@ -21,7 +22,7 @@ def _study(**options: Any) -> Work:
     return lambda engine: protea.run(seed=1, engine=engine, progress=False, **options)
 
 
-case("protea-nuts", seconds=900, megabytes=4000)(_study)
+case("protea-nuts", seconds=900, megabytes=1500)(_study)
 case("protea-nuts-tenth")(lambda: _study(share=0.1))
 
 
@@ -66,12 +67,6 @@ def accuracy() -> Work:
     return _both_methods("The protea study", protea.simulate_atlas().model, "simulated at the published values")
 
 
-def punctata_model(share: float = 1) -> Any:
-    sites, cells = pse.datasets.load("protea").sites, protea.grid(share)
-    sites = sites[sites["cell"].isin(cells["cell"])]
-    return pse.OrdinalAbundance(f"Occurrence ~ {protea.TERMS}", sites, cells, coords=("lon", "lat"), lonlat=True)
-
-
 def bryce_model() -> Any:
     bryce = pse.datasets.load("bryce")
     plots = bryce.sites.dropna(subset=["east", "north"])
@@ -86,8 +81,15 @@ def bryce_model() -> Any:
     )
 
 
-case("protea-punctata")(lambda: _both_methods("Presence of Protea punctata", punctata_model))
-case("protea-punctata-laplace")(lambda: _first_look(punctata_model, maps=()))
+def _presences(**options: Any) -> Work:
+    model = presence_model(**options)
+    return lambda engine: model.fit(seed=1, engine=engine, progress=False)
+
+
+case("protea-punctata", seconds=900)(_presences)
+case("protea-punctata-tenth")(lambda: _presences(share=0.1))
+case("protea-punctata-blocks")(lambda: _presences(block=4))
+case("protea-punctata-laplace")(lambda: _first_look(presence_model, maps=()))
 case("bryce-cover")(lambda: _both_methods("Cover of Arctostaphylos patula at Bryce Canyon", bryce_model))
 
 

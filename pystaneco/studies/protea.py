@@ -73,7 +73,7 @@ def grid(share: float = 1) -> pd.DataFrame:
 def simulate_atlas(species: str = "PRPUNC", share: float = 1, seed: int | None = 1) -> Atlas:
     """About 60,000 sites in 28% of the cells, clustered and very uneven, with a third of the land transformed."""
     rng, cells = np.random.default_rng(seed), grid(share)
-    truth = pd.concat([_table_1(species)["mean"], pd.Series(_CHOSEN)])
+    truth = pd.concat([table_1(species)["mean"], pd.Series(_CHOSEN)])
     lattice = Lattice(grid_graph(cells[["col", "row"]].to_numpy(float)))
     field, land_use, effort = (lattice.draw_prior(rng) for _ in range(3))
     cells["field"] = np.sqrt(truth["spatial_variance"]) * field
@@ -95,13 +95,13 @@ def run(species: str = "PRPUNC", share: float = 1, method: str = "nuts", **optio
     """`species` is PRPUNC or PRREPE, and `share` is how much of the grid to use."""
     atlas = simulate_atlas(species, share, options.get("seed", 1))
     fit = atlas.model().fit(method, **options)
-    summary, table_1 = fit.summary(), _table_1(species)
+    summary = fit.summary()
     recovery = beside(atlas.truth, summary["estimate"]).join(summary.drop(columns="estimate"))
     tables = {
         "Simulated values (the coefficients are Table 1's) and our estimates": recovery.rename(
             columns={"published": "simulated"}
         ),
-        "Widths of 95% intervals": beside(table_1["width"], summary["upper"] - summary["lower"]),
+        "Widths of 95% intervals": beside(table_1(species)["width"], summary["upper"] - summary["lower"]),
         "Maps against the truth": map_recovery(fit, atlas),
         "Mean abundance at a site, over the region": fit.regional_abundance(MIDPOINTS),
     }
@@ -143,7 +143,7 @@ def _agreement(table: pd.DataFrame, truth: Array) -> dict[str, float]:
     }
 
 
-def _table_1(species: str) -> pd.DataFrame:
+def table_1(species: str) -> pd.DataFrame:
     table = published("protea").rename(index=STAND_INS)
     return table[table["species"] == choice(species, table["species"].unique(), "species")]
 

@@ -121,3 +121,36 @@ vector recorded_between(vector mu, vector low, vector high) {
 vector recorded_above(vector mu, vector cut) {
   return noisy_above(mu, cut, 1.0);
 }
+
+/**
+ * The coefficients, log gaps and log variance, from coordinates in which their posterior is nearly normal; then the
+ * log Jacobian. To first order about `centre`, nothing changes.
+ *
+ * The data fix the P coefficients and the gaps only against the latent spread, so those are sampled over it.
+ *
+ * @param share The field's share of that spread's square, at the centre.
+ * @param knee The field's sd is sampled as a softplus, which is at this argument at the centre. Far below zero, that is its log.
+ */
+vector from_marginal_scale(vector x, data vector centre, data int P, data real share, data real knee) {
+  int G = rows(x);
+  real step = x[G] - centre[G];
+  real z = knee + step * log1p_exp(knee) / (2 * inv_logit(knee));
+  real ratio = square(log1p_exp(z) / log1p_exp(knee));
+  real log_spread = log(1 - share + share * ratio) / 2;
+  vector[G + 1] y;
+  y[1 : P] = exp(log_spread) * (head(x, P) - head(centre, P) * share * step / 2);
+  for (k in P + 1 : G - 1) {
+    y[k] = x[k] + log_spread - share * step / 2;
+  }
+  y[G] = centre[G] + log(ratio);
+  y[G + 1] = P * log_spread + log_inv_logit(z) - log_inv_logit(knee) - log(ratio) / 2;
+  return y;
+}
+
+/**
+ * How the log sd of a node of the unit field changes as the log variance rises, if the data give it this share of its
+ * precision. As the variance falls to zero, the change levels off at the prior's sd.
+ */
+vector log_narrowing(real rise, data vector share) {
+  return -(share * fmax(rise, 0) + log1p(share * expm1(fmin(rise, 0)))) / 2;
+}

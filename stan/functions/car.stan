@@ -7,7 +7,7 @@
 real icar_lpdf(vector x, data array[] int first, data array[] int second, data array[] int lone) {
   real squares = 0;
   if (size(first) > 0) {
-    squares += dot_self(x[first] - x[second]);
+    squares += squared_distance(x[first], x[second]);
   }
   if (size(lone) > 0) {
     squares += dot_self(x[lone]);
@@ -34,9 +34,9 @@ vector coarse_to_fine(vector innovation, data array[] int tier_end, data array[]
   for (t in 2 : size(tier_end)) {
     int n = tier_end[t] - tier_end[t - 1];
     int from = (tier_end[t - 1] - tier_end[1]) * M + 1;
-    vector[n * M] terms = segment(weight, from, n * M) .* x[segment(parent, from, n * M)];
+    matrix[n, M] parents = to_matrix(x[segment(parent, from, n * M)], n, M);
     x[tier_end[t - 1] + 1 : tier_end[t]] = segment(innovation, tier_end[t - 1] + 1, n)
-                                           + to_matrix(terms, n, M) * rep_vector(1, M);
+                                           + rows_dot_product(to_matrix(segment(weight, from, n * M), n, M), parents);
   }
   return x;
 }

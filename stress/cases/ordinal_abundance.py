@@ -37,7 +37,10 @@ def _case(
     rng, size = np.random.default_rng(list(name.encode())), len(points)
     cells = pd.DataFrame(points, columns=["x", "y"]).assign(cell=range(size))
     rain, share = rng.normal(size=size), np.clip(rng.uniform(*intact, size), 0, 1)
-    field = rng.multivariate_normal(np.zeros(size), car_covariance(dense_laplacian(cells, reach)), method="eigh")
+    block = cells[["x", "y"]] // options["block"] if "block" in options else cells[["x", "y"]]
+    covariance = car_covariance(dense_laplacian(block.drop_duplicates(), reach))
+    field = rng.multivariate_normal(np.zeros(len(covariance)), covariance, method="eigh")
+    field = field[block.groupby(["x", "y"], sort=False).ngroup()]
     mu = intercept + slope * rain + np.sqrt(variance) * field
     visited = np.repeat(np.arange(size), sites) if np.ndim(sites) else rng.choice(size, sites)
     classes = np.digitize(stages(mu[visited], share[visited], rng)[2], [0, *cuts])
@@ -96,4 +99,5 @@ def cases() -> Iterator[Case]:
     yield _case("hexagons", points=_HEXAGONS, reach=1.1)
     yield _case("rook", reach=1.1, graph="rook")
     yield _case("rounded-across-180", change_cells=_in_degrees, lonlat=True)
+    yield _case("blocks", points=np.indices((11, 9)).reshape(2, -1).T.astype(float), block=2)
     yield _case("published", variance=0.1, spatial_variance=0.1, priors="published")

@@ -50,7 +50,7 @@ def observed_by_quadrature(mu, cuts, available, error_sd=1):
     return chances
 
 
-def atlas(width=5, height=4, count=90, seed=1):
+def atlas(width=5, height=4, count=90, seed=1, variance=TRUTH["spatial_variance"]):
     """A mainland, an island of three cells and a lone cell. A third of the cells have no sites."""
     rng = np.random.default_rng(seed)
     island = [(width + 1, 0), (width + 1, 1), (width + 2, 1), (width + 2, 3)]
@@ -62,7 +62,7 @@ def atlas(width=5, height=4, count=90, seed=1):
         frost=rng.normal(size=size),
         intact=np.minimum(rng.uniform(0.5, 1.2, size), 1),
     )
-    variances, axes = np.linalg.eigh(TRUTH["spatial_variance"] * car_covariance(dense_laplacian(cells)))
+    variances, axes = np.linalg.eigh(variance * car_covariance(dense_laplacian(cells)))
     cells["field"] = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T @ rng.normal(size=size)
     cells["mu"] = TRUTH["Intercept"] + cells[["rain", "frost"]] @ pd.Series(TRUTH)[["rain", "frost"]] + cells["field"]
     visited = cells.iloc[rng.choice(np.flatnonzero(np.arange(size) % 3 != 1), count)]

@@ -14,4 +14,4 @@ class TestOrdinalAbundance(Contract, EditContract):
 
     def variants(self):
         presence = {"formula": "found ~ rain", "levels": None, "spatial_variance": 0.1, "graph": "voronoi"}
-        return [{}, presence, {"spatial_variance": 0}]
+        return [{}, presence, {"spatial_variance": 0}, {"block": 2}]

@@ -1,14 +1,18 @@
 """The CAR, the whole density and the approximations, against dense calculations."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.linalg import null_space
 
+import pystaneco as pse
 from pystaneco.engine.base import Options
 from pystaneco.geometry.graphs import grid_graph
 from pystaneco.models.ordinal_abundance.field import Field, Lattice
-from pystaneco.models.ordinal_abundance.whitening import _sweep
+from pystaneco.models.ordinal_abundance.whitening import PARENTS, _sweep
 from tests.ordinal_abundance.atlas import (
     CELLS,
     LEVELS,
@@ -18,7 +22,7 @@ from tests.ordinal_abundance.atlas import (
     dense_laplacian,
     observed_by_quadrature,
 )
-from tests.support import quiet, stan_function
+from tests.support import FIXTURES, quiet, stan_function
 
 COVARIANCE = car_covariance(dense_laplacian(CELLS))
 
@@ -43,6 +47,7 @@ def test_coarse_to_fine_solves_a_triangular_system():
 
 def slow_log_density(beta, cuts, variance, unit_field):
     """Of the standardised coefficients, the logs of the gaps and the variance, and the field over its scale."""
+    typical_sd = np.sqrt(variance * stats.gmean(np.diag(COVARIANCE)))
     covariates = CELLS[["rain", "frost"]]
     mu = beta[0] + (covariates - covariates.mean()) / covariates.std(ddof=0) @ beta[1:] + np.sqrt(variance) * unit_field
     chances = {
@@ -55,24 +60,65 @@ def slow_log_density(beta, cuts, variance, unit_field):
         likelihood
         + stats.norm.logpdf(beta, 0, [5, 2.5, 2.5]).sum()
         + np.sum(stats.gamma.logpdf(gaps, 2, scale=1 / 1.5) + np.log(gaps))
-        + stats.expon.logpdf(variance, scale=5)
-        + np.log(variance)
+        + stats.expon.logpdf(typical_sd, scale=3 / np.log(100))
+        + np.log(typical_sd)
         + stats.multivariate_normal(cov=COVARIANCE, allow_singular=True).logpdf(unit_field)
     )
 
 
-@pytest.mark.parametrize("whitened", [False, True])
-def test_the_density_is_the_models_in_any_coordinates(whitened):
-    model = build()
-    changes = model._whiten(Options()).coordinates if whitened else {}
+CURVED = {"field_share": 0.6, "variance_knee": 1.0, "n_centred": 2, "centred_node": [2, 7], "centred_share": [0.9, 0.3]}
+
+
+@pytest.mark.parametrize("changes", [None, {}, CURVED], ids=["plain", "whitened", "curved"])
+def test_the_density_is_the_models_in_any_coordinates(changes):
+    """The Jacobian of the change is taken by differences."""
+    model = build(priors={"spatial_variance": (0.5, (3 / np.log(100)) ** 2 / stats.gmean(np.diag(COVARIANCE)))})
+    changes = {} if changes is None else model._whiten(Options()).coordinates | changes
+    data = model.stan_data | changes
     with model._open(Options(), **changes) as stan:
-        points = 0.5 * np.random.default_rng(1).standard_normal((4, stan.size))
+
+        def plain(points):
+            at = stan.constrain(points)
+            sums = data["excess_share"] * at["excess"][:, data["component"] - 1]
+            return np.hstack([at["unbounded"], at["unit_field"] + sums])
+
+        points, nudges = 0.5 * np.random.default_rng(1).standard_normal((4, stan.size)), 1e-5 * np.eye(stan.size)
         densities, values = stan.gradients(points)[0], stan.constrain(points)
-    excess = values["excess"] * (model.stan_data | changes)["excess_weight"]
+        jacobians = [np.linalg.slogdet(plain(point + nudges) - plain(point - nudges))[1] for point in points]
+    excess = values["excess"] * data["excess_weight"]
     fields = values["unit_field"][:, model._survey.region.node]
     slow = list(map(slow_log_density, values["beta"], values["cut_from_zero"], values["spatial_variance"], fields))
     assert np.ptp(densities) > 1
-    assert np.ptp(densities + np.sum(excess**2, axis=1) / 2 - slow) < 1e-5
+    assert np.ptp(densities + np.sum(excess**2, axis=1) / 2 - jacobians - slow) < 1e-5
+
+
+def test_the_curved_coordinates_are_the_linear_ones_to_first_order():
+    """A program that was exported before them reads the same centre and slopes."""
+    model, found = build(), []
+    coordinates = model._whiten(Options()).coordinates
+    for changes in (CURVED, {"marginal_scale": 0, "n_centred": 0, "centred_node": [], "centred_share": []}):
+        with model._open(Options(), **coordinates | changes) as stan:
+            at = stan.constrain(1e-4 * np.eye(stan.size))
+        found.append(np.hstack([at["unbounded"], at["unit_field"]]))
+    np.testing.assert_allclose(*found, atol=2e-7)
+
+
+def test_the_variances_prior_is_scaled_to_the_graph():
+    shape, scale = build().priors["spatial_variance"].arguments
+    beyond = stats.weibull_min.sf(3**2 / stats.gmean(np.diag(COVARIANCE)), shape, scale=scale)
+    assert beyond == pytest.approx(0.01, rel=0.02)
+    lattice = Lattice(grid_graph(points := np.indices((30, 12)).reshape(2, -1).T))
+    exact = stats.gmean(np.diag(car_covariance(dense_laplacian(pd.DataFrame(points, columns=["x", "y"])))))
+    assert lattice.typical_variance() == pytest.approx(exact, rel=0.1)
+
+
+def test_what_was_released_keeps_the_exponential_prior():
+    old, program = pse.Prior("exponential", (0.2,)), FIXTURES / "programs-1" / "ordinal_abundance.stan"
+    loaded = pse.load(FIXTURES / "ordinal_abundance-1.nc").model
+    for model in (loaded, loaded._rebuild(), build(stan_file=program), build(priors={"spatial_variance": (0.2,)})):
+        assert model.priors["spatial_variance"] == old
+    with pytest.raises(pse.InputError, match="has no weibull prior"):
+        build(stan_file=program, priors={"spatial_variance": "weibull(0.5, 1)"})
 
 
 def assert_covariance(draws, expected):
@@ -120,7 +166,7 @@ def test_the_sparse_laplace_matches_a_dense_one():
         laplace = model._approximate(stan, Options())
         modes = [laplace._shifted(laplace.peak, by) for by in (-0.4, 0, 0.4)]
         points, density = laplace.draw(8000, np.random.default_rng(1))
-        shifts = np.linspace(-8, 3, 45)
+        shifts = np.linspace(-16, 4, 61)
         marginal = np.array([laplace._shifted(laplace.peak, by).log_marginal for by in shifts])
     assert modes[1].log_marginal > max(modes[0].log_marginal, modes[2].log_marginal)
     free = np.arange(len(laplace.centre)) != laplace.layout.variance
@@ -136,7 +182,7 @@ def test_the_sparse_laplace_matches_a_dense_one():
     drawn, chances = offsets[:, laplace.layout.variance].copy(), np.exp(marginal - marginal.max())
     quantiles = np.interp([0.1, 0.5, 0.9], (chances.cumsum() - chances / 2) / chances.sum(), shifts)
     np.testing.assert_allclose(np.quantile(drawn, [0.1, 0.5, 0.9]), quantiles, atol=0.15 * drawn.std())
-    offsets -= laplace.peak.move(np.outer(drawn, laplace.peak.along_variance()))
+    offsets -= laplace._path(drawn)
     density -= np.interp(drawn, shifts, marginal)
     distances = np.sum(offsets @ np.linalg.pinv(np.cov(offsets.T), rtol=1e-10) * offsets, axis=1)
     assert np.corrcoef(distances, -density)[0, 1] > 0.99
@@ -150,8 +196,23 @@ def test_whitening_leaves_a_small_condition_number(information):
     data, variances = _sweep(field, rng)
     weights, start = np.zeros((lattice.size, lattice.size)), 0
     for first, last in zip(data["tier_end"][:-1], data["tier_end"][1:], strict=True):
-        span = slice(start, start := start + 8 * (last - first))
-        np.add.at(weights, (np.tile(np.arange(first, last), 8), data["parent"][span] - 1), data["parent_weight"][span])
+        span = slice(start, start := start + PARENTS * (last - first))
+        np.add.at(
+            weights, (np.tile(np.arange(first, last), PARENTS), data["parent"][span] - 1), data["parent_weight"][span]
+        )
     root = np.linalg.solve(np.eye(lattice.size) - weights, np.diag(np.sqrt(variances)))[data["tier_position"] - 1]
     sizes = np.linalg.eigvalsh(root.T @ (field.precision @ root))
     assert sizes.min() > 0.25 and sizes.max() < 4
+
+
+def test_compact_draws_are_the_whole_ones(monkeypatch):
+    options = Options(draws=7, chains=3, cores=2)
+    monkeypatch.setattr("pystaneco.engine.embedded._LARGE_CHAIN", 0)
+    with build()._open(options) as stan:
+        whole, compact = (
+            stan.sample(np.zeros((3, stan.size)), None, 10, each).draws
+            for each in (options, replace(options, left_out=("local",), single=("unit_field",)))
+        )
+    assert set(whole) - set(compact) == {"local"}
+    for name, values in compact.items():
+        np.testing.assert_array_equal(values, whole[name].astype(np.float32 if name == "unit_field" else float))

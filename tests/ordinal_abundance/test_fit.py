@@ -8,10 +8,12 @@ import pytest
 from scipy.special import ndtr
 
 import pystaneco as pse
+from pystaneco.engine.base import Options
+from pystaneco.models.ordinal_abundance import whitening
 from pystaneco.models.ordinal_abundance.laplace import SparseLaplace
-from pystaneco.studies import protea
-from stress.cases.ordinal_abundance import cases
+from pystaneco.studies import protea, protea_presence
 from tests.ordinal_abundance.atlas import CELLS, LEVELS, SITES, TRUTH, atlas, build, observed_by_quadrature
+from tests.quick_stress import quick_stress
 from tests.support import assert_recovers, check_download, dataset, quiet
 
 MIDPOINTS = [0, 5, 50, 150]
@@ -67,14 +69,22 @@ def test_laplace_is_silent_on_a_large_well_sampled_grid_and_names_a_parameter_th
     assert re.search(r"poor for 'frost'.* off by about (0\.[89]|1\.[012]) ", str(first_look(model, 400).diagnose()))
 
 
+test_awkward_surveys = quick_stress(
+    "ordinal_abundance", "separated", "huge-counts", "tiny-units", "labels-as-text", "rounded-across-180", "blocks"
+)
+
+
 @pytest.mark.stochastic
-@pytest.mark.parametrize("name", ["separated", "huge-counts", "tiny-units", "labels-as-text", "rounded-across-180"])
-def test_awkward_surveys(name):
-    case = next(case for case in cases() if case.name == name)
-    if case.cause:
-        assert re.search(case.cause, str(first_look(case.build()).diagnose()))
-    else:
-        assert_recovers(first_look(case.build(), 400).summary(), case.truth)
+def test_whitening_again_after_a_pilot_finds_the_posterior_of_thin_data(monkeypatch):
+    """One record a cell and a rough field: the Laplace approximation puts the variance too low."""
+    sites, cells = atlas(14, 12, 400, variance=12)
+    model = build(sites.drop_duplicates("cell"), cells)
+    first = model._whiten(Options()).coordinates["global_centre"][-1]
+    with quiet():
+        draws = np.log(model.fit(draws=600, chains=1, warmup=150, **OPTIONS)._draws("spatial_variance"))
+    monkeypatch.setattr(whitening, "_SMALL", 0)
+    again = model._whiten(Options()).coordinates["global_centre"][-1]
+    assert first < again and abs(again - draws.mean()) < 1.5 * draws.std()
 
 
 def test_one_site_a_cell_gets_a_remark(fit):
@@ -197,3 +207,13 @@ def test_the_study_on_a_corner_of_the_grid():
     assert recovery.loc["min07", "simulated"] == -0.8248
     assert (recovery["difference"].abs() < 3.5 * recovery["sd"]).all()
     assert maps.loc["potential class probabilities", "correlation"] > 0.95
+
+
+@pytest.mark.stochastic
+def test_the_real_presences_on_a_corner_of_the_grid():
+    dataset("protea")
+    with quiet():
+        study = protea_presence.run(share=0.06, method="laplace", draws=100, **OPTIONS)
+    beside, *fitted = study.tables.values()
+    assert (beside["published"] == -0.8248).all() and (beside["ours"] < 0).all()
+    assert list(beside["ours"]) == [table.loc["min07", "estimate"] for table in fitted]

@@ -19,7 +19,7 @@ from pystaneco.inputs.neighbours import Neighbours
 from pystaneco.inputs.ordinal import OrdinalScale, labelled_columns
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.ordinal_abundance.field import Lattice
-from pystaneco.models.ordinal_abundance.region import Region, cell_labels, find_cells, read_coordinates
+from pystaneco.models.ordinal_abundance.region import Region, blocks, cell_labels, find_cells, read_coordinates
 
 Rows = dict[str, Array]
 """Stan's data for some rows, with the rows along the first axis."""
@@ -64,6 +64,12 @@ class Survey:
         return np.bincount(self.site_cell[~np.isnan(self.codes)], minlength=len(self.cells))
 
     @property
+    def sites_a_node(self) -> Array:
+        """The same for each spatial effect that has any."""
+        counts = np.bincount(self.region.node, self.sampled)
+        return counts[counts > 0]
+
+    @property
     def columns(self) -> list[str]:
         """Those of the cells that the model reads."""
         return list(dict.fromkeys([*self.design.columns, *names(self.share_column)]))
@@ -104,6 +110,7 @@ def read_survey(
     available: str | None,
     coords: Coords,
     neighbours: Neighbours,
+    block: int | str | None,
     lonlat: bool | None,
     missing: str,
     freeze: Callable[[str, Callable[[], Any]], Any],
@@ -117,6 +124,7 @@ def read_survey(
         raise InputError(f"{listing(misplaced)} must be in the table of cells, which holds the covariates.")
     located = not isinstance(neighbours, pd.DataFrame) or coords is not None or has_geometry(cells)
     needed += coordinate_columns(cells, coords) if located else ()
+    needed += [block] if isinstance(block, str) else ()
     every_label = cell_labels(cells, cell)
     cells, sites = complete_rows(cells, needed, missing), complete_rows(sites, [cell], missing)
     labels = cell_labels(cells, cell)
@@ -131,7 +139,9 @@ def read_survey(
     coordinates = freeze(
         "coordinates", lambda: read_coordinates(cells, coords, lonlat, neighbours) if located else None
     )
-    region = freeze("region", lambda: Region.of(cells, labels, coordinates, neighbours))
+    region = freeze(
+        "region", lambda: Region.of(cells, labels, coordinates, neighbours).merged(blocks(cells, coordinates, block))
+    )
     order = np.lexsort([pd.factorize(labels, sort=True)[0], region.node])
     design = Design(terms, cells.iloc[order])
     return _checked(Survey(sites, cells, labels, scale, design, available, neighbours, coordinates, region, order))

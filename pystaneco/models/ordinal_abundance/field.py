@@ -27,11 +27,21 @@ class Lattice:
         return np.add.reduceat(values, self.starts, axis=0)
 
     def draw_prior(self, rng: np.random.Generator) -> Array:
-        """One exact draw of the CAR with unit variance. Tying down one node a component fixes only its level."""
-        tied = np.zeros(self.size)
-        tied[self.starts] = 1
-        free = Field(self, tied).draw_free(1, rng)[:, 0]
-        return free - ~self.lone * (self.sums(free) / self.sizes)[self.component]
+        """One exact draw of the CAR with unit variance."""
+        return self._less_means(self._tied().draw_free(1, rng))[:, 0]
+
+    def typical_variance(self, most: int = 64) -> float:
+        """The geometric mean of the unit CAR's marginal variances, at so many nodes spread over the graph."""
+        nodes = np.unique(np.arange(most) * self.size // most)
+        contrasts = self._less_means(1.0 * (np.arange(self.size)[:, None] == nodes))
+        return float(np.exp(np.log(np.sum(contrasts * self._tied().solve_free(contrasts), axis=0)).mean()))
+
+    def _tied(self) -> "Field":
+        """Tying down one node a component fixes only its level."""
+        return Field(self, np.bincount(self.starts, minlength=self.size).astype(float))
+
+    def _less_means(self, values: Array) -> Array:
+        return values - ~self.lone[:, None] * (self.sums(values) / self.sizes[:, None])[self.component]
 
 
 class Field:
@@ -66,7 +76,10 @@ class Field:
 
     def solve(self, right: Array) -> Array:
         """The covariance given zero sums, times `right`."""
-        return self.centred(self._factor.solve(right))
+        return self.centred(self.solve_free(right))
+
+    def solve_free(self, right: Array) -> Array:
+        return self._factor.solve(right)
 
     def draw_free(self, count: int, rng: np.random.Generator) -> Array:
         draws = np.empty((self.lattice.size, count))

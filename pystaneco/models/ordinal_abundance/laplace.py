@@ -4,8 +4,8 @@ The data add only a diagonal to the field's precision, so one difference of grad
 each of the few other parameters completes the Hessian.
 """
 
-import contextlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -44,14 +44,19 @@ class Layout:
 
 
 class Quadratic:
-    """The log density to second order about a point, with the field eliminated."""
+    """The log density to second order, with the field eliminated: about a point, or on average over several."""
 
-    def __init__(self, engine: Engine, lattice: Lattice, layout: Layout, point: Array) -> None:
-        self.layout, self.point = layout, point
-        moves = np.zeros((len(layout.others) + 2, len(point)))
+    def __init__(self, engine: Engine, lattice: Lattice, layout: Layout, points: Array) -> None:
+        points = np.atleast_2d(points)
+        self.layout, self.point = layout, points.mean(axis=0)
+        moves = np.zeros((len(layout.others) + 2, len(self.point)))
         moves[1, layout.nodes] = _STEP
         moves[np.arange(2, len(moves)), layout.others] = _STEP
-        densities, gradients = engine.gradients(point + moves)
+        densities, gradients = np.zeros(len(moves)), np.zeros(moves.shape)
+        for point in points:
+            density, gradient = engine.gradients(point + moves)
+            densities += density / len(points)
+            gradients += gradient / len(points)
         if not np.isfinite(densities).all():
             raise EngineError(
                 "The log density or its gradient is not finite on the way to the mode. Look for extreme values in "
@@ -110,30 +115,37 @@ class Quadratic:
 class SparseLaplace(Approximation):
     """A distribution for everything. `engine` must hold the program with the field left unconstrained.
 
-    The log variance is drawn from its Laplace-integrated marginal. The rest are normal, and follow it. They take
-    their curvature from the mode at its peak, and their centre from where the mean gradient vanishes.
+    The log variance is drawn from its Laplace-integrated marginal. The rest are skewed normals that follow it.
+    They take their curvature from the mode at its peak, and their centre from where the mean gradient vanishes.
     """
 
     def __init__(self, engine: Engine, lattice: Lattice, layout: Layout, start: Array, rng: np.random.Generator):
         self._engine, self._lattice, self.layout = engine, lattice, layout
-        self.peak, self._variance_sd = self._climb(start), 0.0
+        self.peak, self.variance_sd = self._climb(start), 0.0
         if layout.variance is not None:
-            self.peak, self._variance_sd = self._search_variance(self.peak)
-        self.root = self.peak.root(self._variance_sd)
+            self.peak, self.variance_sd = self._search_variance(self.peak)
+        self.root = self.peak.root(0)
+        """Of the other parameters' covariance, given the variance."""
         self.centre = self._recentre(rng)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         noise, points = rng.standard_normal((count, len(self.root))), np.empty((count, len(self.centre)))
-        density = -np.sum(noise**2, axis=1) / 2
-        if (variance := self.layout.variance) is not None:
-            scores, falls = self._profile()
+        density, shifts = -np.sum(noise[:, self.layout.free] ** 2, axis=1) / 2, np.zeros(count)
+        skew = self._skew()
+        skew = skew * (np.sign(skew) * noise > 1)  # only the long tail is stretched
+        density -= np.log1p(2 * skew * noise).sum(axis=1)
+        noise += skew * (noise**2 - 1)
+        if self.layout.variance is not None:
+            knots, roots, _ = self._profile
+            grid = np.linspace(1.2 * knots[0], 2 * knots[-1], 4001)
+            falls = make_interp_spline(knots, roots, k=1)(grid) ** 2 / 2
             chances = np.cumsum(np.exp(-falls))
-            drawn = np.interp(rng.uniform(chances[0], chances[-1], count), chances, scores)
-            density += noise[:, variance] ** 2 / 2 - np.interp(drawn, scores, falls)
-            noise[:, variance] = drawn
+            strata = (rng.permutation(count) + rng.random(count)) / count
+            shifts = np.interp(strata * chances[-1], chances, grid)
+            density -= np.interp(shifts, grid, falls)
         for part in chunks(count, len(self.centre)):
             offsets, of_field = self._offsets(noise[part] @ self.root.T, rng)
-            points[part], density[part] = self.centre + offsets, density[part] + of_field
+            points[part], density[part] = self.centre + self._path(shifts[part]) + offsets, density[part] + of_field
         return points, density
 
     def pull(self, points: Array, gradients: Array) -> Array:
@@ -143,29 +155,48 @@ class SparseLaplace(Approximation):
         from the centre their gradients are therefore wild, however good that marginal is.
         """
         nodes, others, variance = self.layout.nodes, self.layout.others, self.layout.variance
-        offsets = points - self.centre
+        offsets, root = points - self.centre, self.peak.root(self.variance_sd)
         if variance is not None:
-            offsets -= self.peak.move(np.outer(offsets[:, others[variance]], self.peak.along_variance()))
+            offsets -= self._path(offsets[:, others[variance]])
             gradients = self._engine.gradients(self.centre + offsets)[1]
-        offsets += self.peak.move(
-            (gradients[:, others] + gradients[:, nodes] @ self.peak.slope) @ self.root @ self.root.T
-        )
+        offsets += self.peak.move((gradients[:, others] + gradients[:, nodes] @ self.peak.slope) @ root @ root.T)
         offsets[:, nodes] += self.peak.field.solve(gradients[:, nodes].T).T
         return offsets
 
-    def _profile(self) -> tuple[Array, Array]:
-        """Log variances, in standard deviations from the peak, and how far their marginal has fallen.
+    def _skew(self) -> Array:
+        """A sixth of the skewness along each axis, from the density two standard deviations to either side."""
+        steps = 2 * self.peak.move(self.root.T)
+        ahead, behind = (self._engine.gradients(self.peak.point + sign * steps)[0] for sign in (1, -1))
+        return np.clip((np.maximum(ahead, -1e300) - np.maximum(behind, -1e300)) / 16, -0.12, 0.12)
 
-        The root of the fall is interpolated. A variance that may be near zero has a long tail below.
+    @cached_property
+    def _profile(self) -> tuple[Array, Array, Array]:
+        """Shifts of the log variance from its peak, the signed root of twice its marginal's fall, and the modes' moves.
+
+        A variance that may be near zero has a long tail below, so that side is followed until it has fallen far.
         """
-        knots, problems = [-6, -2, 0, 2] if self._variance_sd > 0.3 else [-2, 0, 2], self.problems
-        roots = np.array(knots, dtype=float)
-        for at in np.flatnonzero(knots):
-            with contextlib.suppress(EngineError):
-                fall = self.peak.log_marginal - self._shifted(self.peak, knots[at] * self._variance_sd).log_marginal
-                roots[at] = np.sign(knots[at]) * np.sqrt(2 * max(fall, abs(knots[at]) / 4))
-        self.problems, scores = problems, np.linspace(-10, 6, 2001)
-        return scores, make_interp_spline(knots, roots, k=1)(scores) ** 2 / 2
+        problems, found = self.problems, {0.0: (0.0, 0 * self.centre)}
+        for scores in ((1.5, 3), (-1.5, -3, -5, -8, -12, -18, -27)):
+            mode, last, fall = self.peak, 0.0, 0.0
+            for shift in self.variance_sd * np.array(scores):
+                try:
+                    mode = self._shifted(mode, shift - last)
+                    fall = max(self.peak.log_marginal - mode.log_marginal, fall + abs(shift - last) / 10)
+                    found[shift] = np.sign(shift) * np.sqrt(2 * fall), mode.point - self.peak.point
+                except EngineError:
+                    found[shift] = shift / self.variance_sd, self.peak.move(shift * self.peak.along_variance())
+                    break
+                if fall > 9 or (last := shift) < -20:
+                    break
+        self.problems, knots = problems, sorted(found)
+        return np.array(knots), np.array([found[at][0] for at in knots]), np.array([found[at][1] for at in knots])
+
+    def _path(self, shifts: Array) -> Array:
+        """How far the mode moves with each shift of the log variance."""
+        if self.layout.variance is None:
+            return np.zeros((len(shifts), 1))
+        knots, _, moves = self._profile
+        return make_interp_spline(knots, moves, k=1)(shifts)
 
     def _offsets(self, changes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draws given these changes to the other parameters, and the log density of their fields."""
@@ -221,7 +252,7 @@ class SparseLaplace(Approximation):
 
     def _recentre(self, rng: np.random.Generator, pairs: int = 12) -> Array:
         """The mode of a skewed density is not its mean: it has too smooth a field, and too small coefficients."""
-        half, _ = self._offsets(rng.standard_normal((pairs, len(self.root))) @ self.peak.root(0).T, rng)
+        half, _ = self._offsets(rng.standard_normal((pairs, len(self.root))) @ self.root.T, rng)
         offsets, centre = np.concatenate([half, -half]), self.peak.point
         for _ in range(4):
             densities, gradients = self._engine.gradients(centre + offsets)

@@ -10,22 +10,23 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import Model
-from pystaneco.core.outputs import Outputs
+from pystaneco.core.outputs import Outputs, has_outputs
 from pystaneco.core.priors import Prior, Priors, coefficient_priors, draw_coefficients, draw_prior
 from pystaneco.core.run import Run, require_draw_memory, run_laplace, run_nuts
 from pystaneco.core.summaries import COLUMNS, labelled, summarise_classes, summarise_draws
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.mode import NEEDS_NUTS
 from pystaneco.errors import EngineError, InputError
-from pystaneco.inputs.checks import checks_keywords, choice, listing, names, positive
+from pystaneco.inputs.checks import checks_keywords, choice, listing, names, positive, whole_number
 from pystaneco.inputs.coordinates import Coords, with_geometry
 from pystaneco.inputs.neighbours import read_neighbours
+from pystaneco.inputs.rules import first_rules
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.ordinal_abundance import program, results
 from pystaneco.models.ordinal_abundance.data import read_survey
-from pystaneco.models.ordinal_abundance.laplace import Layout, SparseLaplace
+from pystaneco.models.ordinal_abundance.laplace import Layout, Quadratic, SparseLaplace
 from pystaneco.models.ordinal_abundance.results import KINDS, ZERO_CAUSES, Midpoints, Surfaces, located, read_midpoints
-from pystaneco.models.ordinal_abundance.whitening import Whitened, plain_coordinates, sampler_defaults
+from pystaneco.models.ordinal_abundance.whitening import Whitened, pilot_options, plain_coordinates, sampler_defaults
 from pystaneco.resources import PathLike
 
 MAP_DRAWS = 1000
@@ -45,6 +46,8 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
         graph: "queen" (the default: eight neighbours on a grid, or polygons that touch), "rook" (four, or
             polygons that share a side), "voronoi", a distance, or an edge list of pairs of cells.
         spatial_variance: "estimate", or the value to hold it at. Zero leaves the field out.
+        block: A coarser field, with one effect for each square of this many cells a side, or for each value of
+            this column of `cells`. Covariates stay with their cells.
         lonlat: Whether `coords` are longitude and latitude. A distance is then in kilometres.
         missing: "drop" drops cells that lack a covariate, share or coordinate, and their sites.
     """
@@ -68,6 +71,7 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
         graph: Any = None,
         spatial_variance: str | float = "estimate",
         *,
+        block: int | str | None = None,
         lonlat: bool | None = None,
         missing: str = "error",
         priors: Priors = None,
@@ -78,6 +82,7 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
             choice(spatial_variance, ("estimate",), "spatial_variance")
         estimated = isinstance(spatial_variance, str)
         self._variance = None if estimated else positive(spatial_variance, "spatial_variance", or_zero=True)
+        block = block if isinstance(block, str | None) else whole_number(block, "block")
         survey = read_survey(
             formula,
             sites,
@@ -87,6 +92,7 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
             available,
             coords,
             read_neighbours(graph),
+            block,
             lonlat,
             missing,
             self._freeze,
@@ -102,11 +108,13 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
             "coords": names(coords) or None,
             "graph": survey.neighbours,
             "spatial_variance": "estimate" if estimated else self._variance,
+            "block": block,
             "lonlat": lonlat,
         }
         self._survey, self._global_count = survey, program.global_count(survey, self._variance)
-        self._nuts_defaults = sampler_defaults(survey.lattice.size)
-        super().__init__(priors, stan_file, extra_data)
+        self._thin = estimated and bool(survey.sites_a_node.mean() < 4)
+        self._nuts_defaults = sampler_defaults(survey.lattice.size, self._thin)
+        super().__init__(program.read_priors(priors), stan_file, extra_data)
         self.cells = self._arguments["cells"]
         if self._extra.sources:  # a Series may have become a column
             self._survey = replace(survey, sites=self.data, cells=self.cells)
@@ -120,7 +128,8 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
         return f"{super().__repr__()}\n{len(self.cells):,} cells; {self._survey.region.graph.describe()}"
 
     def _default_priors(self) -> dict[str, Prior]:
-        return program.default_priors(self._survey, self._variance)
+        released = first_rules() or not has_outputs(self._program)
+        return program.default_priors(self._survey, self._variance, released)
 
     def _published_priors(self) -> dict[str, Prior]:
         """Variance 100 for standardised coefficients, and a nearly flat prior on the cuts."""
@@ -146,12 +155,28 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
         return self._open(options, **plain_coordinates(self._survey.lattice, self._global_count, constrained=False))
 
     def _whiten(self, options: Options) -> Whitened | None:
-        with self._open_unconstrained(options) as engine:
-            laplace = self._approximate(engine, options) if engine.differentiable else None
-            return Whitened(laplace, self._global_count, options.rng(3)) if laplace else None
+        """By the Laplace approximation, and then by the mean curvature over a pilot run if that is needed."""
+        lattice, sizes = self._survey.lattice, (self._global_count, len(self._survey.design.names))
+        with self._open_unconstrained(options) as plain:
+            if not plain.differentiable:
+                return None
+            laplace = self._approximate(plain, options)
+            whitened = Whitened(laplace.peak, laplace.centre, laplace.variance_sd, *sizes, options.rng(3))
+            if (pilot := pilot_options(lattice.size, self._thin, options)) is None:
+                return whitened
+            with self._open(pilot, **whitened.coordinates) as engine:
+                starts = whitened.starts(engine, pilot.chains, pilot.rng(1))
+                draws = engine.sample(starts, whitened.inverse_metric, pilot.warmup or 0, pilot).draws
+            draws |= {"global": draws["unbounded"], "local": draws["unit_field"]}
+            points = plain.locate({name: np.concatenate(values[:, 1::2]) for name, values in draws.items()})
+            mean = Quadratic(plain, lattice, laplace.layout, points)
+        spread = max(laplace.variance_sd, draws["unbounded"][..., -1].std())
+        return Whitened(mean, mean.point, 1.25 * spread, *sizes, options.rng(5))
 
     def _run(self, options: Options) -> Run:
         nodes = self._survey.lattice.size
+        if options.method == "nuts":
+            options = replace(options, left_out=("local",), single=("unit_field",))
         require_draw_memory(int(1.2 * nodes), options)
         if options.method == "laplace":
             with self._open_unconstrained(options) as engine:
@@ -332,11 +357,11 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
         return [problem] if terms and not self._run.notes["prior_only"] else []
 
     def _remarks(self) -> list[str]:
-        if self.model._variance is not None or np.mean(self._survey.sampled[self._survey.sampled > 0] == 1) < 0.9:
+        if self.model._variance is not None or np.mean(self._survey.sites_a_node == 1) < 0.9:
             return []
         return [
             "With one site a cell, a rough field is hard to tell from noise, and 'spatial_variance' scales the other "
-            "parameters. Hold it at a few values and compare, or give it a tighter prior."
+            "parameters. Compare with a variance that is held, or with the coarser field of block=."
         ]
 
     def _dimensions(self) -> Dimensions:

@@ -7,10 +7,21 @@ import numpy as np
 
 from pystaneco.arrays import Array
 from pystaneco.core.extra_data import ExtraData
-from pystaneco.core.priors import Prior, coefficient_priors, normal, stan_prior, standardised_priors
+from pystaneco.core.priors import Prior, Priors, coefficient_priors, normal, stan_prior, standardised_priors
 from pystaneco.models.ordinal_abundance.data import Survey
 from pystaneco.models.ordinal_abundance.field import Lattice
 from pystaneco.models.ordinal_abundance.whitening import plain_coordinates
+
+_WORKING = (
+    "global",
+    "local",
+    "unbounded",
+    "log_jacobian",
+    "excess",
+    "unit_field",
+    "cut_from_zero",
+    "log_likelihood",
+)
 
 
 def global_count(survey: Survey, variance: float | None) -> int:
@@ -18,14 +29,26 @@ def global_count(survey: Survey, variance: float | None) -> int:
     return len(survey.design.names) + len(survey.cut_labels) + (variance is None)
 
 
-def default_priors(survey: Survey, variance: float | None) -> dict[str, Prior]:
+def default_priors(survey: Survey, variance: float | None, released: bool) -> dict[str, Prior]:
+    """The field's typical sd is exponential, with a 1% chance of over 3. What is `released` keeps its prior."""
     priors = coefficient_priors(survey.design, 0, 2.5)
     if survey.design.has_intercept:
         priors["Intercept"] = normal(0, 5)
     if survey.cut_labels:
         priors["cut_gap"] = Prior("gamma", (2, 1.5))
-    if variance is None:
+    if variance is None and released:
         priors["spatial_variance"] = Prior("exponential", (0.2,))
+    elif variance is None:
+        scale = (3 / np.log(100)) ** 2 / survey.lattice.typical_variance()
+        priors["spatial_variance"] = Prior("weibull", (0.5, float(f"{scale:.3g}")))
+    return priors
+
+
+def read_priors(priors: Priors) -> Priors:
+    """One bare number for the variance is the rate of an exponential prior."""
+    rate = priors.get("spatial_variance") if isinstance(priors, Mapping) else None
+    if isinstance(priors, Mapping) and isinstance(rate, list | tuple | np.ndarray) and np.size(rate) == 1:
+        return {**priors, "spatial_variance": Prior("exponential", tuple(np.ravel(rate)))}
     return priors
 
 
@@ -100,12 +123,11 @@ def count_data(counts: Array) -> dict[str, Any]:
 
 def kept_variables(survey: Survey, draws: Mapping[str, Array], added: list[str], edited: bool) -> dict[str, Array]:
     """What a fit holds. The field is most of its size, so it is there once, in single precision."""
-    working = {"global", "local", "unbounded", "excess", "unit_field", "cut_from_zero", "log_likelihood"} - set(added)
-    kept = {name: values.copy() for name, values in draws.items() if name not in working}
+    kept = {name: values.copy() for name, values in draws.items() if name in added or name not in _WORKING}
     kept["beta"] = kept["beta"] @ survey.design.to_user.T
     if survey.cut_labels:
         kept["cut"] = draws["cut_from_zero"][..., 1:].copy()
-    kept["spatial_effect"] = draws["unit_field"].astype(np.float32)
+    kept["spatial_effect"] = draws["unit_field"].astype(np.float32, copy=False)
     if edited:  # an edit may leave no way back from the variables above
         kept["global"] = draws["unbounded"].copy()
         kept |= {} if kept["spatial_variance"].all() else {"local": kept["spatial_effect"].copy()}

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pystaneco.arrays import Array
 from pystaneco.codec import storable
-from pystaneco.errors import warn
+from pystaneco.errors import InputError, warn
 from pystaneco.geometry import graphs
 from pystaneco.geometry.graphs import Graph, unwrapped
 from pystaneco.inputs.checks import listing, reject_rows, require_columns
@@ -50,10 +51,21 @@ def positions(cells: pd.DataFrame, coordinates: Coordinates) -> Array:
     return unwrapped(coordinates.raw(cells)) if coordinates.in_degrees else coordinates.raw(cells)
 
 
+def blocks(cells: pd.DataFrame, coordinates: Coordinates | None, block: int | str | None) -> Array | None:
+    """Each cell's block, numbered from 0: by a column, or by squares of that many cells a side."""
+    if block is None:
+        return None
+    if isinstance(block, str):
+        return pd.factorize(cells[block], sort=True)[0]
+    if coordinates is None or (lattice := graphs.grid_lattice(positions(cells, coordinates))) is None:
+        raise InputError(f"block={block} needs coordinates on a rectangular grid. Name a column that groups the cells.")
+    return np.unique(lattice // block, axis=0, return_inverse=True)[1].ravel()
+
+
 @storable
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The graph of the field, and each cell's node in it. Cells at one point share a node.
+    """The graph of the field, and each cell's node in it. Cells at one point, or in one block, share a node.
 
     Nodes are sorted by component, then by position and label, so that the order of the cells has no effect.
     """
@@ -86,5 +98,19 @@ class Region:
                 graph = graphs.distance_graph(plane, neighbours)
         if not len(graph.edges):
             warn("No cell has a neighbour, so the spatial effects are independent. Check graph= and its units.")
+        return cls._by_component(graph, node.ravel())
+
+    def merged(self, block: Array | None) -> "Region":
+        """One node for each block of cells. Two blocks are neighbours if any of their cells are."""
+        if block is None:
+            return self
+        if (count := block.max() + 1) == 1:
+            raise InputError("block= puts every cell in one block. Use smaller blocks, or spatial_variance=0.")
+        member = sparse.csr_array((np.ones(len(block)), (self.node, block)))
+        touching = member.T @ (self.graph.adjacency() + sparse.eye_array(self.graph.size)) @ member
+        return self._by_component(Graph.of_pairs(count, np.column_stack(touching.nonzero())), block)
+
+    @classmethod
+    def _by_component(cls, graph: Graph, node: Array) -> "Region":
         rank = np.argsort(np.argsort(graph.components(), kind="stable"))
-        return cls(Graph.of_pairs(graph.size, rank[graph.edges]), rank[node.ravel()])
+        return cls(Graph.of_pairs(graph.size, rank[graph.edges]), rank[node])

@@ -1,9 +1,10 @@
 """Coordinates in which the posterior is nearly independent, so that NUTS needs only a diagonal metric.
 
-The field is built from coarse to fine. Each node is regressed, under the Laplace approximation, on a few nearby
+The field is built from coarse to fine. Each node is regressed, under a normal approximation, on a few nearby
 nodes of earlier tiers, and the sampler moves its residual. That is a sparse inverse Cholesky factor.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from scipy import sparse
 
 from pystaneco.arrays import Array, chunks
 from pystaneco.engine.approximation import Approximation, pulled_in
-from pystaneco.engine.base import Engine
+from pystaneco.engine.base import Engine, Options
 from pystaneco.models.ordinal_abundance.field import Field, Lattice
-from pystaneco.models.ordinal_abundance.laplace import SparseLaplace
+from pystaneco.models.ordinal_abundance.laplace import Quadratic
 
-PARENTS = 8
+PARENTS = 5
 _DRAWS = 256
+_SMALL = 2000  # nodes
 
 Tier = tuple[Array, Array]
 """Some nodes, and their parents (node, PARENTS), padded with -1."""
@@ -28,6 +30,12 @@ def plain_coordinates(lattice: Lattice, count: int, constrained: bool = True) ->
     return {
         "global_centre": np.zeros(count),
         "global_mix": np.eye(count),
+        "marginal_scale": 0,
+        "field_share": 0.0,
+        "variance_knee": 0.0,
+        "n_centred": 0,
+        "centred_node": np.zeros(0, dtype=int),
+        "centred_share": np.zeros(0),
         "field_centre": np.zeros(lattice.size),
         "field_slope": np.zeros((lattice.size, count)),
         "T": 1,
@@ -41,37 +49,51 @@ def plain_coordinates(lattice: Lattice, count: int, constrained: bool = True) ->
     }
 
 
-def sampler_defaults(nodes: int) -> dict[str, Any]:
+def sampler_defaults(nodes: int, thin: bool) -> dict[str, Any]:
     """A small field is cheap, and often far from normal, so its sampler adapts the metric and takes shorter steps.
 
-    In a large one the sheer dimension keeps steps short, and a lower acceptance rate halves the trajectories.
+    In a large one the sheer dimension keeps steps short, and a lower acceptance rate halves the trajectories. Where
+    the data are `thin`, the variance mixes more slowly.
     """
-    if nodes <= 2000:
-        return {"draws": 1000, "warmup": 500, "target_accept": 0.9}
+    if nodes <= _SMALL:
+        return {"draws": 2000 if thin else 1000, "warmup": 500, "target_accept": 0.9}
     if nodes <= 10_000:
         return {"draws": 1000, "warmup": 100}
-    return {"draws": 500, "warmup": 75, "target_accept": 0.7}
+    return {"draws": 1000 if thin else 500, "warmup": 60, "target_accept": 0.7}
+
+
+def pilot_options(nodes: int, thin: bool, options: Options) -> Options | None:
+    """Thin data put the variance far above the Laplace approximation's, so a large field is whitened again there."""
+    if not thin or nodes <= _SMALL:
+        return None
+    seed = int(options.rng(4).integers(2**31))
+    return replace(options, seed=seed, chains=2, warmup=25, draws=40, target_accept=0.7, max_treedepth=6, single=())
 
 
 class Whitened(Approximation):
-    """The Laplace approximation as independent normals. `coordinates` is Stan's data for that change."""
+    """A normal approximation as independent normals. `coordinates` is Stan's data for that change."""
 
-    def __init__(self, laplace: SparseLaplace, count: int, rng: np.random.Generator) -> None:
-        layout, field = laplace.layout, laplace.peak.field
-        own, added = layout.others[:count], layout.others[count:]
-        covariance = laplace.root @ laplace.root.T
+    def __init__(
+        self, quadratic: Quadratic, centre: Array, variance_sd: float, count: int, terms: int, rng: np.random.Generator
+    ) -> None:
+        """`count` is the length of Stan's `global`, whose first `terms` are the coefficients."""
+        layout, field, root = quadratic.layout, quadratic.field, quadratic.root(variance_sd)
+        own, added, covariance = layout.others[:count], layout.others[count:], root @ root.T
         mix = np.linalg.cholesky(covariance[:count, :count])
         sweep, variances = _sweep(field, rng)
         self.coordinates = sweep | {
-            "global_centre": laplace.centre[own],
+            "global_centre": centre[own],
             "global_mix": mix,
-            "field_centre": laplace.centre[layout.nodes],
-            "field_slope": laplace.peak.slope[:, :count] @ mix,
+            "field_centre": centre[layout.nodes],
+            "field_slope": quadratic.slope[:, :count] @ mix,
             "excess_share": field.share,
             "excess_weight": (field.lattice.sizes > 1) / np.sqrt(field.sum_variance),
         }
-        self.centre, self.inverse_metric = np.zeros(len(laplace.centre)), np.ones(len(laplace.centre))
-        self.centre[added] = laplace.centre[added]
+        if layout.variance is not None:
+            share = _field_share(quadratic, centre[own[:terms]], count)
+            self.coordinates |= {"marginal_scale": 1, "field_share": share, **_variance_coordinates(field, variance_sd)}
+        self.centre, self.inverse_metric = np.zeros(len(centre)), np.ones(len(centre))
+        self.centre[added] = centre[added]
         self.inverse_metric[added], self.inverse_metric[layout.nodes] = np.diag(covariance)[count:], variances
         self._others = layout.others
 
@@ -84,6 +106,33 @@ class Whitened(Approximation):
         offsets = self.draw(chains, rng)[0] - self.centre
         offsets[:, self._others] *= 1.5
         return pulled_in(engine, self.centre, offsets, np.inf)
+
+
+def _field_share(quadratic: Quadratic, beta: Array, count: int) -> float:
+    """Twice the power of the variance by which the coefficients and the gaps between cuts grow with it."""
+    scaling = np.zeros(len(quadratic.precision))
+    scaling[: len(beta)], scaling[len(beta) : count - 1] = beta, 1
+    pull = quadratic.precision @ scaling
+    growth = pull @ (quadratic.along_variance() * quadratic.layout.free) / max(pull @ scaling, 1)
+    return float(np.clip(2 * growth, 0, 0.8))
+
+
+def _variance_coordinates(field: Field, variance_sd: float) -> dict[str, Any]:
+    """A variance that is clear of zero keeps its log, and each node is centred by the data's share of its precision.
+
+    Where the log is loosely known, zero is within reach, and both would make a funnel.
+    """
+    information = np.maximum(field.extra, 0)
+    shares = information / (information + np.maximum(field.lattice.graph.degrees, 1))
+    shares *= np.interp(variance_sd, [0.7, 1], [1, 0])
+    centred = np.flatnonzero(shares > 0.02)
+    knee = np.interp(variance_sd, [0.55, 0.8], [-6, 2])
+    return {
+        "variance_knee": knee,
+        "n_centred": len(centred),
+        "centred_node": centred + 1,
+        "centred_share": shares[centred],
+    }
 
 
 def _sweep(field: Field, rng: np.random.Generator) -> tuple[dict[str, Any], Array]:
