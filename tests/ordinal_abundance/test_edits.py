@@ -12,7 +12,7 @@ import pystaneco as pse
 from pystaneco.core.criteria import psis_loo
 from tests.edit_contract import followed
 from tests.ordinal_abundance.atlas import CELLS, LEVELS, SITES, build, stages
-from tests.support import Inline, assert_recovers, edit
+from tests.support import Inline, assert_recovers, edit, same_data
 
 ERROR_VARIANCE = (
     ("\nparameters {", "\nparameters {\n  real<lower=0> error_variance;"),
@@ -30,6 +30,7 @@ TRUTH = {"Intercept": 1.0, "rain": 2.0, "cut(1)": 2.0, "cut(2)": 4.0, "error_var
 
 
 @cache
+@same_data()
 def noisy_survey():
     rng = np.random.default_rng(1)
     cells = pd.DataFrame(np.ndindex(6, 5), columns=["x", "y"]).reset_index(names="cell")

@@ -14,7 +14,7 @@ from pystaneco.models.ordinal_abundance.laplace import SparseLaplace
 from pystaneco.studies import protea, protea_presence
 from tests.ordinal_abundance.atlas import CELLS, LEVELS, SITES, TRUTH, atlas, build, observed_by_quadrature
 from tests.quick_stress import quick_stress
-from tests.support import assert_recovers, check_download, dataset, quiet
+from tests.support import assert_recovers, check_download, dataset, quiet, same_data
 
 MIDPOINTS = [0, 5, 50, 150]
 OPTIONS = {"seed": 1, "engine": "embedded", "progress": False, "cores": 1}
@@ -40,7 +40,7 @@ def draws_in(fit, cell):
 
 @pytest.mark.stochastic
 def test_nuts_recovers_the_truth_and_laplace_is_near_it():
-    sites, cells = atlas(18, 14, 2500)
+    sites, cells = same_data()(atlas)(18, 14, 2500)
     model = build(sites, cells)
     with quiet():
         fit = model.fit(draws=400, chains=2, warmup=100, **OPTIONS)
@@ -77,7 +77,7 @@ test_awkward_surveys = quick_stress(
 @pytest.mark.stochastic
 def test_whitening_again_after_a_pilot_finds_the_posterior_of_thin_data(monkeypatch):
     """One record a cell and a rough field: the Laplace approximation puts the variance too low."""
-    sites, cells = atlas(14, 12, 400, variance=12)
+    sites, cells = same_data()(atlas)(14, 12, 400, variance=12)
     model = build(sites.drop_duplicates("cell"), cells)
     first = model._whiten(Options()).coordinates["global_centre"][-1]
     with quiet():
