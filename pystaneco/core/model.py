@@ -236,10 +236,19 @@ class Model(ABC, Generic[F]):
     ) -> F:
         """Fit the model, and warn if the fit has problems.
 
-        `method` is "nuts"; "importance", which is as exact and much quicker for few parameters, and falls back on
-        NUTS; or "laplace" for a quick approximation. Some models add others. `draws` counts each chain's, or all of
-        them for Laplace. `warmup` of 150 or more lets Stan adapt the
-        metric too. `prior_only` leaves the likelihood out. The same seed and engine give the same draws.
+        Args:
+            method: "nuts"; "importance", which is as exact, is much quicker for few parameters, and falls back on
+                NUTS; or "laplace", a quick approximation. Some models add others.
+            draws: For each chain; or with "laplace", in all. By default, the model's own number.
+            chains: How many chains to run.
+            seed: The same seed and engine give the same draws. By default, a fresh one.
+            engine: "cmdstan", "embedded", or "auto" for CmdStan where it is installed.
+            progress: Whether to show progress.
+            warmup: Iterations of tuning. From 150, Stan adapts the metric too.
+            target_accept: Stan's `adapt_delta`. Nearer 1, steps are shorter and diverge less.
+            max_treedepth: A transition takes at most 2 to this power of steps.
+            cores: How many chains run at once. By default, one on each core.
+            prior_only: Whether to leave the likelihood out.
         """
         options = self._options(
             method, draws, chains, seed, engine, progress, warmup, target_accept, max_treedepth, cores, prior_only

@@ -35,7 +35,7 @@ _POSITIVE = ("half_normal", "lognormal", "gamma", "inv_gamma", "exponential", "h
 @storable
 @dataclass(frozen=True, repr=False)
 class Prior:
-    """A distribution under Stan's name and arguments: `Prior("gamma", (2, 0.2))`, or the text "gamma(2, 0.2)"."""
+    """A distribution's `family` and `arguments`, as in Stan: `Prior("gamma", (2, 0.2))`, or "gamma(2, 0.2)"."""
 
     family: str
     arguments: tuple[float, ...]

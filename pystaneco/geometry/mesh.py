@@ -19,7 +19,7 @@ _ON_THE_EDGE = 1e-6  # how far outside a cell a point may lie, as a share of the
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
 class Mesh:
-    """Nodes joined into cells, in the units of the data's coordinates.
+    """`nodes` joined into `cells`, in the units of the data's coordinates.
 
     Make one with `line`, `rectangle`, `triangles` or `polygon`.
     """
@@ -40,14 +40,14 @@ class Mesh:
 
     @classmethod
     def line(cls, nodes: Any) -> "Mesh":
-        """Segments between neighbouring positions, which need not be evenly spaced."""
+        """Segments between neighbouring `nodes`, which need not be evenly spaced."""
         positions = _axis(nodes, "nodes")
         left = np.arange(len(positions) - 1)
         return cls(positions[:, None], np.column_stack([left, left + 1]))
 
     @classmethod
     def rectangle(cls, x_nodes: Any, y_nodes: Any) -> "Mesh":
-        """A grid whose boxes are each cut from lower left to upper right. Nodes are in order of x, then y."""
+        """The grid of `x_nodes` by `y_nodes`, in order of x and then y. Boxes are cut from lower left to upper right."""
         x, y = np.meshgrid(_axis(x_nodes, "x_nodes"), _axis(y_nodes, "y_nodes"), indexing="ij")
         height = x.shape[1]
         lower_left = np.arange(x.size).reshape(x.shape)[:-1, :-1].reshape(-1, 1, 1)
@@ -82,7 +82,7 @@ class Mesh:
         return np.abs(self._signed_sizes)
 
     def contains(self, points: Any) -> Array:
-        """Whether each of the points, (point, axis), lies in the mesh or on its boundary."""
+        """Whether each of the `points`, (point, axis), lies in the mesh or on its boundary."""
         positions = _pairs(points, "points") if self._axes == 2 else _finite(points, "points").reshape(-1, 1)
         return locate(self, positions)[1].min(axis=1) >= -_ON_THE_EDGE
 

@@ -86,7 +86,7 @@ def fit_many(
     progress: bool = True,
     **options: Any,
 ) -> Batch:
-    """Fit each model, on local processes or on any `concurrent.futures` executor. `options` go to `fit`.
+    """Fit each of `models`, by name, on local processes or on any `concurrent.futures` executor. `options` go to `fit`.
 
     With a `folder`, each fit is saved as it finishes, and a rerun fits only what is missing or changed.
     A failure loses no other fit. Each fit's seed comes from `seed` and its name.

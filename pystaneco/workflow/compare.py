@@ -16,7 +16,7 @@ Fits = Mapping[Any, Fit[Any]]
 
 
 def compare(fits: Fits, criterion: str = "loo", *, k: float = 1) -> pd.DataFrame:
-    """A table of fits by name, best first. `difference` is each one's distance behind the best.
+    """A table of the `fits`, by name, best first. `difference` is each one's distance behind the best.
 
     `criterion` is "loo" (leave-one-out log predictive density), "dic", "loss" (posterior predictive loss,
     with weight `k`), or "aic" or "bic" for maximum-likelihood fits.

@@ -78,7 +78,7 @@ def cross_validate(
     progress: bool = True,
     **options: Any,
 ) -> CrossValidation:
-    """Refit without each fold and predict it. `options` go to `fit`.
+    """Refit `model` without each fold and predict it. `options` go to `fit`.
 
     `folds` is "random", "spatial" (compact blocks) or "future" (the last `k` stretches of `horizon` times,
     each from its past); a number of folds of the model's usual kind; or your own: a column's name, or a

@@ -1,22 +1,21 @@
 """The manual's examples run, with short chains, and its links lead somewhere."""
 
 import functools
+import inspect
 import re
+import sys
 from pathlib import Path
 
 import pytest
 
 import pystaneco as pse
 from pystaneco.cli import main
-from tests.support import quiet
+from tests.support import data_path, quiet
 from tools import stan_reference
+from tools.pictures import examples
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
 @pytest.fixture
@@ -38,6 +37,8 @@ def short_chains(monkeypatch, tmp_path):
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)
 def test_the_examples_run(page, short_chains):
     names = {}
+    for name in set(re.findall(r'datasets.load\("(\w+)"', "".join(examples(page)))) - {"meuse"}:
+        data_path(name)
     exec(compile("\n".join(examples(page)), str(page), "exec"), names)
     assert any(isinstance(value, pse.Model | pse.Fit) for value in names.values())
 
@@ -54,6 +55,25 @@ def test_links_lead_somewhere():
             if not target.exists() or (heading and heading not in anchors):
                 broken.append((page.name, path, heading))
     assert not broken
+
+
+def public_calls():
+    for name in pse.__all__:
+        if callable(found := getattr(pse, name)) and found not in (pse.Model, pse.Fit):
+            yield found
+            for owner in (found, getattr(sys.modules[found.__module__], f"{name}Fit", None)):
+                members = inspect.getmembers(owner, inspect.isroutine) if inspect.isclass(owner) else ()
+                yield from (member for name, member in members if name[0] != "_" and not inspect.isbuiltin(member))
+
+
+def test_every_public_argument_is_described():
+    common, missing = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.M), set()
+    for call in public_calls():
+        if "pystaneco" in getattr(call, "__module__", "") and not (isinstance(call, type) and issubclass(call, Exception)):
+            for name in set(inspect.signature(call).parameters) - {"self", *common}:
+                if not re.search(rf"`{name}\b|^\s+{name}:", inspect.getdoc(call) or "", re.M):
+                    missing.add(f"{call.__qualname__}({name})")
+    assert not missing
 
 
 def test_the_stan_reference_is_current_and_has_every_function():

@@ -217,7 +217,8 @@ class SpatialGLM(Model["SpatialGLMFit"]):
 class SpatialGLMFit(Fit[SpatialGLM]):
     """Predictions, the index, the fields, effects and residuals.
 
-    A delta family has two predictors. Results that each has are side by side, under "presence" and "positive".
+    A delta family has two predictors, "presence" and "positive". Results give both side by side, or the one that
+    `part` names.
     """
 
     @checks_keywords
@@ -233,7 +234,7 @@ class SpatialGLMFit(Fit[SpatialGLM]):
 
     @checks_keywords
     def index(self, grid: TableLike, area: float | str = 1.0, level: float = 0.95) -> pd.DataFrame:
-        """The sum over a grid of the mean times `area`, for each time. It is summed within each draw.
+        """The sum over the cells of `grid` of the mean times `area`, for each time. It is summed within each draw.
 
         `area` is a number or a column, in the exposure's unit. A grid with no time column serves for every period
         that has data. Random effects whose groups the grid does not name are taken as zero.

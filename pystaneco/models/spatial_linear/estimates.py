@@ -82,7 +82,7 @@ class Estimates(Predictions[M]):
         return results.effects(self._survey, *self._coefficients).contrasts(by, at, level)
 
     def smooth(self, name: str, points: int = 100, level: float = 0.95) -> pd.DataFrame:
-        """The curve of `s(name)` about its mean in the data, with a pointwise interval."""
+        """The curve of the smooth of the column `name`, about its mean in the data, with a pointwise interval."""
         if not self._survey.smoothed:
             raise InputError("The formula has no s() term.")
         return results.smooth(self._survey, *self._coefficients, name, points, level)
@@ -100,7 +100,10 @@ class Estimates(Predictions[M]):
         return self._located(self._checked.only.influence())
 
     def variogram(self, bins: int = 15, cutoff: float | None = None) -> pd.DataFrame:
-        """The residuals' empirical variogram: `distance`, `semivariance`, `pairs` and the `fitted` value."""
+        """The residuals' empirical variogram: `distance`, `semivariance`, `pairs` and the `fitted` value.
+
+        Pairs of rows are put into so many `bins`, out to the distance `cutoff`.
+        """
         if self._survey.coordinates is None:
             raise InputError("A variogram needs coordinates, and this model has none.")
         return results.variogram(self._checked, self._survey.points(self._survey.fitted), bins, cutoff)

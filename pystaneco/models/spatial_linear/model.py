@@ -161,7 +161,7 @@ class SpatialLinear(Model["SpatialLinearFit"]):
         """Choose among the formula's terms, respecting marginality.
 
         `direction` is "backward", "forward" or "all" (subsets), and `criterion` is "p_value", "aic", "bic" or
-        "loo". The options are `threshold` (for p-values; 0.15), `keep` (terms never dropped) and `engine`.
+        "loo". The `options` are `threshold` (for p-values; 0.15), `keep` (terms never dropped) and `engine`.
         """
         candidates = selection.Candidates(self._survey, self._with_formula, SpatialLinearFit._candidate_moments)
         return selection.select(candidates, direction, criterion, **options)
