@@ -3,11 +3,11 @@ site_description: Hand-written Stan models for ecological and environmental fiel
 strict: true
 use_directory_urls: false # so that the built site opens from a folder
 theme:
-  name: material
-  font: false
-  features: [navigation.sections, content.code.copy, toc.integrate]
+  name: readthedocs
+  navigation_depth: 3
+extra_css: [site.css]
 hooks: [tools/site.py]
-markdown_extensions: [tables, pymdownx.superfences, toc]
+markdown_extensions: [tables, fenced_code, toc]
 validation:
   omitted_files: warn
   unrecognized_links: warn
