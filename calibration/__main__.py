@@ -16,7 +16,6 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m calibration")
     parser.add_argument("cases", nargs="*", default=["*"], help=f"names or patterns, from: {', '.join(CASES)}")
     parser.add_argument("--replicates", type=int, default=REPLICATES)
-    parser.add_argument("--method", default="nuts")
     parser.add_argument("--engine", default="embedded")
     parser.add_argument("--images", type=Path, default=Path(__file__).parents[1] / "docs" / "images")
     options = parser.parse_args()
@@ -24,8 +23,7 @@ def main() -> int:
         warnings.simplefilter("ignore", category)
     rows = {}
     for name in (name for pattern in options.cases for name in fnmatch.filter(CASES, pattern)):
-        settings = {"method": options.method, "engine": options.engine, "progress": sys.stderr.isatty()}
-        table, held_out = run(CASES[name], options.replicates, **settings)
+        table, held_out = run(CASES[name], options.replicates, engine=options.engine, progress=sys.stderr.isatty())
         rank_plot(table, name).save(options.images / f"calibration-{name}.png", dpi=75, verbose=False)
         rows[name] = summarise(table, held_out)
         if len(rows) == 1:

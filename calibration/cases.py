@@ -59,6 +59,7 @@ def _reported(report: Any, censored: str | None) -> Case:
 
 CASES = {
     "spatial-linear": _case("spatial_linear"),
+    "spatial-linear-importance": _case("spatial_linear", method="importance"),
     "spatial-areal": Case(lattice, partial(pse.SpatialLinear, "value ~ depth", coords=("x", "y"), covariance="car")),
     "spatial-censored": _reported(below_limits, "below"),
     "wrong-half-limit": _reported(half_limits, None),

@@ -36,6 +36,7 @@ class Case:
     """Takes the model, and gives options for the fitted copies alone."""
     plausible: Callable[[pd.DataFrame], bool] = lambda _: True
     """Whether to keep a simulated table."""
+    method: str = "nuts"
 
 
 def simulated_models(case: Case, replicates: int) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -65,13 +66,15 @@ def simulated_models(case: Case, replicates: int) -> tuple[dict[str, Any], dict[
 def run(case: Case, replicates: int, **options: Any) -> tuple[pd.DataFrame, list[np.ndarray]]:
     """The truth's place among the draws, by replicate and quantity; and that of held-out values, by replicate."""
     models, truths = simulated_models(case, replicates)
-    options = {"seed": 1, "chains": 2, "draws": 150} | options
+    options = {"method": case.method, "seed": 1, "chains": 2, "draws": 150} | options
     batch, rng = pse.fit_many(models, **options), np.random.default_rng(0)
     if not batch:
         raise RuntimeError("Every fit failed.") from next(iter(batch.failures.values()))
     rows = [{"replicate": name, "failed": True} for name in batch.failures]
     for name, fit in batch.items():
-        rows += [{"replicate": name, "failed": False} | row for row in _places(fit, truths[name], rng)]
+        rows += [
+            {"replicate": name, "failed": False, "method": fit.method} | row for row in _places(fit, truths[name], rng)
+        ]
     folds = {name: next(iter(make_folds(models[name], None, 4, 1, rng).values())) for name in list(batch)[:HELD_OUT]}
     trained = pse.fit_many(dict(_trained(models, folds)), **options)
     return pd.DataFrame(rows), [_held_out(fit, models[name].data[folds[name][1]], rng) for name, fit in trained.items()]
@@ -129,6 +132,7 @@ def summarise(table: pd.DataFrame, held_out: list[np.ndarray]) -> dict[str, Any]
     corrected = min(1.0, p_values.min() * len(p_values))
     return {
         "Fits": fitted["replicate"].nunique(),
+        "By NUTS": fitted["replicate"][fitted["method"] == "nuts"].nunique(),
         "Failed": int(table["failed"].sum()),
         "Parameters": len(p_values),
         "50% cover": f"{fitted['in_50'].dropna().mean():.1%}",

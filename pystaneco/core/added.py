@@ -66,14 +66,14 @@ def draw_the_rest(
         momentum = rng.standard_normal(len(point)) * moves
         floor = density - momentum @ momentum / 2 - rng.exponential()
         moved, slope = point, gradient
-        for _ in range(_LEAPS):
-            momentum = momentum + step / 2 * slope * moves
-            moved = moved + step * momentum
-            reached, slope = prior.gradient(moved)
-            momentum = momentum + step / 2 * slope * moves
-            if not np.isfinite(reached):
-                break
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):  # a step that flies off is refused
+            for _ in range(_LEAPS):
+                momentum = momentum + step / 2 * slope * moves
+                moved = moved + step * momentum
+                reached, slope = prior.gradient(moved)
+                momentum = momentum + step / 2 * slope * moves
+                if not np.isfinite(reached):
+                    break
             if reached - momentum @ momentum / 2 > floor:
                 point, density, gradient = moved, reached, slope
     return {name: values[0] for name, values in prior.constrain(point[None], names=free).items()}

@@ -22,7 +22,7 @@ WEIGHT = "log_weight"
 MOST_PARAMETERS = 25
 _MOST_ROUNDS, _MOST_THINNING = 6, 5
 _GOOD, _LEAST = 0.65, 0.15  # effective draws for each that is proposed
-_ENOUGH = 0.35  # and for each that is kept
+_ENOUGH, _ENOUGH_IN_THE_TAILS = 0.35, 0.25  # and for each that is kept
 _BURN_IN = 20
 
 Density = Callable[[Array], Array]
@@ -79,7 +79,8 @@ def _adapted(log_density: Density, size: int, rng: np.random.Generator) -> Mixtu
 def _mixed(points: Array) -> bool:
     """Whether chains (chain, draw, coordinate) agree as well as so many draws can, and enough of them count."""
     count, table = points[..., 0].size, convergence(elements("", points))
-    return not ((table["ess_bulk"] < _ENOUGH * count) | (table["r_hat"] > 1 + 4 / points.shape[1])).any()
+    few = (table["ess_bulk"] < _ENOUGH * count) | (table["ess_tail"] < _ENOUGH_IN_THE_TAILS * count)
+    return not (few | (table["r_hat"] > 1 + 4 / points.shape[1])).any()
 
 
 def _judged(log_weights: Array) -> tuple[float, float]:

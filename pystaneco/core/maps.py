@@ -11,7 +11,7 @@ from mizani.breaks import breaks_extended
 from scipy.spatial import KDTree
 
 from pystaneco.arrays import Array
-from pystaneco.core.plots import BLUE, in_order, theme, wrapped
+from pystaneco.core.plots import BLUE, in_order, plain_numbers, theme, wrapped
 from pystaneco.errors import InputError
 from pystaneco.geometry.graphs import grid_lattice
 from pystaneco.inputs.coordinates import Coordinates, has_geometry
@@ -230,8 +230,8 @@ def _framed(figure: Any, table: Any, aspect: float) -> Any:
         figure += p9.facet_wrap("panel", ncol=across, labeller=wrapped(width))
     return (
         figure
-        + p9.scale_x_continuous(breaks=_ticks(width / 1.1), labels=_plain)
-        + p9.scale_y_continuous(breaks=_ticks(width * aspect / 0.7), labels=_plain)
+        + p9.scale_x_continuous(breaks=_ticks(width / 1.1), labels=plain_numbers)
+        + p9.scale_y_continuous(breaks=_ticks(width * aspect / 0.7), labels=plain_numbers)
         + theme(min(24, 2.4 + width * across), min(24, 0.9 + (0.25 + width * aspect) * down))
     )
 
@@ -244,7 +244,3 @@ def _ticks(room: float) -> Any:
         return found[:: -(-len(found) // most)] if len(found) else np.array([float(f"{np.mean(limits):.6g}")])
 
     return breaks
-
-
-def _plain(values: Any) -> list[str]:
-    return [f"{value:,.10g}".replace("-", "−") for value in values]

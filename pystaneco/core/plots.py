@@ -50,6 +50,11 @@ def diverging_fill(name: str) -> Any:
     return p9.scale_fill_gradient2(low="#2166AC", mid="#F7F7F7", high="#B2182B", name=name)
 
 
+def plain_numbers(values: Any) -> list[str]:
+    """Labels for an axis, with no exponents."""
+    return [f"{value:,.10g}".replace("-", "−") for value in values]
+
+
 def wrapped(inches: float) -> Any:
     """A labeller that breaks panels' titles into lines of this width."""
     return lambda text: textwrap.fill(text, max(8, int(12 * inches)))

@@ -47,7 +47,7 @@ class Mesh:
 
     @classmethod
     def rectangle(cls, x_nodes: Any, y_nodes: Any) -> "Mesh":
-        """The grid of `x_nodes` by `y_nodes`, in order of x and then y. Boxes are cut from lower left to upper right."""
+        """The grid of `x_nodes` by `y_nodes`, in order of x, then y. Boxes are cut from lower left to upper right."""
         x, y = np.meshgrid(_axis(x_nodes, "x_nodes"), _axis(y_nodes, "y_nodes"), indexing="ij")
         height = x.shape[1]
         lower_left = np.arange(x.size).reshape(x.shape)[:-1, :-1].reshape(-1, 1, 1)

@@ -69,7 +69,9 @@ def public_calls():
 def test_every_public_argument_is_described():
     common, missing = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.M), set()
     for call in public_calls():
-        if "pystaneco" in getattr(call, "__module__", "") and not (isinstance(call, type) and issubclass(call, Exception)):
+        if "pystaneco" in getattr(call, "__module__", "") and not (
+            isinstance(call, type) and issubclass(call, Exception)
+        ):
             for name in set(inspect.signature(call).parameters) - {"self", *common}:
                 if not re.search(rf"`{name}\b|^\s+{name}:", inspect.getdoc(call) or "", re.M):
                     missing.add(f"{call.__qualname__}({name})")

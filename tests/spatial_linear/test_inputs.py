@@ -168,3 +168,11 @@ def test_too_many_sites_are_refused_with_the_way_out():
     table = pd.DataFrame(rng.uniform(0, 1000, (7000, 3)), columns=["x", "y", "z"])
     with pytest.raises(pse.InputError, match="7,000 sites are too many.*neighbours="):
         pse.SpatialLinear("z ~ 1", table, coords=("x", "y"))
+
+
+@pytest.mark.parametrize("top, step, family", [(1, 1, "binomial"), (9, 1, "negative_binomial"), (9, 0.5, "tweedie")])
+def test_a_response_with_many_zeros_is_pointed_to_the_glm(top, step, family):
+    table = pd.DataFrame({"catch": np.clip(step * np.arange(-8, 12), 0, top)})
+    assert f'SpatialGLM with family="{family}"' in str(
+        pse.SpatialLinear("catch ~ 1", table, covariance=None).fit("reml").diagnose()
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -30,9 +30,6 @@ from pystaneco.models.spatial_glm.data import Rows, Survey, read_survey
 from pystaneco.models.spatial_glm.outputs import LOG_LIKELIHOODS, Equations, without_periods
 from pystaneco.models.spatial_glm.places import OnMesh
 from pystaneco.resources import PathLike
-
-if TYPE_CHECKING:
-    from plotnine import ggplot
 
 USED_DRAWS = 1000
 MOST_INTEGRATED = 10_000
@@ -363,41 +360,6 @@ class SpatialGLMFit(Fit[SpatialGLM]):
         return equations.draw(rows, rng)[..., None], equations.whole(rows, LOG_LIKELIHOODS, "row_log_lik")
 
     def _plotters(self) -> Plotters:
-        from pystaneco.models.spatial_glm import plots
+        from pystaneco.models.spatial_glm.plots import Plots
 
-        survey, parts = self._survey, results.part_names(self._survey)
-
-        def mean_map(_: Any, new: TableLike | None = None, value: str = "estimate") -> "ggplot":
-            """The mean, or another column of its prediction, at the fitted rows or those of `new`."""
-            table, name = survey.at_each_period(self._table(new)), survey.response.name
-            values = self.predict(table, "mean")[choice(value, COLUMNS, "value")]
-            title = f"Mean {name}" + f"\n({value})" * (value != "estimate")
-            return plots.value_map(survey, table, pd.DataFrame(values), title, survey.family.link)
-
-        def field(_: Any, new: TableLike | None = None, lasting: bool = False) -> "ggplot":
-            """The sum of the fields, or the one that lasts: at the rows of `new`, or else all round the data."""
-            table = self._table(new) if new is not None else plots.around_the_data(survey, lasting)
-            table = table if lasting and new is None else survey.at_each_period(table)
-            values = pd.DataFrame(self.field(table, lasting=lasting)["estimate"])
-            return plots.value_map(survey, table, values, "Field\n(link scale)", "diverging")
-
-        def smooths(_: Any, level: float = 0.95) -> "ggplot":
-            """Each smooth's effect."""
-            pairs = [(part, smooth.name) for part in parts for smooth in survey.terms.smooths]
-            tables = {f"{part} {name}".strip(): self.smooth(name, 100, level, part or None) for part, name in pairs}
-            return plots.curves(tables, survey.family.link if len(parts) == 1 else "link's")
-
-        def index(_: Any, grid: TableLike | None = None, area: float | str = 1.0, level: float = 0.95) -> "ggplot":
-            """The index over a grid; without one, over the surveyed places."""
-            return plots.index(
-                self.index(survey.surveyed() if grid is None else grid, area, level), survey.response.name, level
-            )
-
-        kinds: Plotters = {"map": mean_map} if survey.coordinates else {}
-        kinds |= {"field": field} if survey.coordinates and survey.places else {}
-        kinds |= {"smooths": smooths} if survey.terms.smooths else {}
-        kinds |= {"index": index} if survey.times else {}
-        kinds["residuals"] = lambda _, seed=None: plots.residuals(self.residuals(seed).to_numpy())
-        if (mesh := self.model.mesh) and (coordinates := survey.coordinates):
-            kinds["mesh"] = lambda _: plots.mesh_map(mesh, coordinates, self.model.data)
-        return kinds
+        return Plots(self._survey).by_kind()

@@ -296,6 +296,16 @@ class Survey:
             raise InputError(problem)
         return [problem], []
 
+    def not_continuous(self) -> list[str]:
+        """A remark, if the response looks like presences, or like counts or catches with many zeros."""
+        if self.y.min() != 0 or np.mean(self.y == 0) < 0.2:
+            return []
+        family = (
+            "binomial" if np.isin(self.y, (0, 1)).all() else "tweedie" if (self.y % 1).any() else "negative_binomial"
+        )
+        found = f"{np.mean(self.y == 0):.0%} of {self.response.name!r} is zero, which a normal model cannot give."
+        return [f'{found} SpatialGLM with family="{family}" can.']
+
     def one_sided(self) -> list[str]:
         """The problem, if some terms are seen in censored rows alone."""
         try:

@@ -215,7 +215,7 @@ class SpatialLinear(Model["SpatialLinearFit"]):
         if problems and np.median(run.draws["nugget"]) < 1e-8 * survey.variance:  # there was no local peak
             raise InputError(problems[0])
         run.problems[:0] = problems + (survey.one_sided() if survey.censored else [])
-        run.remark(*remarks)
+        run.remark(*remarks, *survey.not_continuous())
         return run
 
     def _find_mode(self, engine: Engine, options: Options) -> Mode:
