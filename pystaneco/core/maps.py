@@ -73,8 +73,8 @@ def draw_map(
         dots = samples.reindex(columns=[name for name in facets if name in samples]).reset_index(drop=True)
         dots = dots.astype({name: table[name].dtype for name in dots}).join(_frame(coordinates.raw(samples))).dropna()
         dots = dots[dots["x"].between(*window[0]) & dots["y"].between(*window[1])]
-        size = min(0.8, 12 / len(samples) ** 0.5)
-        figure += [p9.geom_point(p9.aes("x", "y"), dots, inherit_aes=False, size=size, stroke=0.2)]
+        size = min(1.3, 18 / len(samples) ** 0.5)
+        figure += [p9.geom_point(p9.aes("x", "y"), dots, inherit_aes=False, size=size, stroke=size / 5, fill="white")]
         figure += p9.labs(caption="Dots: the samples.")
     return on_map(figure, coordinates, window)
 
@@ -90,7 +90,7 @@ def on_map(figure: Any, coordinates: Coordinates, window: Array) -> Map:
 
 def grid_near(coordinates: Coordinates, rows: pd.DataFrame, side: int = 90) -> pd.DataFrame:
     """A grid in the user's coordinates, over these rows and their surroundings, to draw a surface on."""
-    cells = _cells_near(coordinates.raw(rows), _stretch(coordinates), side, 1.4)[0]
+    cells = _cells_near(coordinates.raw(rows), _stretch(coordinates), side, 1)[0]
     cells = cells[np.abs(cells[:, 1]) <= 90] if coordinates.in_degrees else cells
     return pd.DataFrame(cells, columns=list(coordinates.names))
 

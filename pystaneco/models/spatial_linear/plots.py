@@ -64,6 +64,8 @@ def surface(
         fill = sequential_fill(f"Chance that\n{name} > {above:g}", limits=(0, 1))
     elif known:
         values = fit.predict(table, "mean", back_transform=back_transform)[value].to_numpy()
+        if back_transform and values.max() > 10 * values.min() > 0:
+            fill = sequential_fill(title, trans="log10")
     elif value == "estimate" and above is None and not back_transform:
         slopes = [column for effect in survey.random.values() if effect.slope for column in effect.slope.columns]
         table = table.assign(**{name: survey.fitted[name].iloc[0] for name in slopes if name not in table})
