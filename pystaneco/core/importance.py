@@ -40,7 +40,7 @@ def importance_chains(engine: Engine, approximation: Approximation | None, optio
     root = np.linalg.cholesky(metric if metric.ndim == 2 else np.diag(metric))
 
     def log_density(white: Array) -> Array:
-        return engine.gradients(approximation.centre + white @ root.T)[0]
+        return engine.densities(approximation.centre + white @ root.T)
 
     proposal, white, densities = _adapted(log_density, engine.size, rng), np.empty((0, engine.size)), np.empty(0)
     for thin in range(1, _MOST_THINNING + 1):

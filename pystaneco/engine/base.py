@@ -113,6 +113,10 @@ class Engine(ABC):
         """How many numbers `constrain` computes for a point, as far as that is known."""
         return self.size
 
+    def densities(self, points: Array) -> Array:
+        """The log densities alone, which an engine may give more quickly."""
+        return self.gradients(points)[0]
+
     def gradient(self, point: Array) -> tuple[float, Array]:
         density, gradient = self.gradients(point[None])
         return float(density[0]), gradient[0]

@@ -59,6 +59,9 @@ class Embedded(Engine):
                     density[row], gradient[row] = value, slope
         return density, gradient
 
+    def densities(self, points: Array) -> Array:
+        return native.log_densities(self._model, points)
+
     @cached_property
     def _present(self) -> set[str]:
         """The parameters that have any elements."""

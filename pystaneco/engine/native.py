@@ -1,6 +1,6 @@
 """The calls into stanli's library that its Python package does not offer. The pin on its version covers them.
 
-They give a point's outputs, and let the chains be watched and stopped while they run.
+They give a point's outputs, or its density alone, and let the chains be watched and stopped while they run.
 """
 
 import contextlib
@@ -46,6 +46,15 @@ class ColumnNames(Sequence[str]):
 
     def __getitem__(self, position: Any) -> Any:
         return _LIBRARY.stanli_wa_column_name(self._model._m, position).decode()
+
+
+def log_densities(model: Any, points: Array) -> Array:
+    """Without the backward pass; -inf where Stan rejects the point."""
+    found, value = np.full(len(points), -np.inf), ctypes.c_double()
+    for row, point in enumerate(np.ascontiguousarray(points, dtype=float)):
+        if not _LIBRARY.stanli_grad(model._m, _address(point), ctypes.byref(value), None) and np.isfinite(value.value):
+            found[row] = value.value
+    return found
 
 
 def write_rows(model: Any, points: Array, width: int, seed: int, out: Array | None = None) -> Array:

@@ -108,6 +108,13 @@ def test_laplace_follows_a_long_tail_round_a_bend():
     assert "poor" in run_laplace(stan, normal, Options(draws=1000)).problems[0]
 
 
+def test_densities_alone_are_those_that_come_with_gradients():
+    stan = density("real a; real b;", "a ~ normal(0, b); b ~ normal(1, 1);")
+    points = np.array([[0.3, 1.2], [0.3, -1], [-2, 0.1]])
+    np.testing.assert_allclose(stan.densities(points), stan.gradients(points)[0], rtol=1e-14)
+    assert stan.densities(points)[1] == -np.inf
+
+
 def test_importance_sampling_is_exact(engine):
     with density(*BENT, engine) as stan:
         normal = Normal.at(stan, find_mode(stan, [np.zeros(2)]))
