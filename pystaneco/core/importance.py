@@ -20,12 +20,10 @@ from pystaneco.engine.proposal import Mixture
 WEIGHT = "log_weight"
 """The statistic that marks such chains."""
 MOST_PARAMETERS = 25
-_MOST_ROUNDS, _MOST_THINNING = 6, 5
+_MOST_ROUNDS, _THINNINGS = 6, (1, 2, 4)
 _GOOD, _LEAST = 0.65, 0.15  # effective draws for each that is proposed
 _ENOUGH, _ENOUGH_IN_THE_TAILS = 0.35, 0.25  # and for each that is kept
 _BURN_IN = 20
-
-Density = Callable[[Array], Array]
 
 
 class UnsuitedError(Exception):
@@ -33,47 +31,55 @@ class UnsuitedError(Exception):
 
 
 def importance_chains(engine: Engine, approximation: Approximation | None, options: Options) -> Chains:
-    """Chains of `options.draws`. They are lengthened and thinned until enough of their draws are effective."""
+    """Chains of `options.draws`. If too few of their draws are effective, longer ones with a better proposal follow."""
     if approximation is None or not 0 < engine.size <= MOST_PARAMETERS:
         raise UnsuitedError(f"it needs a mode and 1 to {MOST_PARAMETERS} parameters, and here are {engine.size:,}")
     metric, rng = approximation.inverse_metric, options.rng(3)
     root = np.linalg.cholesky(metric if metric.ndim == 2 else np.diag(metric))
 
-    def log_density(white: Array) -> Array:
-        return engine.densities(approximation.centre + white @ root.T)
-
-    proposal, white, densities = _adapted(log_density, engine.size, rng), np.empty((0, engine.size)), np.empty(0)
-    for thin in range(1, _MOST_THINNING + 1):
-        more = proposal.draw(options.chains * (options.draws + _BURN_IN * (thin == 1)), rng)
-        white, densities = np.vstack([white, more]), np.append(densities, log_density(more))
-        log_weights = densities - proposal.log_density(white)
-        efficiency, pareto_k = _judged(log_weights)
-        if efficiency < _LEAST or (pareto_k > MAX_PARETO_K and efficiency < _GOOD and thin > 1):
+    pool = _Pool(lambda white: engine.densities(approximation.centre + white @ root.T), engine.size, rng)
+    for _ in range(_MOST_ROUNDS):
+        efficiency = _judged(pool.draw(100 + 30 * engine.size)[2])[0]
+        pool.adapt()
+        if efficiency > _GOOD:
             break
+    if efficiency < _LEAST / 2:
+        raise UnsuitedError(f"only {efficiency:.0%} of its draws would count")
+    for thin in _THINNINGS:
+        white, densities, log_weights = pool.draw(options.chains * (_BURN_IN + thin * options.draws))
+        efficiency, pareto_k = _judged(log_weights)
         kept = _metropolis(log_weights.reshape(options.chains, -1), rng)[:, _BURN_IN + thin - 1 :: thin]
         points = approximation.centre + white[kept] @ root.T
         if (pareto_k <= MAX_PARETO_K or efficiency >= _GOOD) and _mixed(points):
             values = engine.constrain(points.reshape(kept.size, -1), options.seed)
             draws = {name: each.reshape(*kept.shape, *each.shape[1:]) for name, each in values.items()}
             return Chains(draws, {"lp": densities[kept], WEIGHT: log_weights[kept]})
+        if efficiency < _LEAST and thin > 1:
+            break
+        pool.adapt()
     raise UnsuitedError(f"its weights are too uneven (Pareto k {pareto_k:.2f}; {efficiency:.0%} of its draws count)")
 
 
-def _adapted(log_density: Density, size: int, rng: np.random.Generator) -> Mixture:
-    """Each round's proposal is fitted to all the draws so far, weighed against all the proposals so far."""
-    proposal, tried, points, densities = Mixture.standard(size), [], np.empty((0, size)), np.empty(0)
-    for _ in range(_MOST_ROUNDS):
-        new = proposal.draw(100 + 30 * size, rng)
-        tried.append(proposal)
-        points, densities = np.vstack([points, new]), np.append(densities, log_density(new))
-        efficiency = _judged(densities[-len(new) :] - proposal.log_density(new))[0]
-        log_weights = densities - logsumexp([each.log_density(points) for each in tried], axis=0)
-        proposal = Mixture.fitted(points, _evened(log_weights, min(3 * size + 10, len(new) // 5)), rng)
-        if efficiency > _GOOD:
-            break
-    if efficiency < _LEAST / 2:
-        raise UnsuitedError(f"only {efficiency:.0%} of its draws would count")
-    return proposal
+class _Pool:
+    """Every draw so far. Each new proposal is fitted to them all, weighed against all the earlier proposals."""
+
+    def __init__(self, log_density: Callable[[Array], Array], size: int, rng: np.random.Generator) -> None:
+        self._log_density, self._rng, self._proposal = log_density, rng, Mixture.standard(size)
+        self._tried: list[tuple[Mixture, int]] = []
+        self._points, self._densities = np.empty((0, size)), np.empty(0)
+
+    def draw(self, count: int) -> tuple[Array, Array, Array]:
+        """New points, their log densities and their log weights."""
+        points = self._proposal.draw(count, self._rng)
+        densities = self._log_density(points)
+        self._tried.append((self._proposal, count))
+        self._points, self._densities = np.vstack([self._points, points]), np.append(self._densities, densities)
+        return points, densities, densities - self._proposal.log_density(points)
+
+    def adapt(self) -> None:
+        proposed = logsumexp([each.log_density(self._points) + np.log(count) for each, count in self._tried], axis=0)
+        weights = _evened(self._densities - proposed, min(3 * self._points.shape[1] + 10, len(proposed) // 5))
+        self._proposal = Mixture.fitted(self._points, weights, self._rng)
 
 
 def _mixed(points: Array) -> bool:

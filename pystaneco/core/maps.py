@@ -1,6 +1,7 @@
 """Maps, for every model: in the user's coordinates, with areas drawn as areas and grids as cells."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -57,6 +58,8 @@ def draw_map(
         filled: Whether the values are of a surface, so that scattered places colour all that is nearest to them.
         samples: Rows to mark with dots, each in its `panel` if they have one.
     """
+    if coordinates.in_degrees and coordinates.centre and np.ptp(coordinates.raw(places)[:, 0]) > 180:
+        coordinates = replace(coordinates, west=coordinates.west or coordinates.centre[0] - 180)  # format 1 has none
     points, facets = coordinates.raw(places), [name for name in ("panel", "row", "column") if name in values]
     table = values.assign(**{name: in_order(values[name]) for name in facets}).reset_index(drop=True)
     table = table.assign(x=points[table["place"], 0], y=points[table["place"], -1])

@@ -7,9 +7,9 @@ from scipy.special import gammaln, logsumexp
 
 from pystaneco.arrays import Array
 
-_FREEDOM, _GUARD_FREEDOM = 12.0, 3.0
+_FREEDOM, _GUARD_FREEDOM = 7.0, 3.0
 _GUARD_SHARE, _GUARD_WIDTH = 0.08, 1.5
-_MOST_PARTS = 5
+_MOST_PARTS = 8
 _STEPS = 25
 
 

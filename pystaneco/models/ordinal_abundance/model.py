@@ -272,7 +272,7 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
     def abundance_intervals(
         self, kind: str = "potential", new: TableLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """A long table of `abundance` with its uncertainty: a row for each class and cell."""
+        """A long table of that `kind` of `abundance`, with its uncertainty: a row for each class and cell."""
         surfaces, scale = self._surfaces(new), self._survey.scale
         by_class = surfaces.summarise(
             lambda chances: np.dstack([summarise_draws(one.T, level) for one in chances.T]),
@@ -286,7 +286,7 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
     def mean_abundance(
         self, midpoints: Midpoints, kind: str = "potential", new: TableLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The grouped mean abundance at a site in each cell, given a typical abundance for each class.
+        """The grouped mean abundance at a site in each cell, given `midpoints`, a typical abundance for each class.
 
         `kind` is as for `abundance`, or "lost": the potential less the transformed.
         """
@@ -299,7 +299,7 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
     def regional_abundance(
         self, midpoints: Midpoints, new: TableLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """`mean_abundance` averaged over the cells: potential, transformed, lost, and the share that is lost."""
+        """`mean_abundance` at these `midpoints`, over all cells: potential, transformed, lost, and the share lost."""
         values, surfaces = read_midpoints(midpoints, self._survey.scale.levels), self._surfaces(new)
         parts = surfaces.parts("potential", "transformed")
         sums = [[chances @ values @ np.bincount(at) for chances in both] for _, at, both in parts]
@@ -309,7 +309,7 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
 
     @checks_keywords
     def latent(self, kind: str = "potential", new: TableLike | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The mean of latent abundance in each cell. Measurement error leaves the transformed mean as it is."""
+        """The mean of that `kind` of latent abundance in each cell. Measurement error does not move it."""
         if choice(kind, KINDS, "kind of abundance") == "potential":
             return self._map(new, level, lambda state: state[..., 0], "latent")
         return self._map(new, level, lambda state: results.transformed_latent(state[..., 0], state[..., 1]), "latent")
