@@ -105,7 +105,8 @@ def test_laplace_follows_a_long_tail_round_a_bend():
     run = run_laplace(stan, skewed(stan, normal), Options(draws=20_000))
     assert_follows_the_bend(run, 0.04)
     assert run.problems == []
-    assert "poor" in run_laplace(stan, normal, Options(draws=1000)).problems[0]
+    with pytest.raises(AssertionError):
+        assert_follows_the_bend(run_laplace(stan, normal, Options(draws=20_000)), 0.1)
 
 
 def test_densities_alone_are_those_that_come_with_gradients():
