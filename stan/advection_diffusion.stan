@@ -156,6 +156,8 @@ data {
   real<lower=0> leftover; // the sum of squares of the rest
   real centre;
   int<lower=0, upper=1> whole_field; // whether one design serves all times, and is square and far from singular
+  int<lower=0, upper=1> at_nodes; // whether to use that each row of a design picks a node of its own
+  array[at_nodes * F, K] int<lower=1, upper=K> node_order; // those nodes, and then the rest
 
   real<lower=0> dt;
   int<lower=1> substeps;
@@ -304,6 +306,8 @@ model {
     }
     if (whole_field) {
       target += kalman_by_differences(design[1], unmix, rest, observation_variance, M, forcing, Q, m, P);
+    } else if (at_nodes) {
+      target += kalman_by_selection(node_order, height, pattern, rest, observation_variance, M, forcing, Q, m, P);
     } else {
       target += kalman_log_likelihood(design, height, pattern, rest, observation_variance, M, forcing, Q,
                   kalman_moments(m, P));

@@ -154,10 +154,69 @@ real kalman_by_differences(matrix Z, matrix unmix, matrix y, real noise_variance
 }
 
 /**
+ * Smooths over runs of times, by joining them in pairs.
+ *
+ * A run turns the state x before it into normal(A x + b, C), and its data have the log density
+ * eta' x - x' J x / 2 plus a constant. Runs differ only in b and eta, which have a column for each.
+ *
+ * @param run {A, C, J}.
+ * @param outside [P, m] of the state before the first run, and [J, eta] of the data after the last.
+ * @return A column for each state at an end of a run: its mean given all the data; below that the later data's
+ *   pull on it, which is their log density's gradient; and last a share of the log determinant.
+ */
+matrix kalman_smooth_runs(array[] matrix run, matrix b, matrix eta, array[] matrix outside) {
+  int n = rows(b);
+  int runs = cols(b);
+  int half = runs %/% 2;
+  matrix[n, n] A = run[1], C = run[2], J = run[3], last_J = outside[2,  : , 1 : n];
+  vector[n] last_eta = outside[2,  : , n + 1];
+  if (runs == 0) {
+    matrix[n, n] P = outside[1,  : , 1 : n];
+    vector[n] m = outside[1,  : , n + 1];
+    matrix[n, n] shrinkage = add_diag(last_J * P, 1);
+    vector[n] pull = mdivide_left(shrinkage, last_eta - last_J * m);
+    pull += mdivide_left(shrinkage, last_eta - last_J * (m + P * pull) - pull); // P may span many powers of ten
+    return to_matrix(append_row(append_row(m + P * pull, pull), log_determinant(shrinkage)));
+  } else if (runs > 2 * half || runs == 2) {
+    matrix[n, n] shrinkage = add_diag(last_J * C, 1);
+    matrix[n, n] kept = inverse(shrinkage);
+    matrix[n, n] reach = kept * (last_J * A);
+    vector[n] score = kept * (last_eta - last_J * col(b, runs));
+    matrix[n, runs - 1] other_b, other_eta;
+    if (runs > 1) {
+      other_b = b[ : , 1 : runs - 1];
+      other_eta = eta[ : , 1 : runs - 1];
+    }
+    matrix[n, n + 1] last = append_col(J + A' * reach, col(eta, runs) + A' * score);
+    matrix[2 * n + 1, runs] others = kalman_smooth_runs(run, other_b, other_eta, {outside[1], last});
+    vector[n] before = others[1 : n, runs];
+    vector[n] pull = score - reach * before;
+    return append_col(others,
+                      append_row(append_row(A * before + col(b, runs) + C * pull, pull), log_determinant(shrinkage)));
+  } else {
+    matrix[2 * n, half] b_pairs = to_matrix(b, 2 * n, half); // an early run above a late one
+    matrix[2 * n, half] eta_pairs = to_matrix(eta, 2 * n, half);
+    matrix[n, half] early = b_pairs[1 : n];
+    matrix[n, n] shrinkage = add_diag(J * C, 1);
+    matrix[n, n] kept = inverse(shrinkage);
+    matrix[n, half] score = kept * (eta_pairs[n + 1 : 2 * n] - J * early);
+    matrix[n, n] onward = kept * A', reach = kept * (J * A);
+    array[3] matrix[n, n] joined = {onward' * A, C + A * (C * onward), J + A' * reach};
+    matrix[n, half] joined_b = A * (early + C * score) + b_pairs[n + 1 : 2 * n];
+    matrix[n, half] joined_eta = eta_pairs[1 : n] + A' * score;
+    matrix[2 * n + 1, half + 1] ends = kalman_smooth_runs(joined, joined_b, joined_eta, outside);
+    matrix[n, half] before = ends[1 : n, 1 : half];
+    matrix[n, half] pull = score + onward * ends[n + 1 : 2 * n, 2 : half + 1] - reach * before;
+    matrix[2 * n + 1, half] middles = append_row(append_row(A * before + early + C * pull, pull),
+                                                 rep_row_vector(log_determinant(shrinkage), half));
+    return append_col(to_matrix(append_row(ends[ : , 1 : half], middles), 2 * n + 1, runs), col(ends, half + 1));
+  }
+}
+
+/**
  * The log likelihood where every time has the same Z, in about log2(T) steps.
  *
- * A run of times turns the state x before it into normal(A x + b, C), and its data have the log density
- * eta' x - x' J x / 2 plus a constant. Runs of one length differ only in b and eta, and are joined in pairs.
+ * Its squares are of the residuals about the smoothed states. Those of the data would cancel as the noises vanish.
  *
  * @param y A column for each of two or more times.
  * @param initial kalman_moments(m, P).
@@ -173,41 +232,67 @@ real kalman_by_doubling(matrix Z, matrix y, real noise_variance, matrix M, vecto
   matrix[m, n] gain = mdivide_left_tri_low(L, reach);
   matrix[m, n] seen = mdivide_left_tri_low(L, Z * M);
   matrix[m, runs] surprise = mdivide_left_tri_low(L, y[ : , 2 : runs + 1] - rep_matrix(Z * forcing, runs));
-  matrix[n, n] A = M - gain' * seen, C = Q - gain' * gain, J = seen' * seen;
-  matrix[n, runs] b = rep_matrix(forcing, runs) + gain' * surprise, eta = seen' * surprise;
-  real twice = -sum(square(surprise)) - runs * (2 * sum(log(diagonal(L))) + m * log(2 * pi()));
-  while (runs > 0) {
-    int half = runs %/% 2;
-    int odd = runs - 2 * half;
-    if (odd) {
-      vector[n] score = col(eta, 1) - J * moments[1 : n, n + 1];
-      moments = kalman_absorb(moments, J, score);
-      vector[n] centre = moments[1 : n, n + 1];
-      twice += dot_product(centre, 2 * col(eta, 1) - J * centre);
-      if (half > 0) {
-        vector[n] arriving = col(b, 1);
-        moments = kalman_advance(moments, kalman_carrier(A), kalman_moments(arriving, C));
-      }
-    }
-    if (half > 0) {
-      matrix[2 * n, half] b_pairs = to_matrix(b[ : , odd + 1 : runs], 2 * n, half); // an early run above a late one
-      matrix[2 * n, half] eta_pairs = to_matrix(eta[ : , odd + 1 : runs], 2 * n, half);
-      matrix[n, half] early = b_pairs[1 : n], late = eta_pairs[n + 1 : 2 * n];
-      matrix[n, n] shrinkage = add_diag(C * J, 1);
-      matrix[n, n] kept = inverse(shrinkage);
-      matrix[n, n] kept_A = kept * A, kept_C = kept * C;
-      matrix[n, half] score = late - J * early;
-      matrix[n, half] shift = kept_C * score;
-      twice += sum((late + score) .* early + score .* shift) - half * log_determinant(shrinkage);
-      b[ : , 1 : half] = A * (early + shift) + b_pairs[n + 1 : 2 * n];
-      eta[ : , 1 : half] = kept_A' * score + eta_pairs[1 : n];
-      C += A * kept_C * A';
-      J += kept_A' * (J * A);
-      A = A * kept_A;
-    }
-    runs = half;
+  matrix[n, n] P = moments[1 : n, 1 : n], A = M - gain' * seen, C = Q - gain' * gain, J = seen' * seen;
+  array[2] matrix[n, n + 1] outside = {moments[1 : n], append_col(J, seen' * col(surprise, runs))};
+  matrix[n, runs - 1] b, eta;
+  if (runs > 1) {
+    b = rep_matrix(forcing, runs - 1) + gain' * surprise[ : , 1 : runs - 1];
+    eta = seen' * surprise[ : , 1 : runs - 1];
   }
-  return kalman_total(moments) + twice / 2;
+  matrix[2 * n + 1, runs] smoothed = kalman_smooth_runs({A, C, J}, b, eta, outside);
+  matrix[n, runs] pull = smoothed[n + 1 : 2 * n];
+  real squares = sum(square(surprise - seen * smoothed[1 : n])) + dot_product(col(pull, 1), P * col(pull, 1));
+  if (runs > 1) {
+    squares += sum(pull[ : , 2 : runs] .* (C * pull[ : , 2 : runs]));
+  }
+  return kalman_total(moments) - (squares + sum(smoothed[2 * n + 1]) + runs * m * log(2 * pi())) / 2
+         - runs * sum(log(diagonal(L)));
+}
+
+/**
+ * The log likelihood where each datum is of one state, and no two at a time are of the same. Given the data, the
+ * covariance of those states follows from the noise's alone, which saves most of a step's products.
+ *
+ * @param order For each pattern, the states that it sees, and then the rest.
+ * @param height, pattern, y As for kalman_log_likelihood.
+ */
+real kalman_by_selection(array[,] int order, array[] int height, array[] int pattern, matrix y, real noise_variance,
+                         matrix M, vector forcing, matrix Q, vector first_mean, matrix first_covariance) {
+  int n = rows(M);
+  matrix[n, n] back = M', P = first_covariance;
+  matrix[n, n] base = Q + noise_variance * (M * back), noise_back = noise_variance * back;
+  vector[n] centre = first_mean;
+  real total = 0;
+  for (t in 1 : size(pattern)) {
+    int m = height[pattern[t]];
+    if (m == 0) {
+      centre = M * centre + forcing;
+      P = symmetric_part(M * P * back) + Q;
+    } else {
+      array[m] int seen = order[pattern[t], 1 : m];
+      matrix[m, m] own = P[seen, seen];
+      matrix[m, m] L = cholesky_decompose(add_diag(symmetric_part(own), noise_variance));
+      vector[m] error = y[1 : m, t] - centre[seen];
+      vector[m] surprise = mdivide_left_tri_low(L, error);
+      matrix[m, n] reach = -noise_back[seen];
+      if (m < n) {
+        array[n - m] int rest = order[pattern[t], m + 1 : n];
+        matrix[n - m, n] onward = back[rest];
+        matrix[n - m, n - m] hidden = P[rest, rest];
+        reach += P[seen, rest] * onward;
+        P = base + onward' * (add_diag(symmetric_part(hidden), -noise_variance) * onward);
+      } else {
+        P = base;
+      }
+      matrix[m, n] gain = mdivide_left_tri_low(L, reach);
+      matrix[n, m] turned = gain';
+      centre[seen] = y[1 : m, t];
+      centre = M * centre + turned * surprise + forcing;
+      P -= turned * gain;
+      total -= sum(log(diagonal(L))) + (dot_self(surprise) + m * log(2 * pi())) / 2;
+    }
+  }
+  return total;
 }
 
 /**

@@ -123,6 +123,16 @@ def test_the_likelihood_and_the_smoothed_field_equal_a_dense_normal(mesh, times,
     np.testing.assert_allclose(predicted["sd"] ** 2, np.diag(covariance), rtol=1e-6)
 
 
+def test_gaps_in_a_grid_take_the_filter_of_selected_states():
+    model = pse.AdvectionDiffusion("dye", river(), coords="km", time="day")
+    assert model.stan_data["at_nodes"]
+    found = []
+    for changes in ({}, {"at_nodes": 0, "node_order": np.zeros((0, len(model.mesh.nodes)), int)}):
+        with model._open(Options(), **changes) as stan:
+            found.append(np.append(*stan.gradient(stan.unconstrain(model._initial_values()[0]) + 0.1)))
+    np.testing.assert_allclose(*found, rtol=1e-8)
+
+
 @pytest.mark.stochastic
 def test_simulations_have_the_dense_moments():
     options = VARYING | {"conservative": True, "substeps": 2}

@@ -26,17 +26,17 @@ real split(matrix Z, vector y, real noise, vector m, matrix P) {
 class Chain:
     """Three states seen through `sizes` rows at each step, as a linear map of white noise. Data are simulated."""
 
-    def __init__(self, sizes, vanishing=(), alike=False):
+    def __init__(self, sizes, vanishing=(), alike=False, selecting=False):
         rng, count = np.random.default_rng(len(sizes)), len(sizes)
-        scale = {
-            name: (1e-4 if vanishing == BOTH else 1e-6) if name in vanishing else 1
-            for name in ("process", "noise", "initial")
-        }
+        scale = {name: 1e-6 if name in vanishing else 1 for name in ("process", "noise", "initial")}
         propagator, (forcing, start) = 0.9 * np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.normal(size=(2, 3))
         process, initial = (scale[name] * (np.eye(3) + np.tri(3) / 2) for name in ("process", "initial"))
         self.space = StateSpace(propagator, forcing, process @ process.T, start, initial @ initial.T)
         self.designs = [np.eye(size, 3) + 0.3 * rng.normal(size=(size, 3)) for size in sizes]
         self.designs = self.designs[:1] * count if alike else self.designs
+        if selecting:
+            self.orders = np.array([rng.permutation(3) for _ in sizes])
+            self.designs = [np.eye(3)[order[:size]] for order, size in zip(self.orders, sizes, strict=True)]
         solve = np.linalg.inv(np.eye(3 * count) - np.kron(np.eye(count, k=-1), propagator))
         design, self.noise = block_diag(*self.designs) @ solve, scale["noise"] ** 2
         self.mean = design @ np.concatenate([start, *[forcing] * (count - 1)])
@@ -53,8 +53,8 @@ class Chain:
 
 
 def tolerance(vanishing):
-    """A variance vanishes to 1e-12. Both kinds of noise together go to 1e-8, which costs half of a double's digits."""
-    return 1e-4 if vanishing == BOTH else 1e-7
+    """A variance vanishes to 1e-12. If both kinds of noise do, the first state's rounding is 1e-4 of either."""
+    return 1e-3 if vanishing == BOTH else 1e-7
 
 
 @pytest.mark.parametrize("vanishing", VANISHING, ids="+".join)
@@ -75,6 +75,27 @@ def test_stans_filter_equals_a_dense_normal(sizes, vanishing):
         P=space.initial_covariance,
     )
     assert total == pytest.approx(chain.log_density(), abs=tolerance(vanishing))
+
+
+@pytest.mark.parametrize("vanishing", VANISHING, ids="+".join)
+def test_the_filters_of_selected_states_equal_a_dense_normal(vanishing):
+    sizes = [1, 3, 0, 2, 2, 1, 3, 3, 0]
+    chain = Chain(sizes, vanishing, selecting=True)
+    space = chain.space
+    total = stan_function("kalman_by_selection", "kalman")(
+        order=chain.orders + 1,
+        height=np.array(sizes),
+        pattern=np.arange(len(sizes)) + 1,
+        y=np.column_stack([np.pad(chain.y[chain.steps == t], (0, 3 - n)) for t, n in enumerate(sizes)]),
+        noise_variance=float(chain.noise),
+        M=space.propagator,
+        forcing=space.forcing,
+        Q=space.process_covariance,
+        first_mean=space.initial_mean,
+        first_covariance=space.initial_covariance,
+    )
+    found = [total, chain.field(len(sizes), sparse.csr_array).log_likelihood()]
+    np.testing.assert_allclose(found, chain.log_density(), rtol=0, atol=tolerance(vanishing))
 
 
 @pytest.mark.parametrize("vanishing", VANISHING, ids="+".join)

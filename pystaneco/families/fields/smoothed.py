@@ -39,6 +39,12 @@ class Rotation:
 
     def __init__(self, basis: Any) -> None:
         self._basis, gram = basis, _dense(basis.T @ basis)
+        picked = np.rint(gram.diagonal()) == 1
+        self.selects = picked.sum() == basis.shape[0] and np.abs(gram - np.diag(picked)).max() < 1e-12
+        """Whether each observation is of one state, and each of another. The design then picks those states."""
+        if self.selects:
+            self.design, self._inverse = np.eye(len(gram))[picked], np.eye(len(gram))[:, picked]
+            return
         root, singular = dpotrf(gram)
         self.design, self._inverse = root, dtrtri(root)[0]
         if not singular and np.sum(self._inverse**2) * gram.trace() < 1e7:

@@ -15,6 +15,7 @@ from pystaneco.models.advection_diffusion.data import NOISE_LABELS, Problem
 from pystaneco.models.advection_diffusion.priors import VARIATIONS, Scales
 
 _CLEAR_OF_ZERO = ("lognormal", "inv_gamma")
+_WORTH_SELECTING = 0.35  # the share of the nodes, seen at a time, from which that filter is the faster
 
 
 def stan_data(problem: Problem, scales: Scales, priors: Mapping[str, Prior]) -> dict[str, Any]:
@@ -77,7 +78,12 @@ def _rotated(problem: Problem) -> dict[str, Any]:
     for step, (rows, rotation) in rotations.items():
         rotated[: len(rotation.design), step], rest = rotation.split(series.y[rows] - series.centre)
         leftover += rest @ rest
+    at_nodes = len(designs) > 1 and all(rotation is None or rotation.selects for rotation in numbers)
+    at_nodes = at_nodes and series.frame_sizes.mean() > _WORTH_SELECTING * problem.nodes
+    orders = [np.argsort(-design.sum(axis=0), kind="stable") for design in designs if at_nodes]
     return {
+        "at_nodes": int(at_nodes),
+        "node_order": np.array(orders, int).reshape(-1, problem.nodes) + 1,
         "F": len(designs),
         "R": len(rotated),
         "design": np.array([np.pad(design, ((0, len(rotated) - len(design)), (0, 0))) for design in designs]),
