@@ -1,17 +1,20 @@
 // The dynamic-resolution model of Arab's thesis, section 5.2.2:
 //
-//   y[t] = mean + fixed a[t] + moving(knot[t]) c[t] + normal(0, observation_variance)
+//   y[t] = mean + fixed a[t] + moving(knot[t]) c[t] + remainder[t] + normal(0, observation_variance)
 //   a[t] = propagator a[t - 1] + normal(0, process_variance exp(-distance / process_range))
 //   c[t] = knot_persistence c[t - 1] + noise, with the stationary variance knot_variance
 //   knot[t] = knot[t - 1] + drift + normal(0, walk_variance)
 //
 // a[t] is the height of a thin-plate surface at the fixed knots, and each moving knot adds a plate of its own.
-// a and c are integrated out. Positions are centred, and divided by `extent`.
+// The remainder is what the knots cannot resolve: a Gaussian process with remainder_variance, which is independent
+// between times and between patches of the region. It, a and c are integrated out. The tracks and the plates' radius
+// may be held at given values. Positions are centred, and divided by `extent`.
 //
 // An edit in any of these places reaches every result:
 //
 //   transformed parameters   the propagator, a's forcing, and the mean and spread of a knot's step
 //   plate                    the shape of a moving knot's plate
+//   remainder_correlation    the remainder's, at a distance
 //   height_covariance        the noise of a and c
 //   model                    the priors, other than the knots' walk
 functions {
@@ -35,9 +38,19 @@ functions {
     }
   }
 
-  /** The covariance of what a step adds to a, and then to the M elements of c. */
-  matrix height_covariance(matrix apart, real process_variance, real process_range, real moving_variance, int M) {
+  /** At distances in units of remainder_range: Matern's of smoothness one, which a thin plate has. */
+  matrix remainder_correlation(matrix d) {
+    return (d + 1e-12) .* modified_bessel_second_kind(1, d + 1e-12);
+  }
+
+  /** The covariance of what a step adds to a, perhaps inverse Wishart, and then to the M elements of c. */
+  matrix height_covariance(matrix apart, real process_variance, real process_range, real moving_variance, int M,
+                           real freedom, vector diagonal, vector lower_part, array[] int slot) {
     matrix[rows(apart), rows(apart)] of_fixed = process_variance * spatial_correlation(apart, process_range, 1);
+    if (rows(diagonal) > 0) {
+      matrix[rows(apart), rows(apart)] root = cholesky_decompose(of_fixed);
+      of_fixed = wishart_covariance(root, freedom, diagonal, lower_part, slot);
+    }
     return extend_diagonal(of_fixed, moving_variance, M);
   }
 }
@@ -59,15 +72,33 @@ data {
   int<lower=0, upper=1> damped; // whether the propagator has a diagonal of persistence
   int<lower=0> E; // entries of the propagator that deviate from that diagonal
   array[K * K] int<lower=1, upper=E + 1> slot;
+  int<lower=0, upper=1> wishart_noise; // whether the covariance of a's noise is inverse Wishart
+  real<lower=0> freedom;
+  vector<lower=0>[wishart_noise * K] bartlett_freedom;
+  int<lower=0> B; // entries below the diagonal of its Bartlett factor
+  array[wishart_noise * K * K] int<lower=1, upper=B + 1> bartlett_slot;
 
   int<lower=0> M; // moving knots
   int<lower=0, upper=min(M, 1)> clamped; // whether their plates end at knot_radius
   int<lower=0, upper=min(M, 1)> persistent; // if not, their heights are independent in time
   int<lower=0, upper=min(M, 1)> drifting; // whether they share a mean step
   vector<lower=0>[D] first_knot_sd;
+  int<lower=0, upper=min(M, 1)> held; // whether their tracks and radius are given
+  matrix[held * T * M, D] held_knot;
+  vector<lower=0>[held * clamped] held_radius;
+
+  int<lower=0, upper=1> rough; // whether there is a remainder
+  real<lower=0> remainder_range;
+  array[N] int<lower=1, upper=N> by_patch; // the observations in order of time, and then of patch
+  int<lower=0> G; // patches, counted at each time
+  array[G + 1] int<lower=1, upper=N + 1> patch_start; // in that order
+  array[T + 1] int<lower=1, upper=G + 1> first_patch; // of each time
+  int<lower=0> W; // the most observations in one
+  array[T] int<lower=0, upper=1> same_places; // as the time before
 
   vector[3] prior_mean;
   vector[3] prior_observation_variance;
+  array[rough] vector[3] prior_remainder_variance;
   vector[3] prior_process_variance;
   vector[3] prior_process_range;
   array[damped] vector[3] prior_persistence;
@@ -80,7 +111,7 @@ data {
   array[drifting * D] vector[3] prior_drift;
   int<lower=0, upper=1> prior_only;
 
-  int<lower=0, upper=2> outputs; // 1 for the state space and the plates, 2 for the fixed basis
+  int<lower=0, upper=3> outputs; // 1 for the state space and the plates, 2 the fixed basis, 3 the remainder
   int<lower=0> R; // the rows that they are wanted for
   matrix[R, D] wanted_point;
   array[R] int<lower=1, upper=T> wanted_time;
@@ -88,32 +119,57 @@ data {
 transformed data {
   real slack = outputs ? 10 : 0; // a simulation may leave the priors' range
   int S = K + M; // heights, fixed and moving
-  matrix[P, K] basis = cardinal_basis(place, fixed_knot);
-  matrix[P, D + 2] points = squares_to(place);
   matrix[K, K] apart = extent * distances(fixed_knot[ : , 1], (D - 1) * fixed_knot[ : , D]);
   array[T] int before = cumulative_sum(append_array({0}, frame_size[1 : T - 1]));
-  array[T] matrix[K, K] gram = rep_array(rep_matrix(0, K, K), T);
-  for (t in 1 : T) {
-    if (frame_size[t] > 0 && !outputs) {
-      gram[t] = crossprod(basis[segment(observed_place, before[t] + 1, frame_size[t])]);
+
+  // Along the eigenvectors of its correlation, the remainder is independent. So each patch's rows are turned to them.
+  int used = prior_only || outputs ? 0 : N;
+  matrix[used, D + 2] points;
+  matrix[used, K + 2 + held * M] known; // the fixed basis, y, ones, and any plates that are held
+  matrix[used, W] turn = rep_matrix(0, used, W);
+  vector[used] remainder_share = rep_vector(0, used);
+  if (used > 0) {
+    matrix[N, D] at = place[observed_place[by_patch]];
+    points = squares_to(at);
+    known[ : , 1 : K + 2] = append_col(append_col(cardinal_basis(at, fixed_knot), y[by_patch]), rep_vector(1, N));
+    for (t in 1 : held * T) {
+      if (frame_size[t] > 0) {
+        matrix[M, D] now = held_knot[(t - 1) * M + 1 : t * M];
+        matrix[frame_size[t], M] squares = points[before[t] + 1 : before[t] + frame_size[t]] * squares_from(now);
+        known[before[t] + 1 : before[t] + frame_size[t], K + 3 : K + 2 + M] = plate(squares, held_radius / extent);
+      }
     }
+    for (g in 1 : G) {
+      int from = patch_start[g];
+      int n = patch_start[g + 1] - from;
+      matrix[n, D] own = at[from : from + n - 1] / remainder_range;
+      matrix[n, n] correlation = remainder_correlation(distances(col(own, 1), (D - 1) * col(own, D)));
+      turn[from : from + n - 1, 1 : n] = eigenvectors_sym(correlation)';
+      remainder_share[from : from + n - 1] = fmax(eigenvalues_sym(correlation), 0);
+    }
+    known = turned_rows(known, turn, patch_start);
   }
 }
 parameters {
   real<offset=centre, multiplier=spread> field_mean;
   real<lower=0> observation_variance;
+  vector<lower=0>[rough] remainder_variance;
   real<lower=0> process_variance;
   real<lower=0> process_range;
   vector<lower=-slack, upper=1 + slack>[damped] persistence;
   vector<multiplier=prior_propagator[2]>[E] deviation;
+  vector<lower=0>[wishart_noise * K] bartlett_diagonal;
+  vector[B] bartlett_lower;
   vector<lower=0>[min(M, 1)] knot_variance;
   vector<lower=-slack, upper=1 + slack>[persistent] knot_persistence;
-  vector<lower=0>[clamped] knot_radius;
+  vector<lower=0>[(1 - held) * clamped] free_radius;
   vector<lower=0>[min(M, 1) * D] walk_variance;
   vector<multiplier=0.02 * extent>[drifting * D] drift;
-  matrix<multiplier=0.02>[T * M, D] knot; // all M at the first time, then at the second, and so on
+  matrix<multiplier=0.02>[(1 - held) * T * M, D] free_knot;
 }
 transformed parameters {
+  matrix[T * M, D] knot = append_row(free_knot, held_knot); // all M at the first time, then at the second, and so on
+  vector[clamped] knot_radius = append_row(free_radius, held_radius);
   matrix[K, K] propagator = shrunk_propagator(rep_vector(damped ? persistence[1] : 0, K), deviation, slot);
   vector[K] forcing = rep_vector(0, K); // added to a at each step
   real height_persistence = persistent ? knot_persistence[1] : 0;
@@ -126,10 +182,14 @@ transformed parameters {
 model {
   target += prior_lpdf(field_mean | prior_mean);
   target += prior_lpdf(observation_variance | prior_observation_variance);
+  target += separate_priors_lpdf(remainder_variance | prior_remainder_variance);
   target += prior_lpdf(process_variance | prior_process_variance);
   target += prior_lpdf(process_range | prior_process_range);
   target += separate_priors_lpdf(persistence | prior_persistence);
   target += normal_lpdf(deviation | prior_propagator[1], prior_propagator[2]);
+  if (wishart_noise) {
+    target += bartlett_lpdf(bartlett_diagonal | bartlett_lower, bartlett_freedom);
+  }
   target += separate_priors_lpdf(knot_variance | prior_knot_variance);
   target += separate_priors_lpdf(knot_persistence | prior_knot_persistence);
   target += separate_priors_lpdf(knot_radius | prior_knot_radius);
@@ -143,27 +203,39 @@ model {
   if (!prior_only && !outputs) {
     matrix[S, S] H = extend_diagonal(propagator, height_persistence, M), first = diag_matrix(first_variance);
     matrix[S, S] Q = height_covariance(apart, process_variance, process_range,
-                       (1 - square(height_persistence)) * height_variance, M);
+                       (1 - square(height_persistence)) * height_variance, M, freedom, bartlett_diagonal,
+                       bartlett_lower, bartlett_slot);
     vector[S] pushed = append_row(forcing, rep_vector(0, M));
     vector[clamped] radius = knot_radius / extent;
     matrix[S + 1, S + 1] carrier = kalman_carrier(H), shock = kalman_moments(pushed, Q);
     matrix[S + 1, S + 1] moments = kalman_moments(first_mean, first);
+    matrix[K, K] information;
     for (t in 1 : T) {
       int n = frame_size[t];
       if (t > 1) {
         moments = kalman_advance(moments, carrier, shock);
       }
       if (n > 0) {
-        array[n] int seen = segment(observed_place, before[t] + 1, n);
-        vector[n] values = segment(y, before[t] + 1, n) - field_mean;
-        matrix[n, K] fixed = basis[seen];
+        int from = before[t] + 1;
+        int to = before[t] + n;
+        matrix[n, K] fixed = known[from : to, 1 : K];
+        vector[n] values = known[from : to, K + 1] - field_mean * known[from : to, K + 2];
+        vector[n] noise = observation_variance + sum(remainder_variance) * remainder_share[from : to];
         matrix[n, M] moving;
-        if (M > 0) {
+        if (held) {
+          moving = known[from : to, K + 3 : K + 2 + M];
+        } else if (M > 0) {
           matrix[M, D] now = knot[(t - 1) * M + 1 : t * M];
-          matrix[n, M] squares = points[seen] * squares_from(now);
+          matrix[n, M] squares = points[from : to] * squares_from(now);
           moving = plate(squares, radius);
+          if (G > 0) {
+            moving = turned_rows(moving, turn[from : to], patch_start[first_patch[t] : first_patch[t + 1]]);
+          }
         }
-        moments = kalman_observe_split(moments, fixed, gram[t], moving, values, observation_variance);
+        if (!same_places[t]) {
+          information = fixed' * (fixed ./ rep_matrix(noise, K));
+        }
+        moments = kalman_observe_split(moments, fixed, information, moving, values, noise);
       }
     }
     target += kalman_total(moments);
@@ -173,10 +245,12 @@ generated quantities {
   matrix[(outputs == 1) * S, S] state_propagator, state_covariance;
   matrix[(outputs == 1) * R, M] moving_basis;
   matrix[(outputs == 2) * R, K] fixed_basis;
+  matrix[(outputs == 3) * R, D] wanted_correlation; // at the distances in wanted_point
   if (outputs == 1) {
     state_propagator = extend_diagonal(propagator, height_persistence, M);
     state_covariance = height_covariance(apart, process_variance, process_range,
-                         (1 - square(height_persistence)) * height_variance, M);
+                         (1 - square(height_persistence)) * height_variance, M, freedom, bartlett_diagonal,
+                         bartlett_lower, bartlett_slot);
     if (R * M > 0) {
       vector[clamped] radius = knot_radius / extent;
       matrix[R, M] squares = squares_at_times(wanted_point, wanted_time, knot, M);
@@ -185,5 +259,9 @@ generated quantities {
   }
   if (outputs == 2) {
     fixed_basis = cardinal_basis(wanted_point, fixed_knot);
+  }
+  if (outputs == 3) {
+    matrix[R, D] d = wanted_point / remainder_range;
+    wanted_correlation = remainder_correlation(d);
   }
 }

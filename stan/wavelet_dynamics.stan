@@ -15,6 +15,7 @@
 // An edit in any of these places reaches every result:
 //
 //   transformed parameters   the propagator, b's forcing and noise, the mean and the variances
+//   hidden_covariance        the covariance of b's noise
 //   autocovariances          the memory of the fine scales
 //   model                    the priors
 functions {
@@ -23,6 +24,16 @@ functions {
 
   #include functions/kalman.stan
   #include functions/wavelets.stan
+
+  /** Of b's noise: independent between its elements, or else inverse Wishart about that. */
+  matrix hidden_covariance(vector variance, real freedom, vector diagonal, vector lower_part, array[] int slot) {
+    if (rows(diagonal) == 0) {
+      return diag_matrix(variance);
+    } else {
+      matrix[rows(variance), rows(variance)] root = diag_matrix(sqrt(variance));
+      return wishart_covariance(root, freedom, diagonal, lower_part, slot);
+    }
+  }
 
   /** Of a fine coefficient, at the lags 0 to count - 1. */
   vector autocovariances(real scale_variance, real first, real second, int count) {
@@ -71,6 +82,11 @@ data {
   int<lower=0, upper=1> damped; // whether the propagator has a diagonal of persistences
   int<lower=0> E; // entries of the propagator that deviate from that diagonal
   array[K * K] int<lower=1, upper=E + 1> slot;
+  int<lower=0, upper=1> wishart_noise; // whether the noise's covariance is inverse Wishart about the one above
+  real<lower=0> freedom;
+  vector<lower=0>[wishart_noise * K] bartlett_freedom;
+  int<lower=0> B; // entries below the diagonal of its Bartlett factor
+  array[wishart_noise * K * K] int<lower=1, upper=B + 1> bartlett_slot;
 
   real<lower=0> observation_knee;
   vector<lower=0>[V] scale_knee;
@@ -109,6 +125,8 @@ parameters {
   vector[G] process_raw;
   vector<lower=-slack, upper=1 + slack>[damped * G] persistence;
   vector<multiplier=prior_propagator[2]>[E] deviation;
+  vector<lower=0>[wishart_noise * K] bartlett_diagonal;
+  vector[B] bartlett_lower;
   vector<offset=centre, multiplier=spread>[M] missing_pixel;
 }
 transformed parameters {
@@ -130,6 +148,9 @@ model {
   target += soft_scale_priors_lpdf(process_raw | process_knee, prior_process_variance);
   target += separate_priors_lpdf(persistence | prior_persistence);
   target += normal_lpdf(deviation | prior_propagator[1], prior_propagator[2]);
+  if (wishart_noise) {
+    target += bartlett_lpdf(bartlett_diagonal | bartlett_lower, bartlett_freedom);
+  }
 
   if (prior_only) {
     target += normal_lpdf(missing_pixel | centre, spread); // a stand-in, since nothing depends on them
@@ -149,7 +170,9 @@ model {
         matrix[K, F] rotated = mdivide_left_tri_low(root, weighted' * alpha[1 : W]);
         matrix[W, F] remainder = alpha[1 : W] - loading * (precision_from_root(root) * root * rotated);
         matrix[K, T] by_time = rotated[ : , column];
-        matrix[K, K] Q = diag_matrix(innovation_variance), first = diag_matrix(first_variance);
+        matrix[K, K] Q = hidden_covariance(innovation_variance, freedom, bartlett_diagonal, bartlett_lower,
+                           bartlett_slot);
+        matrix[K, K] first = diag_matrix(first_variance);
         target += white_rows_lpdf(remainder | variance) + K * F * log(2 * pi()) / 2;
         target += kalman_log_likelihood(rep_array(root', size(height)), height, pattern, by_time, 1.0, propagator,
                     forcing, Q, kalman_moments(first_mean, first));
@@ -181,7 +204,12 @@ model {
   }
 }
 generated quantities {
+  matrix[outputs * K, outputs * K] innovation_covariance;
   array[outputs * A] vector[horizon] autocovariance;
+  if (outputs * K > 0) {
+    innovation_covariance = hidden_covariance(innovation_variance, freedom, bartlett_diagonal, bartlett_lower,
+                              bartlett_slot);
+  }
   for (a in 1 : outputs * A) {
     autocovariance[a] = autocovariances(scale_variance[S - merged - A + a], autocorrelation[a],
                                         second_order ? partial_autocorrelation[a] : 0, horizon);

@@ -14,13 +14,16 @@ from pystaneco.studies.base import Study, beside, published
 from pystaneco.studies.fem_2d import TRUTH
 
 SOURCE_MAPPING = [0, 1, 2, 3, *[4] * 124, *[5] * 128]
+SOURCE_KNOTS: dict[str, Any] = {"clamped": False, "persistent": False, "drift": False, "remainder": False}
 
 _NOTES = [
     "Section 5.3 gives the grid, the times and the share missing, but no coefficients, variances or first field. "
     "Those are the ones of the study fem-2d. An RMSE scales with them, so the published figures are a guide only.",
-    "The source's wavelet settings have six hidden elements, a free propagator, and no memory in the other "
-    "coefficients. The default gives each of those an autoregression, which is what fills the gaps.",
-    "All three are fitted by the Laplace approximation, and warn that it is rough.",
+    "The source's wavelet settings have six hidden elements with its Wishart noise, a free propagator, and no memory "
+    "in the other coefficients. The default gives each of those an autoregression, which is what fills the gaps.",
+    "The source's moving knots have open plates, heights with no memory, no drift and no remainder. Its Wishart prior "
+    "is improper for 28 knots, so they have our noise and propagator.",
+    "All are fitted by the Laplace approximation, and may warn that it is rough.",
 ]
 
 
@@ -57,11 +60,12 @@ def _scores(table: pd.DataFrame, field: pd.DataFrame) -> dict[str, float]:
 def run(**options: Any) -> Study:
     table = simulated()
     given: dict[str, Any] = {"response": "z", "data": table, "coords": ("x", "y"), "time": "t"}
-    as_source = WaveletDynamics(**given, mapping=SOURCE_MAPPING, propagator="free", even=False)
+    as_source = WaveletDynamics(**given, mapping=SOURCE_MAPPING, propagator="free", wishart=20, even=False)
     fits: dict[str, Any] = {
         "wavelet": WaveletDynamics(**given, even=False).fit("laplace", **options),
         "wavelet, the source's settings": as_source.fit("laplace", **options),
         "moving knots": MovingKnotDynamics(**given).fit("laplace", **options),
+        "moving knots, the source's": MovingKnotDynamics(**given, **SOURCE_KNOTS).fit("laplace", **options),
     }
     fields = {name: fit.predict(target="mean") for name, fit in fits.items()}
     fields |= {name: values.to_frame("estimate") for name, values in interpolated(table).items()}

@@ -66,27 +66,32 @@ matrix kalman_absorb(matrix moments, matrix information, vector score) {
 /**
  * The moments after seeing y of any length, where Z is [fixed, moving] and only `moving` depends on parameters.
  *
- * @param gram crossprod(fixed).
+ * @param fixed_information crossprod(fixed), with each row's share divided by its noise variance.
  */
-matrix kalman_observe_split(matrix moments, matrix fixed, matrix gram, matrix moving, vector y, real noise_variance) {
+matrix kalman_observe_split(matrix moments, matrix fixed, matrix fixed_information, matrix moving, vector y,
+                            vector noise_variance) {
   int k = cols(fixed);
   int n = k + cols(moving);
+  vector[rows(y)] weight = inv(noise_variance);
+  matrix[n + 1, n + 1] after;
   if (rows(y) <= n) {
-    matrix[rows(y), n] Z = append_col(fixed, moving);
-    return kalman_observe(moments, Z, y, noise_variance);
+    matrix[rows(y), n] Z = append_col(fixed, moving) .* rep_matrix(sqrt(weight), n);
+    after = kalman_observe(moments, Z, y .* sqrt(weight), 1.0);
   } else {
     matrix[rows(y), n - k + 1] rest = append_col(moving, y);
-    matrix[n - k + 1, k] cross = rest' * fixed;
-    matrix[n + 1, n + 1] products = append_row(append_col(gram, cross'), append_col(cross, crossprod(rest)))
-                                    * inv(noise_variance);
+    matrix[n - k + 1, rows(y)] weighted = (rest .* rep_matrix(weight, n - k + 1))';
+    matrix[n - k + 1, k] cross = weighted * fixed;
+    matrix[n + 1, n + 1] products = append_row(append_col(fixed_information, cross'),
+                                               append_col(cross, weighted * rest));
     matrix[n, n] information = products[1 : n, 1 : n];
     vector[n] score = products[1 : n, n + 1] - information * moments[1 : n, n + 1];
-    matrix[n + 1, n + 1] after = kalman_absorb(moments, information, score);
-    vector[n + 1] weights = append_row(after[1 : n, n + 1], -1);
-    real squares = dot_self(fixed * weights[1 : k] + rest * weights[k + 1 : n + 1]);
-    after[n + 1, n + 1] -= squares / noise_variance + rows(y) * log(2 * pi() * noise_variance);
-    return after;
+    after = kalman_absorb(moments, information, score);
+    vector[n + 1] heights = append_row(after[1 : n, n + 1], -1);
+    vector[rows(y)] residual = fixed * heights[1 : k] + rest * heights[k + 1 : n + 1];
+    after[n + 1, n + 1] -= dot_product(square(residual), weight) + rows(y) * log(2 * pi());
   }
+  after[n + 1, n + 1] += sum(log(weight));
+  return after;
 }
 
 /**

@@ -68,3 +68,19 @@ matrix extend_diagonal(matrix corner, real value, int M) {
   whole[1 : rows(corner), 1 : rows(corner)] = corner;
   return whole;
 }
+
+/**
+ * Rows that are turned patch by patch.
+ *
+ * @param turn Each patch's square matrix, at the left of its own rows.
+ * @param start Each patch's first row, and then one more than the last row.
+ */
+matrix turned_rows(matrix x, matrix turn, array[] int start) {
+  matrix[rows(x), cols(x)] turned = x;
+  for (g in 1 : size(start) - 1) {
+    int from = start[g] - start[1] + 1;
+    int to = start[g + 1] - start[1];
+    turned[from : to] = turn[from : to, 1 : to - from + 1] * x[from : to];
+  }
+  return turned;
+}

@@ -11,6 +11,21 @@ matrix shrunk_propagator(vector diagonal, vector deviation, array[] int slot) {
   return diag_matrix(diagonal) + to_matrix(append_row(0, deviation)[slot], K, K);
 }
 
+/**
+ * A covariance whose inverse is Wishart, with the inverse of root * root' as its mean.
+ *
+ * @param diagonal, lower_part, slot Bartlett's triangular factor, as shrunk_propagator takes a matrix.
+ */
+matrix wishart_covariance(matrix root, real freedom, vector diagonal, vector lower_part, array[] int slot) {
+  matrix[rows(root), rows(root)] factor = shrunk_propagator(diagonal, lower_part, slot);
+  return freedom * crossprod(mdivide_left_tri_low(factor, root'));
+}
+
+/** Log density of that factor, less a constant. Each square on the diagonal is chi-square with its own freedom. */
+real bartlett_lpdf(vector diagonal, vector lower_part, data vector freedom) {
+  return dot_product(freedom - 1, log(diagonal)) - (dot_self(diagonal) + dot_self(lower_part)) / 2;
+}
+
 /*
  * The functions below hold a normal density as a "form": the matrix A for which -2 log density = [x; 1]' A [x; 1].
  * Forms add when densities multiply, so data enter a filter by adding theirs.

@@ -45,3 +45,10 @@ def one_of(fit, draw):
 def values_of(fit):
     """The summary's parameters at a fit's first draw."""
     return {label: float(draws.flat[0]) for label, draws in fit._labelled.items()}
+
+
+def wishart_noise(fit, centre, freedom):
+    """The covariance at a fit's first draw, from the Bartlett factor of its inverse."""
+    root, factor = np.linalg.cholesky(centre), np.diag(fit._draws("bartlett_diagonal")[0])
+    factor[np.tril_indices(len(factor), -1)] = fit._draws("bartlett_lower")[0]
+    return root @ np.linalg.inv(factor @ factor.T / freedom) @ root.T

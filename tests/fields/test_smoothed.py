@@ -19,7 +19,8 @@ real whole(array[] matrix Z, array[] int height, array[] int pattern, matrix y, 
   return kalman_log_likelihood(Z, height, pattern, y, noise, M, f, Q, kalman_moments(m, P));
 }
 real split(matrix Z, vector y, real noise, vector m, matrix P) {
-  return kalman_total(kalman_observe_split(kalman_moments(m, P), Z[:, 1:2], crossprod(Z[:, 1:2]), Z[:, 3:3], y, noise));
+  return kalman_total(kalman_observe_split(kalman_moments(m, P), Z[:, 1:2], crossprod(Z[:, 1:2]) / noise, Z[:, 3:3], y,
+                                           rep_vector(noise, rows(y))));
 }"""
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import k1
 
 import pystaneco as pse
 from pystaneco.core.run import Run
@@ -53,6 +54,20 @@ def test_chains_that_follow_different_features_are_reported(fit):
     assert "knots follow different features" not in str(fit.diagnose())
 
 
+@pytest.mark.stochastic
+def test_with_more_features_than_knots_the_fit_holds_its_tracks_and_covers_the_field(tmp_path):
+    rng, (t, x) = np.random.default_rng(0), np.indices((6, 120)).reshape(2, -1)
+    h = np.abs(x[:120, None] - x[:120]) / 3 + 1e-12
+    truth = rng.multivariate_normal(np.zeros(120), h * k1(h), 6).ravel()
+    table = pd.DataFrame({"t": t, "x": x, "z": np.where(rng.random(720) < 0.3, np.nan, rng.normal(truth, 0.5))})
+    fit = pse.load(quick(build(table, coords="x", moving_knots=3)).save(tmp_path / "fit.nc"))
+    assert "conditional on the best tracks" in str(fit.diagnose())
+    assert fit.knots()["sd"].max() < 1e-9
+    field, forecast = fit.field(), fit.forecast(2)
+    assert np.mean((field["lower"] < truth) & (truth < field["upper"])) > 0.9
+    assert 0.8 < forecast["sd"].median() < 1.6  # the data's own is 1.1
+
+
 def test_metres_give_the_same_fit_as_kilometres():
     small = travelling_bump(times=5, each=60)
     km, metres = quick(build(small)), quick(build(small.assign(x=4e6 + 1000 * small["x"], y=1000 * small["y"])))
@@ -82,6 +97,8 @@ def test_plots_of_a_transect_and_of_no_moving_knots():
             {"propagator": "free", "fixed_knots": 9},
             "Too few frames: a free propagator of 9 coefficients needs 11",
         ),
+        (TABLE, {"wishart": 5}, "improper for 6 coefficients"),
+        (TABLE, {"tracks": "fixed"}, "kind of tracks"),
         (TABLE, {"fixed_knots": 2}, "fixed_knots must be a whole number of at least 3"),
         (TABLE, {"fixed_knots": 60}, 'propagator="diagonal"'),
         (TABLE[::100], {"fixed_knots": 28}, "15 places, too few for 28 knots"),

@@ -20,6 +20,7 @@ class TestWaveletDynamics(Contract, EditContract):
             {"finest": "noise"},
             {"levels": 2, "mapping": "group", "propagator": "free", "order": 0},
             {"coarse": 0, "order": 1},
+            {"wishart": 20},
         ]
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_lyapunov, toeplitz
-from scipy.stats import multivariate_normal, norm
+from scipy.stats import invwishart, ks_2samp, multivariate_normal, norm
 
 import pystaneco as pse
 from tests.fields.dense import assert_distributed, condition, joint_states
-from tests.fields.scenes import at_a_point, drifting_waves, values_of
-from tests.support import stan_function
+from tests.fields.scenes import at_a_point, drifting_waves, values_of, wishart_noise
+from tests.support import quiet, stan_function
 
 CASES = [
     {"coarse": 1},
@@ -18,6 +18,7 @@ CASES = [
     {"mapping": [0, 0, -1, 1, 1], "order": 1},
     {"coarse": 0},
     {"coarse": 1, "finest": "noise"},
+    {"wishart": 20},
 ]
 
 
@@ -52,6 +53,8 @@ def dense_field(fit, count, propagator=None):
         if propagator is None:
             propagator = fit.propagator()["estimate"].to_numpy().reshape(size, size)
         noise = np.diag([value[f"process_variance({group})"] for group in model._images.mapping.groups])
+        if freedom := model._arguments["wishart"]:
+            noise = wishart_noise(fit, noise, freedom)
         start, sd = model.priors["initial_state"].arguments
         states = joint_states(propagator, noise, np.full(size, start), sd**2 * np.eye(size), count)
         design = np.kron(np.eye(count), basis[:, : len(model._images.mapping.loading)] @ model._images.mapping.loading)
@@ -79,6 +82,23 @@ def test_likelihood_field_and_forecast_equal_a_dense_normal(options, missing):
     field, forecast = fit.field(), fit.forecast(2)
     np.testing.assert_allclose([*field["estimate"], *forecast["estimate"]], mean, rtol=1e-8)
     np.testing.assert_allclose([*field["sd"] ** 2, *forecast["sd"] ** 2 - noise], np.diag(covariance), rtol=1e-7)
+
+
+@pytest.mark.stochastic
+def test_the_published_noise_is_inverse_wishart_within_each_scale():
+    options = {"levels": 2, "coarse": 2, "joint": False, "wishart": 8, "propagator": "diagonal", "priors": "published"}
+    model, rng = pse.WaveletDynamics("z", drifting_waves((4, 12)), "x", "t", **options), np.random.default_rng(0)
+    with quiet():
+        fit = model.fit(seed=1, prior_only=True, draws=1500, chains=2, cores=1, progress=False, engine="embedded")
+    sampled = fit._outputs(fit._thinned(500))(["innovation_covariance"])["innovation_covariance"]
+    assert not sampled[:, :3, 3:].any()
+    expected = invwishart(8, 8 * 5 * np.eye(3)).rvs(5000, rng)
+    for row, column in [(0, 0), (2, 2), (1, 2), (3, 3), (5, 5), (3, 5)]:
+        assert ks_2samp(sampled[:, row, column], expected[:, row % 3, column % 3]).pvalue > 1e-4
+    with pytest.raises(pse.InputError, match="wishart=2 is improper for 3 coefficients"):
+        model._rebuild(wishart=2)
+    with pytest.raises(pse.InputError, match="needs a hidden process"):
+        model._rebuild(coarse=0)
 
 
 def test_pointwise_likelihoods_leave_one_row_out():

@@ -16,11 +16,12 @@ from pystaneco.core.summaries import summarise_draws
 from pystaneco.engine.base import Options, Values
 from pystaneco.errors import InputError, warn
 from pystaneco.families.fields.model import FieldFit, FieldModel
-from pystaneco.inputs.checks import choice
+from pystaneco.inputs.checks import choice, positive
 
 KINDS = ("shrunk", "free", "diagonal")
 MOST_DEVIATIONS = 2500
 THESIS_VARIANCE = Prior("inv_gamma", (2, 1 / 9.99))  # its IG(q, r) has the scale 1 / r
+THESIS_WISHART_SCALE = Prior("lognormal", (np.log(5), 0.01))  # its S, which it fixes at 5
 _FEWEST_FRAMES = 3
 _DOUBLING_STEPS = 12
 
@@ -28,10 +29,13 @@ _DOUBLING_STEPS = 12
 class Propagator:
     """A diagonal of persistences plus deviations. "free" has no diagonal, and "diagonal" no deviations.
 
-    The elements of a group share a persistence, and only elements of the same block affect each other.
+    The elements of a group share a persistence, and only elements of the same block affect each other. With
+    `wishart` degrees of freedom, each block's noise has a full covariance.
     """
 
-    def __init__(self, kind: str, persistences: Sequence[str], group: Array, block: Array) -> None:
+    def __init__(
+        self, kind: str, persistences: Sequence[str], group: Array, block: Array, wishart: float | None = None
+    ) -> None:
         self.kind, self.group, self.size = choice(kind, KINDS, "propagator"), group, len(group)
         self.persistences = [] if kind == "free" else list(persistences)
         sizes = np.unique(block, return_counts=True)[1]
@@ -43,6 +47,16 @@ class Propagator:
                 f'{MOST_DEVIATIONS:,}. Use fewer coefficients, or propagator="diagonal".'
             )
         self._entries = np.flatnonzero(block[:, None] == block) if self.deviations else np.zeros(0, int)
+        self.wishart = None if wishart is None else positive(wishart, "wishart")
+        self._below = np.tril(block[:, None] == block, -1) if self.wishart else np.zeros((0, 0), bool)
+        self._freedoms = (self.wishart or 0) - self._below.sum(axis=1)
+        if self.wishart and not (self.size and self._freedoms.min() > 0 and self._below.sum() <= MOST_DEVIATIONS):
+            raise InputError(
+                f"wishart={self.wishart:g} is improper for {self._widest} coefficients. It must be over "
+                f"{self._widest - 1}."
+                if self._freedoms.min(initial=1) <= 0
+                else f"wishart= needs a hidden process of 1 to 71 coefficients, and this one has {self.size}."
+            )
 
     def require_frames(self, frames: int) -> None:
         """Without shrinkage, each row is a regression that needs more transitions than it has coefficients."""
@@ -61,13 +75,16 @@ class Propagator:
         return priors | ({"propagator": normal(0, reach / np.sqrt(self._widest))} if self.deviations else {})
 
     def stan_data(self, priors: Mapping[str, Prior]) -> dict[str, Any]:
-        slot = np.ones(self.size**2, int)
-        slot[self._entries] += np.arange(1, self.deviations + 1)
         return {
             "K": self.size,
             "damped": int(self.kind != "free"),
             "E": self.deviations,
-            "slot": slot.reshape(self.size, self.size).T.ravel(),
+            "slot": _slots(self.size, self._entries),
+            "wishart_noise": int(bool(self.wishart)),
+            "freedom": self.wishart or 0.0,
+            "bartlett_freedom": self._freedoms,
+            "B": int(self._below.sum()),
+            "bartlett_slot": _slots(len(self._below), np.flatnonzero(self._below)),
             "prior_persistence": [stan_prior(priors[label]) for label in self.persistences],
             "prior_propagator": list(priors["propagator"].arguments) if self.deviations else [0.0, 1.0],
             "prior_initial_state": list(priors["initial_state"].arguments) if self.size else [0.0, 1.0],
@@ -75,13 +92,17 @@ class Propagator:
 
     def initial_values(self) -> dict[str, Array]:
         start = 0.7 * (self.kind == "free") * np.eye(self.size)
-        return {"persistence": np.full(len(self.persistences), 0.7), "deviation": start.ravel()[self._entries]}
+        values = {"persistence": np.full(len(self.persistences), 0.7), "deviation": start.ravel()[self._entries]}
+        return values | {"bartlett_diagonal": np.sqrt(self._freedoms), "bartlett_lower": np.zeros(self._below.sum())}
 
     def draw(self, priors: Mapping[str, Prior], rng: np.random.Generator) -> dict[str, Any]:
         """Every labelled parameter, and the deviations row by row. The initial state is drawn with the field."""
         values = {label: draw_prior(prior, rng) for label, prior in priors.items() if label != "initial_state"}
         if values.pop("propagator", None) is not None:
             values["deviation"] = draw_prior(priors["propagator"], rng, self.deviations)
+        if self.wishart:
+            values["bartlett_diagonal"] = np.sqrt(rng.chisquare(self._freedoms))
+            values["bartlett_lower"] = rng.standard_normal(self._below.sum())
         return values | {"spectral_radius": np.nan}
 
     def stan_values(self, values: Mapping[str, Any]) -> dict[str, Array]:
@@ -91,7 +112,15 @@ class Propagator:
         return {
             "persistence": np.array([values[label] for label in self.persistences]),
             "deviation": np.resize(deviation, self.deviations),
+            **{name: values[name] for name in ("bartlett_diagonal", "bartlett_lower") if self.wishart},
         }
+
+
+def _slots(size: int, entries: Array) -> Array:
+    """For Stan's `shrunk_propagator`, from the entries that are parameters, row by row."""
+    slot = np.ones(size**2, int)
+    slot[entries] += np.arange(1, len(entries) + 1)
+    return slot.reshape(size, size).T.ravel()
 
 
 def spectral_radius(matrices: Array) -> Array:

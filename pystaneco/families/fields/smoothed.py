@@ -105,13 +105,18 @@ class SmoothedField:
     def leave_one_out(self) -> Array:
         pulls, density = self._smoother.condition(self._values)[1], []
         for step, (_, rotation) in self._seen.items():
-            columns = rotation.columns
-            spare = 1 - np.sum(columns**2, axis=1)
-            shared = (spare > 1e-8) / self.noise  # an observation that alone sees some state has no leftover
+            columns, lengths = self._as_observed(step, rotation.columns)
+            leftover = self._as_observed(step, self._parts[step][1][:, None])[0][:, 0]
+            spare = lengths - np.sum(columns**2, axis=1)
+            shared = (spare > 1e-8 * lengths) / self.noise  # an observation that alone sees some state has no leftover
             precision = np.sum(columns @ self._smoother.precision(step) * columns, axis=1) + spare * shared
-            pull = columns @ pulls[step] + self._parts[step][1] * shared
+            pull = columns @ pulls[step] + leftover * shared
             density.append(normal_log_density(pull / precision, 1 / precision))
         return np.concatenate(density)
+
+    def _as_observed(self, step: int, matrix: Array) -> tuple[Array, Array | float]:
+        """If a step's `values` are W times the observations: W' times a matrix, and the diagonal of W'W."""
+        return matrix, 1.0
 
     def one_step_residuals(self) -> Array:
         """Each observation's error given the earlier times. Under the model they are independent standard normals."""

@@ -5,15 +5,19 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError
 from pystaneco.families.fields.propagator import Propagator
-from pystaneco.families.fields.series import Series
+from pystaneco.families.fields.series import Rows, Series
 from pystaneco.geometry.correlation import extent
+from pystaneco.geometry.nearest import cut_longer_side
 from pystaneco.geometry.splines import cluster_knots
 from pystaneco.inputs.checks import whole_number
 from pystaneco.limits import require_memory
+
+_MOST_IN_A_PATCH = 256  # observations at one time
 
 
 @dataclass(frozen=True)
@@ -25,16 +29,32 @@ class Knots:
     persistent: bool
     drift: bool
     propagator: Propagator
+    patch: Array | None = None
+    """Of each place, if there is a remainder."""
+    remainder_range: float = 1.0
+    """As a share of `extent`."""
 
     def __post_init__(self) -> None:
         count, size = self.series.times.count, len(self.fixed) + self.moving
         parameters = self.propagator.deviations + count * self.moving * self.axes
-        numbers = (6.0 * size + 30 * self.moving) * len(self.series.data) + 60.0 * count * size**2
+        numbers = (6.0 * size + 30 * self.moving + 4 * _MOST_IN_A_PATCH * self.rough) * len(
+            self.series.data
+        ) + 60.0 * count * size**2
         require_memory(numbers + 10.0 * parameters**2, "The model", "Use fewer knots or fewer times.")
 
     @property
     def axes(self) -> int:
         return self.fixed.shape[1]
+
+    @property
+    def rough(self) -> bool:
+        return self.patch is not None
+
+    def patches(self, rows: Rows) -> Array:
+        """A number for each time and patch, in that order. A new point takes its nearest place's patch."""
+        if self.patch is None:
+            return rows.steps
+        return rows.steps * len(self.patch) + self.patch[KDTree(self.series.places).query(rows.points)[1]][rows.place]
 
     @cached_property
     def extent(self) -> float:
@@ -72,6 +92,18 @@ def place_knots(series: Series, knots: int | pd.DataFrame) -> Array:
         points = cluster_knots(series.places, whole_number(knots, "fixed_knots", least=series.places.shape[1] + 1))
     _require_spread(points, "fixed knots")
     return scaled(series, points)
+
+
+def cut_patches(series: Series) -> Array:
+    """Each place's patch. The region is halved until no time has too many observations in any part."""
+    patch, waiting, seen = np.zeros(len(series.places), int), [np.arange(len(series.places))], series.seen
+    while waiting:
+        members = waiting.pop()
+        patch[members] = members[0]
+        crowd = np.bincount(seen.steps[np.isin(seen.place, members)], minlength=1).max()
+        if crowd > _MOST_IN_A_PATCH and len(members) > 1:
+            waiting += cut_longer_side(series.places, members, len(members) // 2)
+    return patch
 
 
 def _require_spread(points: Array, what: str) -> None:

@@ -1,6 +1,8 @@
 """The moving-knot model and its fit."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import PurePath
 from typing import Any, ClassVar
@@ -14,19 +16,29 @@ from pystaneco.core.fit import Dimensions, Plotters
 from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior, Priors
 from pystaneco.core.run import Run
-from pystaneco.engine.base import Values
+from pystaneco.engine.base import Options, Values
 from pystaneco.engine.choose import open_quickest
+from pystaneco.engine.mode import usable_starts
+from pystaneco.engine.program import Program
+from pystaneco.errors import InputError
 from pystaneco.families.fields.propagator import Propagator, PropagatorFit, PropagatorModel
 from pystaneco.families.fields.series import Rows, read_series
 from pystaneco.families.fields.smoothed import Field
-from pystaneco.inputs.checks import checks_keywords, choice, whole_number
+from pystaneco.inputs.checks import checks_keywords, choice, positive, whole_number
 from pystaneco.inputs.coordinates import Coords, warn_if_far
+from pystaneco.inputs.rules import first_rules
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.moving_knot_dynamics import program, results
-from pystaneco.models.moving_knot_dynamics.data import Knots, place_knots
+from pystaneco.models.moving_knot_dynamics.data import Knots, cut_patches, place_knots
+from pystaneco.models.moving_knot_dynamics.remainder import choose_range
 from pystaneco.resources import PathLike
 
 _PLATE_SIZES = (1, 0.6, 1.6)
+_SAME_PEAK = 1.0  # in log density
+_HELD = (
+    "The fit is conditional on the best tracks that the searches found{}. Its intervals leave out the doubt about "
+    'them. tracks="sampled" samples them, but chains seldom cross between their modes.'
+)
 _CHECKED_VALUES = 2000
 _CHECKED_DRAWS = 10  # of each chain
 
@@ -46,6 +58,14 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
         clamped: Whether a moving knot's plate ends at an estimated radius. If not, it is r² log r everywhere.
         persistent: Whether a moving knot's height is an autoregression. If not, it is independent in time.
         drift: Whether the moving knots share a mean step, which forecasts carry on.
+        remainder: Whether what the knots cannot resolve is a part of the field that is correlated between
+            neighbours. If not, it counts as observation noise.
+        remainder_range: Of that correlation, in the units of distance. By default the likeliest, up to the fixed
+            knots' spacing.
+        tracks: "sampled"; "best", to condition on the best tracks and radius that are found; or "auto", which is
+            "best" if there are several moving knots and the searches for the mode end apart.
+        wishart: Degrees of freedom, to give the noise of the fixed knots a full covariance with an inverse Wishart
+            prior. It must be over their number less one.
         time_step: The step of the grid of times. By default, the smallest gap.
         snap: Whether to move each time to the nearest step.
         lonlat: Whether `coords` are longitude and latitude, to be projected to kilometres.
@@ -61,7 +81,9 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
         "step_mean",
         "step_sd",
     )
-    _working += ("height_persistence", "height_variance")
+    _working += ("height_persistence", "height_variance", "free_knot", "free_radius")
+    _held: Values | None = None
+    """Only in the copy that is sampled: the tracks and radius to condition on."""
 
     def __init__(
         self,
@@ -76,12 +98,16 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
         clamped: bool = True,
         persistent: bool = True,
         drift: bool = True,
+        remainder: bool = True,
+        remainder_range: float | None = None,
+        tracks: str = "auto",
+        wishart: float | None = None,
         time_step: Any = None,
         snap: bool = False,
         lonlat: bool | None = None,
         missing: str = "error",
         priors: Priors = None,
-        stan_file: PathLike | None = None,
+        stan_file: PathLike | Program | None = None,
         extra_data: Values | None = None,
     ) -> None:
         series, self._arguments = read_series(
@@ -92,13 +118,27 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
             fixed_knots = as_table(fixed_knots, "fixed_knots")
         self._arguments |= {"fixed_knots": fixed_knots, "moving_knots": moving_knots, "drift": bool(drift)}
         self._arguments |= {"propagator": propagator, "clamped": bool(clamped), "persistent": bool(persistent)}
+        choice(tracks, ("auto", "sampled", "best"), "kind of tracks")
+        stan_file = stan_file if isinstance(stan_file, Program | None) else Program.read(stan_file)
+        if first_rules() or (stan_file and "held" not in stan_file.declared("data")):
+            if tracks == "best" or wishart is not None:
+                raise InputError("This stan_file is older than tracks= and wishart=, so export the program again.")
+            remainder, tracks = False, "sampled"
+        self._arguments |= {"remainder": bool(remainder), "tracks": tracks, "wishart": wishart}
+        self._arguments["remainder_range"] = remainder_range
         moving = whole_number(moving_knots, "moving_knots", least=0)
         fixed = self._freeze("fixed knots", lambda: place_knots(series, fixed_knots))
         self._element_names = [f"knot {number}" for number in range(1, len(fixed) + 1)]
-        self._propagator = Propagator(propagator, ["persistence"], *np.zeros((2, len(fixed)), int))
+        together = np.zeros(len(fixed), int)
+        self._propagator = Propagator(propagator, ["persistence"], together, together, wishart)
         self._propagator.require_frames(int(np.count_nonzero(series.frame_sizes)))
         clamped, persistent, drift = (bool(option and moving) for option in (clamped, persistent, drift))
         self._knots = Knots(series, fixed, moving, clamped, persistent, drift, self._propagator)
+        if remainder:
+            rough = replace(self._knots, patch=self._freeze("patches", lambda: cut_patches(series)))
+            given = None if remainder_range is None else positive(remainder_range, "remainder_range") / rough.extent
+            reach = self._freeze("remainder range", lambda: given or choose_range(rough))
+            self._knots = replace(rough, remainder_range=reach)
         super().__init__(priors, stan_file, extra_data)
 
     def _check_places(self, table: pd.DataFrame, points: Array) -> None:
@@ -111,14 +151,43 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
         return program.published_priors(self._knots)
 
     def _stan_data(self) -> dict[str, Any]:
-        return program.stan_data(self._knots, self.priors) | self._extra_columns()
+        return program.stan_data(self._knots, self.priors, self._held) | self._extra_columns()
 
     @cached_property
     def _starts(self) -> list[Values]:
-        return [program.start(self._knots, size) for size in _PLATE_SIZES[: None if self._knots.moving else 1]]
+        sizes = _PLATE_SIZES[: None if self._knots.moving else 1]
+        return [program.with_free_knots(program.start(self._knots, size)) for size in sizes]
 
     def _initial_values(self) -> list[Values]:
         return self._starts
+
+    def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
+        return program.with_free_knots(draws)
+
+    def _draw(self, options: Options) -> Run:
+        """Search for the tracks first, and sample a copy of the model that starts from them or holds them.
+
+        The search leaves the remainder out. With it, knots go to small, sharp features, which forecast less.
+        """
+        tracks, moving = self._arguments["tracks"], self._knots.moving
+        if options.prior_only or tracks == "sampled" or moving < (2 if tracks == "auto" else 1):
+            return super()._draw(options)
+        with self._open(options, **program.patch_data(self._knots, False)) as engine:
+            if not engine.differentiable:
+                return super()._draw(options)
+            starts = usable_starts(engine, [engine.unconstrain(values) for values in self._starts])
+            peaks = np.array([engine.optimize(start) for start in starts])
+            densities = engine.gradients(peaks)[0]
+            best = {name: values[0] for name, values in engine.constrain(peaks[[densities.argmax()]]).items()}
+        found = copy.copy(self)
+        if tracks == "best" or np.ptp(densities) > _SAME_PEAK:
+            found._held = best
+            best = best | {"free_knot": np.zeros((0, self._knots.axes)), "free_radius": np.zeros(0)}
+        found._starts = [best | {"remainder_variance": self._starts[0]["remainder_variance"]}]
+        run = super(MovingKnotDynamics, found)._draw(options)
+        if found._held:
+            run.remark(_HELD.format(", and on their 'knot_radius'" * self._knots.clamped))
+        return run
 
     def _make_fit(self, run: Run) -> "MovingKnotDynamicsFit":
         return MovingKnotDynamicsFit(self, run)
@@ -130,7 +199,8 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
         """Forecasts carry the knots' walk on, so the guard counts it: the prior is taken with the knots at rest."""
         if not (moving := self._knots.moving):
             return super()._stan_log_likelihood(draws)
-        at_rest = {**draws, "knot": np.tile(draws["knot"][:, :moving], (1, self._series.times.count, 1))}
+        name = "free_knot" if "free_knot" in draws else "knot"
+        at_rest = {**draws, name: np.tile(draws[name][:, :moving], (1, self._series.times.count, 1))}
         with open_quickest(self._program, self.stan_data | {"prior_only": 1}) as prior:
             walking, resting = (prior.gradients(prior.locate(each))[0] for each in (draws, at_rest))
         return super()._stan_log_likelihood(draws) + walking - resting

@@ -8,11 +8,11 @@ import numpy as np
 from pystaneco.core.priors import Prior, normal, stan_prior
 from pystaneco.engine.base import Values
 from pystaneco.errors import InputError
-from pystaneco.families.fields.propagator import THESIS_VARIANCE
+from pystaneco.families.fields.propagator import THESIS_VARIANCE, THESIS_WISHART_SCALE
 from pystaneco.models.moving_knot_dynamics.data import Knots, scaled
 from pystaneco.models.moving_knot_dynamics.tracks import cardinal_basis, first_tracks
 
-OPTIONAL = ("knot_variance", "knot_persistence", "knot_radius")
+OPTIONAL = ("remainder_variance", "knot_variance", "knot_persistence", "knot_radius")
 _RADIUS = 0.17
 _STRIDE = 0.04
 """The usual radius of a moving knot's plate, and the length of its step, as shares of the region's diagonal."""
@@ -27,6 +27,8 @@ def default_priors(knots: Knots) -> dict[str, Prior]:
         "process_range": Prior("lognormal", (np.log(knots.extent / 8), 1)),
         "initial_state": normal(0, 2 * knots.series.spread),
     }
+    if knots.rough:
+        priors["remainder_variance"] = variance
     if knots.moving:
         priors["knot_variance"] = Prior("lognormal", (np.log(4 * knots.series.spread**2), 1.5 if knots.clamped else 4))
     if knots.persistent:
@@ -41,10 +43,12 @@ def default_priors(knots: Knots) -> dict[str, Prior]:
 def published_priors(knots: Knots) -> dict[str, Prior]:
     """The source's priors of its coefficients are left out, since those are not heights."""
     free = {"propagator": normal(0, 10)} if knots.propagator.kind == "free" else {}
-    return dict.fromkeys(["observation_variance", *knots.walks], THESIS_VARIANCE) | free
+    scale = {"process_variance": THESIS_WISHART_SCALE} if knots.propagator.wishart else {}
+    return dict.fromkeys(["observation_variance", *knots.walks], THESIS_VARIANCE) | free | scale
 
 
-def stan_data(knots: Knots, priors: Mapping[str, Prior]) -> dict[str, Any]:
+def stan_data(knots: Knots, priors: Mapping[str, Prior], held: Values | None) -> dict[str, Any]:
+    """`held` has the `knot` and `knot_radius` to condition on."""
     scalars = ("mean", "observation_variance", "process_variance", "process_range")
     return {
         "D": knots.axes,
@@ -65,6 +69,12 @@ def stan_data(knots: Knots, priors: Mapping[str, Prior]) -> dict[str, Any]:
         "persistent": int(knots.persistent),
         "drifting": int(bool(knots.drifts)),
         "first_knot_sd": knots.first_sd,
+        "held": int(bool(held)),
+        "held_knot": held["knot"] if held else np.zeros((0, knots.axes)),
+        "held_radius": held.get("knot_radius", []) if held else [],
+        "rough": int(knots.rough),
+        "remainder_range": knots.remainder_range,
+        **patch_data(knots, knots.rough),
         **{f"prior_{label}": stan_prior(priors[label]) for label in scalars},
         **{f"prior_{label}": [stan_prior(priors[label])] if label in priors else [] for label in OPTIONAL},
         "R": 0,
@@ -73,6 +83,28 @@ def stan_data(knots: Knots, priors: Mapping[str, Prior]) -> dict[str, Any]:
         "prior_drift": [stan_prior(priors[label]) for label in knots.drifts],
         "prior_walk_variance": [stan_prior(priors[label]) for label in knots.walks],
     }
+
+
+def patch_data(knots: Knots, rough: bool) -> dict[str, Any]:
+    """With no patches, the likelihood has no remainder."""
+    seen, sizes = knots.series.seen, knots.series.frame_sizes
+    order = np.argsort(patches := knots.patches(seen), kind="stable")
+    starts = np.unique(patches[order], return_index=True)[1] if rough else np.zeros(0, int)
+    frames = np.split(seen.place, np.cumsum(sizes)[:-1])
+    return {
+        "by_patch": order + 1,
+        "G": len(starts),
+        "patch_start": np.append(starts, len(seen)) + 1,
+        "first_patch": np.searchsorted(starts, np.cumsum([0, *sizes])) + 1,
+        "W": int(np.diff(starts, append=len(seen)).max(initial=0)),
+        "same_places": [0, *map(int, map(np.array_equal, frames, frames[1:]))],
+    }
+
+
+def with_free_knots(values: Mapping[str, Any]) -> dict[str, Any]:
+    """With the parameters from which Stan makes `knot` and `knot_radius`, unless it holds them."""
+    pairs = {"free_knot": "knot", "free_radius": "knot_radius"}
+    return {free: values[name] for free, name in pairs.items() if name in values} | dict(values)
 
 
 def start(knots: Knots, size: float) -> Values:
@@ -87,6 +119,7 @@ def start(knots: Knots, size: float) -> Values:
     return knots.propagator.initial_values() | {
         "field_mean": series.centre,
         "observation_variance": variance / 4,
+        "remainder_variance": [variance / 10] * knots.rough,
         "process_variance": variance / 4,
         "process_range": knots.extent / 8,
         "knot_variance": [4 * variance] * bool(knots.moving),

@@ -12,8 +12,10 @@ from pystaneco.families.fields.kalman import StateSpace
 from pystaneco.families.fields.series import Rows
 from pystaneco.families.fields.smoothed import Rotation, SmoothedField
 from pystaneco.models.moving_knot_dynamics.data import Knots, scaled
+from pystaneco.models.moving_knot_dynamics.remainder import RoughField, find_patches
 from pystaneco.models.moving_knot_dynamics.tracks import relabel
 
+_SCALARS = ("field_mean", "observation_variance")
 _SPACE = ("state_propagator", "state_covariance", "forcing", "first_mean", "first_variance")
 
 
@@ -23,13 +25,13 @@ def walked(knots: Knots, outputs: Outputs, tracks: Array, steps: int, rngs: Sequ
     noise = np.array([rng.standard_normal(shape) for rng in rngs])
     moves = np.cumsum(walk["step_mean"][:, None, None] + walk["step_sd"][:, None, None] * noise, axis=1)
     ahead = (tracks[:, None, -knots.moving :] + moves).reshape(len(tracks), -1, knots.axes)
-    parameters = {**outputs.parameters, "knot": np.concatenate([tracks, ahead], axis=1)}
+    parameters = {**outputs.parameters, "free_knot": np.concatenate([tracks, ahead], axis=1)}
     return Outputs(outputs.program, outputs.data, parameters, outputs.count)
 
 
 def walk_log_ratio(knots: Knots, outputs: Outputs) -> Array:
     """The log density of each draw's tracks, less that of standing still."""
-    walk, tracks = outputs(["step_mean", "step_sd"]), outputs.parameters["knot"]
+    walk, tracks = outputs(["step_mean", "step_sd"]), outputs.parameters["free_knot"]
     steps, mean = tracks[:, knots.moving :] - tracks[:, : -knots.moving], walk["step_mean"][:, None]
     return np.sum(steps * (mean - steps / 2) / walk["step_sd"][:, None] ** 2, axis=(1, 2))
 
@@ -41,25 +43,30 @@ def fields(knots: Knots, outputs: Outputs, wanted: Rows, given: bool, rngs: Sequ
     place = place.ravel()[np.concatenate([seen.place, len(seen.points) + wanted.place])]
     keys, row = np.unique(np.concatenate([seen.steps, wanted.steps]) * len(points) + place, return_inverse=True)
     (step, place), points = np.divmod(keys, len(points)), scaled(series, points)
+    patches = find_patches(knots, outputs, seen, wanted) if knots.rough else []
     at_points = {"R": len(points), "wanted_point": points, "wanted_time": np.ones(len(points), int)}
     fixed = outputs.take(np.arange(1))(["fixed_basis"], outputs=2, **at_points)["fixed_basis"][0]
     changes = {"R": len(keys), "wanted_point": points[place], "wanted_time": step + 1}
     if (ahead := int(step.max()) + 1 - series.times.count) > 0:
-        changes |= {"T": series.times.count + ahead, "frame_size": np.pad(series.frame_sizes, (0, ahead))}
-        outputs = walked(knots, outputs, outputs.parameters["knot"], ahead, rngs) if knots.moving else outputs
-    by_step = (
-        [(t, at, row[at]) for t, at in seen.by_step()],
-        [(t, at, row[len(seen) + at]) for t, at in wanted.by_step()],
-    )
-    for draw in outputs.each(["field_mean", "observation_variance", "moving_basis", *_SPACE], **changes):
+        changes |= {name: np.pad(outputs.data[name], (0, ahead)) for name in ("frame_size", "same_places")}
+        changes |= {"T": step.max() + 1, "first_patch": np.pad(outputs.data["first_patch"], (0, ahead), "edge")}
+        outputs = walked(knots, outputs, outputs.parameters["free_knot"], ahead, rngs) if knots.moving else outputs
+    seen_at, wanted_at = dict(seen.by_step()), dict(wanted.by_step())
+    for draw in outputs.each([*_SCALARS, "remainder_variance", "moving_basis", *_SPACE], **changes):
         basis = np.hstack([fixed[place], draw.get("moving_basis", np.zeros((len(keys), 0)))])
         propagator, covariance, forcing, mean, variance = (draw[name] for name in _SPACE)
         space = StateSpace(propagator, np.pad(forcing, (0, knots.moving)), covariance, mean, np.diag(variance))
-        rotations = {t: (at, Rotation(basis[own])) for t, at, own in by_step[0]}
-        bases = {t: (at, basis[own]) for t, at, own in by_step[1]}
-        yield SmoothedField(
-            space, float(draw["observation_variance"]), float(draw["field_mean"]), rotations, series.y, bases
+        (level, noise), (at_seen, at_wanted) = (
+            (float(draw[name]) for name in _SCALARS),
+            np.split(basis[row], [len(seen)]),
         )
+        if knots.rough:
+            rows = (seen_at, at_seen), (wanted_at, at_wanted)
+            yield RoughField(space, noise, level, draw["remainder_variance"].item(), patches, series.y, *rows)
+        else:
+            rotations = {t: (at, Rotation(at_seen[at])) for t, at in seen_at.items()}
+            bases = {t: (at, at_wanted[at]) for t, at in wanted_at.items()}
+            yield SmoothedField(space, noise, level, rotations, series.y, bases)
 
 
 def track_table(knots: Knots, tracks: Array) -> pd.DataFrame:

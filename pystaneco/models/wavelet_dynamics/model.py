@@ -69,6 +69,8 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
         components: How many EOFs; of each scale, unless `joint`.
         joint: Whether the scales of the hidden process affect each other.
         propagator: "shrunk" toward a damped identity, "free", or "diagonal".
+        wishart: Degrees of freedom, to give the hidden process's noise a full covariance with an inverse Wishart
+            prior. The source has 20. By default its elements are independent.
         order: Of the autoregression that each coefficient of the other scales follows: 2, 1, or 0 for none.
         drift: "constant" moves the frames along at an estimated velocity, and None does not. "auto" does so where
             that clearly helps to foretell the data's own frames, at most a tenth of whose pixels may be missing.
@@ -99,6 +101,7 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
         components: int | None = None,
         joint: bool = True,
         propagator: str = "shrunk",
+        wishart: float | None = None,
         order: int = 2,
         drift: str | None = "auto",
         finest: str = "auto",
@@ -126,16 +129,19 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
             "finest": choice(finest, ("auto", "noise", "separate"), "kind of finest scale"),
             "even": bool(choice(even, (False, True), "value of even=")),
             "floor": floor,
+            "wishart": wishart,
         }
         if stan_file and "merged" not in stan_file.declared("data"):
             if drift == "constant" or finest == "noise":
                 raise InputError("This stan_file is older than drift= and finest=, so export the program again.")
             drift, finest = None, "separate"
+        if stan_file and wishart is not None and "wishart_noise" not in stan_file.declared("data"):
+            raise InputError("This stan_file is older than wishart=, so export the program again.")
         self._floor = series.check_floor(floor)
         pixels = self._freeze("pixels", lambda: Pixels.of(series.places))
         frames, filters = read_frames(series, pixels), self._freeze("filters", lambda: wavelet_filters(wavelet))
         wavelets = Wavelets(pixels.shape, filters, whole_number(levels, "levels"))
-        if propagator == "free" and coarse is None and isinstance(mapping, str) and mapping == "select":
+        if (propagator == "free" or wishart) and coarse is None and isinstance(mapping, str) and mapping == "select":
             coarse = 1
         filled, order = pixels.fill(frames) - series.centre, choice(order, (0, 1, 2), "order of autoregression")
         guess, complete = wavelets.analyse(filled), np.isnan(frames).mean() <= _MOST_MISSING
@@ -155,7 +161,7 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
         hidden = self._freeze("mapping", lambda: hidden_mapping(wavelets, mapping, coarse, joint, components, guess))
         group, groups = pd.factorize(pd.Index(hidden.groups))
         block = np.zeros(len(group), int) if joint else hidden.scales(wavelets)
-        self._propagator = Propagator(propagator, [f"persistence({name})" for name in groups], group, block)
+        self._propagator = Propagator(propagator, [f"persistence({name})" for name in groups], group, block, wishart)
         self._propagator.require_frames(len(frames))
         images = Images(
             series,

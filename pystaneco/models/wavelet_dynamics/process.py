@@ -18,7 +18,7 @@ from pystaneco.models.wavelet_dynamics.data import Images
 from pystaneco.models.wavelet_dynamics.program import NO_WINDOWS
 
 _HALF = np.log(2 * np.pi) / 2
-_HIDDEN = ("propagator", "forcing", "innovation_variance", "first_mean", "first_variance")
+_HIDDEN = ("propagator", "forcing", "innovation_covariance", "first_mean", "first_variance")
 OUTPUTS = ("field_mean", "observation_variance", "scale_variance", "autocovariance", "missing_pixel", *_HIDDEN)
 _NO_TRANSFORM = {"P": 0, "longest": 0, "line_length": [], "filter": [], "pass_start": [1], "pass_cell": []}
 
@@ -63,8 +63,9 @@ class WaveletField:
         self._fine = {scale: toeplitz(lags) for scale, lags in enumerate(fine, len(wavelets.names) - len(fine))}
         self._whiteners = {s: whitener(c[np.ix_(self._seen, self._seen)], self.noise) for s, c in self._fine.items()}
         propagator, forcing, innovation, mean, variance = (draw.get(name, np.zeros(0)) for name in _HIDDEN)
+        square = (len(mean),) * 2
         self._space = StateSpace(
-            propagator.reshape(len(mean), len(mean)), forcing, np.diag(innovation), mean, np.diag(variance)
+            propagator.reshape(square), forcing, innovation.reshape(square), mean, np.diag(variance)
         )
         self._rotation, self._design = np.linalg.qr(self._loading * np.sqrt(self._weights)[:, None])
 

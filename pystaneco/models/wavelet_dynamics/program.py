@@ -8,7 +8,7 @@ import numpy as np
 from pystaneco.core.priors import Prior, normal, stan_prior
 from pystaneco.engine.base import Values
 from pystaneco.errors import InputError
-from pystaneco.families.fields.propagator import THESIS_VARIANCE
+from pystaneco.families.fields.propagator import THESIS_VARIANCE, THESIS_WISHART_SCALE
 from pystaneco.families.fields.series import soft_inverse
 from pystaneco.models.wavelet_dynamics.data import NEIGHBOURS, Images
 
@@ -50,9 +50,9 @@ def default_priors(images: Images) -> dict[str, Prior]:
 
 def published_priors(images: Images) -> dict[str, Prior]:
     priors = dict.fromkeys(["observation_variance", *images.labels["scale_variance"]], THESIS_VARIANCE)
-    priors |= dict.fromkeys(
-        images.labels["process_variance"], Prior("inv_gamma", (10, 50))
-    )  # the Wishart, for one element
+    one_element = Prior("inv_gamma", (10, 50))  # the Wishart, in one dimension
+    scale = THESIS_WISHART_SCALE if images.propagator.wishart else one_element
+    priors |= dict.fromkeys(images.labels["process_variance"], scale)
     if images.mapping.names:
         priors["initial_state"] = normal(0, 10)
     if images.mapping.names and images.propagator.kind == "free":
