@@ -6,9 +6,9 @@
 //   knot[t] = knot[t - 1] + drift + normal(0, walk_variance)
 //
 // a[t] is the height of a thin-plate surface at the fixed knots, and each moving knot adds a plate of its own.
-// The remainder is what the knots cannot resolve: a Gaussian process with remainder_variance, which is independent
-// between times and between patches of the region. It, a and c are integrated out. The tracks and the plates' radius
-// may be held at given values. Positions are centred, and divided by `extent`.
+// The remainder is what the fixed knots cannot resolve: a Gaussian process with remainder_variance, less their least
+// squares fit to it. It is independent between times, and between patches of the region. It, a and c are integrated
+// out. The tracks and the plates' radius may be held at given values. Positions are centred, and divided by `extent`.
 //
 // An edit in any of these places reaches every result:
 //
@@ -38,9 +38,10 @@ functions {
     }
   }
 
-  /** At distances in units of remainder_range: Matern's of smoothness one, which a thin plate has. */
+  /** At distances in units of remainder_range: Matern's of smoothness one, which a thin plate has. At one it is 0.14. */
   matrix remainder_correlation(matrix d) {
-    return (d + 1e-12) .* modified_bessel_second_kind(1, d + 1e-12);
+    matrix[rows(d), cols(d)] h = sqrt(8.0) * d + 1e-12;
+    return h .* modified_bessel_second_kind(1, h);
   }
 
   /** The covariance of what a step adds to a, perhaps inverse Wishart, and then to the M elements of c. */
@@ -89,6 +90,8 @@ data {
 
   int<lower=0, upper=1> rough; // whether there is a remainder
   real<lower=0> remainder_range;
+  int<lower=0> A; // places over which the fixed knots are fitted to it
+  array[A] int<lower=1, upper=P> anchor;
   array[N] int<lower=1, upper=N> by_patch; // the observations in order of time, and then of patch
   int<lower=0> G; // patches, counted at each time
   array[G + 1] int<lower=1, upper=N + 1> patch_start; // in that order
@@ -111,10 +114,12 @@ data {
   array[drifting * D] vector[3] prior_drift;
   int<lower=0, upper=1> prior_only;
 
-  int<lower=0, upper=3> outputs; // 1 for the state space and the plates, 2 the fixed basis, 3 the remainder
+  int<lower=0, upper=2> outputs; // 1 for the state space and the plates, 2 for the fixed basis and the remainder
   int<lower=0> R; // the rows that they are wanted for
   matrix[R, D] wanted_point;
   array[R] int<lower=1, upper=T> wanted_time;
+  int<lower=0> L;
+  matrix<lower=0>[L, 1] wanted_distance;
 }
 transformed data {
   real slack = outputs ? 10 : 0; // a simulation may leave the priors' range
@@ -139,11 +144,20 @@ transformed data {
         known[before[t] + 1 : before[t] + frame_size[t], K + 3 : K + 2 + M] = plate(squares, held_radius / extent);
       }
     }
+    matrix[(G > 0) * P, K] overlap;
+    if (G > 0) {
+      matrix[A, K] basis = cardinal_basis(place[anchor], fixed_knot);
+      matrix[A, K] weights = mdivide_left_spd(add_diag(crossprod(basis), 1e-3), basis')';
+      overlap = remainder_correlation(distances_between(place, place[anchor]) / remainder_range) * weights;
+      overlap -= cardinal_basis(place, fixed_knot) * (weights' * overlap[anchor]) / 2;
+    }
     for (g in 1 : G) {
       int from = patch_start[g];
       int n = patch_start[g + 1] - from;
-      matrix[n, D] own = at[from : from + n - 1] / remainder_range;
-      matrix[n, n] correlation = remainder_correlation(distances(col(own, 1), (D - 1) * col(own, D)));
+      array[n] int own = observed_place[by_patch[from : from + n - 1]];
+      matrix[n, n] fitted = known[from : from + n - 1, 1 : K] * overlap[own]';
+      matrix[n, n] correlation = remainder_correlation(distances_between(place[own], place[own]) / remainder_range)
+                                 - (fitted + fitted');
       turn[from : from + n - 1, 1 : n] = eigenvectors_sym(correlation)';
       remainder_share[from : from + n - 1] = fmax(eigenvalues_sym(correlation), 0);
     }
@@ -245,7 +259,7 @@ generated quantities {
   matrix[(outputs == 1) * S, S] state_propagator, state_covariance;
   matrix[(outputs == 1) * R, M] moving_basis;
   matrix[(outputs == 2) * R, K] fixed_basis;
-  matrix[(outputs == 3) * R, D] wanted_correlation; // at the distances in wanted_point
+  matrix[L, 1] wanted_correlation;
   if (outputs == 1) {
     state_propagator = extend_diagonal(propagator, height_persistence, M);
     state_covariance = height_covariance(apart, process_variance, process_range,
@@ -260,8 +274,7 @@ generated quantities {
   if (outputs == 2) {
     fixed_basis = cardinal_basis(wanted_point, fixed_knot);
   }
-  if (outputs == 3) {
-    matrix[R, D] d = wanted_point / remainder_range;
-    wanted_correlation = remainder_correlation(d);
+  if (L > 0) {
+    wanted_correlation = remainder_correlation(wanted_distance / remainder_range);
   }
 }

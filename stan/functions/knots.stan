@@ -7,6 +7,15 @@ matrix cardinal_basis(matrix points, matrix knots) {
   return thin_plate_basis(points, knots) * inverse(append_row(at_knots, no_tilt))[ : , 1 : K];
 }
 
+/** The distance from each of some points (rows) to each of others (columns). */
+matrix distances_between(matrix first, matrix second) {
+  matrix[rows(first), rows(second)] squares = rep_matrix(0, rows(first), rows(second));
+  for (d in 1 : cols(first)) {
+    squares += square(rep_matrix(col(first, d), rows(second)) - rep_matrix(col(second, d)', rows(first)));
+  }
+  return sqrt(squares);
+}
+
 /** Rows whose products with those of squares_from give squared distances. */
 matrix squares_to(matrix points) {
   return append_col(append_col(points, rows_dot_self(points)), rep_vector(1, rows(points)));

@@ -68,8 +68,11 @@ def dense_field(fit, propagator=None):
     heights *= value.get("knot_variance", 0) * (cdist(moving[["knot"]], moving[["knot"]]) == 0)
     covariance = block_diag(covariance, heights)
     patch = model._knots.patches(model._series.rows)
-    h = cdist(points, points) / (model._knots.remainder_range * model._knots.extent) + 1e-20
-    rest = value.get("remainder_variance", 0) * h * kv(1, h) * (patch[:, None] == patch)
+    h = 8**0.5 * cdist(points, points) / (model._knots.remainder_range * model._knots.extent) + 1e-20
+    basis, first = fixed_basis(points, knots), np.unique(points, axis=0, return_index=True)[1]
+    less_fit = np.eye(len(points))
+    less_fit[:, first] -= basis @ np.linalg.solve(basis[first].T @ basis[first] + 1e-3 * np.eye(5), basis[first].T)
+    rest = value.get("remainder_variance", 0) * less_fit @ (h * kv(1, h)) @ less_fit.T * (patch[:, None] == patch)
     return value["mean"] + design[:, :40] @ mean, design @ covariance @ design.T + rest, value["observation_variance"]
 
 

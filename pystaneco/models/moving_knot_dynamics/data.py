@@ -18,6 +18,7 @@ from pystaneco.inputs.checks import whole_number
 from pystaneco.limits import require_memory
 
 _MOST_IN_A_PATCH = 256  # observations at one time
+_MOST_ANCHORS = 600
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Knots:
         numbers = (6.0 * size + 30 * self.moving + 4 * _MOST_IN_A_PATCH * self.rough) * len(
             self.series.data
         ) + 60.0 * count * size**2
+        numbers += 4.0 * len(self.anchors) * len(self.series.places)
         require_memory(numbers + 10.0 * parameters**2, "The model", "Use fewer knots or fewer times.")
 
     @property
@@ -49,6 +51,12 @@ class Knots:
     @property
     def rough(self) -> bool:
         return self.patch is not None
+
+    @property
+    def anchors(self) -> Array:
+        """The places over which the fixed knots are fitted to the remainder. The golden ratio spreads them."""
+        keys = np.arange(len(self.series.places) * self.rough) * (5**0.5 - 1) / 2 % 1
+        return np.sort(np.argsort(keys)[:_MOST_ANCHORS])
 
     def patches(self, rows: Rows) -> Array:
         """A number for each time and patch, in that order. A new point takes its nearest place's patch."""

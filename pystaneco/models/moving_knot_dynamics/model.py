@@ -34,6 +34,7 @@ from pystaneco.models.moving_knot_dynamics.remainder import choose_range
 from pystaneco.resources import PathLike
 
 _PLATE_SIZES = (1, 0.6, 1.6)
+_SEARCH_STEPS = 300  # later ones gain little, as tracks creep along ridges
 _SAME_PEAK = 1.0  # in log density
 _HELD = (
     "The fit is conditional on the best tracks that the searches found{}. Its intervals leave out the doubt about "
@@ -60,7 +61,7 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
         drift: Whether the moving knots share a mean step, which forecasts carry on.
         remainder: Whether what the knots cannot resolve is a part of the field that is correlated between
             neighbours. If not, it counts as observation noise.
-        remainder_range: Of that correlation, in the units of distance. By default the likeliest, up to the fixed
+        remainder_range: The distance at which that correlation is 0.14. By default the likeliest, up to the fixed
             knots' spacing.
         tracks: "sampled"; "best", to condition on the best tracks and radius that are found; or "auto", which is
             "best" if there are several moving knots and the searches for the mode end apart.
@@ -176,7 +177,7 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
             if not engine.differentiable:
                 return super()._draw(options)
             starts = usable_starts(engine, [engine.unconstrain(values) for values in self._starts])
-            peaks = np.array([engine.optimize(start) for start in starts])
+            peaks = np.array([engine.optimize(start, _SEARCH_STEPS) for start in starts])
             densities = engine.gradients(peaks)[0]
             best = {name: values[0] for name, values in engine.constrain(peaks[[densities.argmax()]]).items()}
         found = copy.copy(self)

@@ -1,14 +1,13 @@
 """The part of the field that the knots leave: correlated within a patch of the region, and new at each time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import k1
 
-from pystaneco.arrays import Array
-from pystaneco.core.outputs import Outputs
+from pystaneco.arrays import Array, chunks
 from pystaneco.core.run import evenly_spaced
 from pystaneco.families.fields.kalman import StateSpace, covariance_root
 from pystaneco.families.fields.series import Rows
@@ -17,8 +16,9 @@ from pystaneco.geometry.correlation import distances
 from pystaneco.models.moving_knot_dynamics.data import Knots, scaled
 from pystaneco.models.moving_knot_dynamics.tracks import cardinal_basis
 
-_TABLE = np.append(0, np.geomspace(1e-8, 100, 3000))  # of distances, in units of the region's diagonal
-_RANGES = 2.0 ** -np.arange(0, 5.1, 0.5)  # in units of the fixed knots' spacing
+TABLE = np.append(0, np.geomspace(1e-8, 100, 3000))  # of distances, in units of the region's diagonal
+_RIDGE = 1e-3  # as in Stan
+_RANGES = 2.0 ** -np.arange(0, 3.1, 0.5)  # in units of the fixed knots' spacing
 _RATIOS = np.geomspace(1e-2, 1e4, 60)[:, None]  # of the remainder's variance to the noise's
 _JUDGED_PATCHES = 16
 
@@ -39,7 +39,7 @@ def choose_range(knots: Knots) -> float:
     def fit(reach: float) -> float:
         shares, squares = [], []
         for apart, left, values in parts:
-            d = apart / reach + 1e-12
+            d = 8**0.5 * apart / reach + 1e-12
             own, axes = np.linalg.eigh(left.T @ (d * k1(d)) @ left)
             shares, squares = [*shares, *own], [*squares, *(values @ left @ axes) ** 2]
         variances = 1 + _RATIOS * shares
@@ -55,14 +55,32 @@ def _members(knots: Knots, rows: Rows) -> dict[int, Array]:
     return dict(Rows(knots.patches(rows), rows.place, rows.points).by_step())
 
 
+class Correlation:
+    """Among some points, of the process less the fixed knots' fit to it. Stan's curve is interpolated in a table."""
+
+    def __init__(self, table: Array, points: Array, basis: Array, anchors: Array) -> None:
+        self._curve, self._points, self._basis = CubicSpline(TABLE, table), points, basis
+        gram = basis[anchors].T @ basis[anchors] + _RIDGE * np.eye(basis.shape[1])
+        weights = np.linalg.solve(gram, basis[anchors].T).T
+        overlap = np.vstack([self._whole(part, anchors) @ weights for part in chunks(len(points), len(anchors))])
+        self._overlap = overlap - basis @ (weights.T @ overlap[anchors]) / 2
+        self.diagonal = table[0] - 2 * np.sum(basis * self._overlap, axis=1)
+
+    def _whole(self, first: Array | slice, second: Array) -> Array:
+        return self._curve(np.minimum(distances(self._points[first], self._points[second]), TABLE[-1]))
+
+    def __call__(self, first: Array, second: Array) -> Array:
+        fitted = self._basis[first] @ self._overlap[second].T + self._overlap[first] @ self._basis[second].T
+        return self._whole(first, second) - fitted
+
+
 class Layout:
     """The correlations among a patch's seen and wanted points, along the eigenvectors of the seen ones'."""
 
-    def __init__(self, correlation: Callable[[Array, Array], Array], seen: Array, wanted: Array) -> None:
-        self._correlation, self._wanted = correlation, wanted
+    def __init__(self, correlation: Correlation, seen: Array, wanted: Array) -> None:
+        self._correlation, self._wanted, self.diagonal = correlation, wanted, correlation.diagonal[wanted]
         shares, self.axes = np.linalg.eigh(correlation(seen, seen))
         self.shares, self.reach = np.maximum(shares, 0), self.axes.T @ correlation(seen, wanted)
-        self.at_zero = correlation(*np.zeros((2, 1, 1))).item()
 
     @cached_property
     def among_wanted(self) -> Array:
@@ -73,25 +91,18 @@ Patch = tuple[int, Array, Array, Layout]
 """The step, and the positions of the seen and the wanted rows."""
 
 
-def find_patches(knots: Knots, outputs: Outputs, seen: Rows, wanted: Rows) -> list[Patch]:
-    """The correlation is interpolated in a fine table of Stan's. Patches with the same points share a layout."""
-    asked = {"R": len(_TABLE), "wanted_point": np.tile(_TABLE[:, None], knots.axes), "wanted_time": [1] * len(_TABLE)}
-    table = outputs.take(np.arange(1))(["wanted_correlation"], outputs=3, **asked)["wanted_correlation"][0, :, 0]
-    curve = CubicSpline(_TABLE, table)
-
-    def correlation(first: Array, second: Array) -> Array:
-        return curve(np.minimum(distances(first, second) / knots.extent, _TABLE[-1]))
+def find_patches(knots: Knots, correlation: Correlation, seen: Rows, wanted: Rows) -> list[Patch]:
+    """The rows' points are the correlation's. Patches with the same points share a layout."""
 
     @cache
-    def layout(seen_places: tuple[int, ...], wanted_places: tuple[int, ...]) -> Layout:
-        return Layout(correlation, seen.points[list(seen_places)], wanted.points[list(wanted_places)])
+    def layout(*places: bytes) -> Layout:
+        return Layout(correlation, *(np.frombuffer(each, seen.place.dtype) for each in places))
 
-    members = _members(knots, seen), _members(knots, wanted)
-    patches = []
+    members, patches = (_members(knots, seen), _members(knots, wanted)), []
     for number in sorted({*members[0], *members[1]}):
-        own, asked_for = (each.get(number, np.zeros(0, int)) for each in members)
-        step = seen.steps[own[0]] if len(own) else wanted.steps[asked_for[0]]
-        patches.append((int(step), own, asked_for, layout(tuple(seen.place[own]), tuple(wanted.place[asked_for]))))
+        own, asked = (each.get(number, np.zeros(0, int)) for each in members)
+        step = seen.steps[own[0]] if len(own) else wanted.steps[asked[0]]
+        patches.append((int(step), own, asked, layout(seen.place[own].tobytes(), wanted.place[asked].tobytes())))
     return patches
 
 
@@ -120,7 +131,7 @@ class RoughField(SmoothedField):
             kriged = gain.T @ white[own]
             self._offsets[asked] += kriged[:, 0]
             basis[asked] -= kriged[:, 1:]
-            self._spare[asked] = variance * layout.at_zero - noise * np.sum(gain**2, axis=0)
+            self._spare[asked] = variance * layout.diagonal - noise * np.sum(gain**2, axis=0)
         rotations = {step: (at, Rotation(white[at, 1:])) for step, at in seen[0].items()}
         bases = {step: (at, basis[at]) for step, at in wanted[0].items()}
         super().__init__(space, noise, 0.0, rotations, white[:, 0], bases)

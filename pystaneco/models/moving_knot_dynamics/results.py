@@ -12,7 +12,7 @@ from pystaneco.families.fields.kalman import StateSpace
 from pystaneco.families.fields.series import Rows
 from pystaneco.families.fields.smoothed import Rotation, SmoothedField
 from pystaneco.models.moving_knot_dynamics.data import Knots, scaled
-from pystaneco.models.moving_knot_dynamics.remainder import RoughField, find_patches
+from pystaneco.models.moving_knot_dynamics.remainder import TABLE, Correlation, RoughField, find_patches
 from pystaneco.models.moving_knot_dynamics.tracks import relabel
 
 _SCALARS = ("field_mean", "observation_variance")
@@ -40,12 +40,18 @@ def fields(knots: Knots, outputs: Outputs, wanted: Rows, given: bool, rngs: Sequ
     """Stan gives the bases once for each distinct step and point, among the observations and the wanted rows."""
     series, seen = knots.series, knots.series.seen[: None if given else 0]
     points, place = np.unique(np.vstack([seen.points, wanted.points]), axis=0, return_inverse=True)
-    place = place.ravel()[np.concatenate([seen.place, len(seen.points) + wanted.place])]
-    keys, row = np.unique(np.concatenate([seen.steps, wanted.steps]) * len(points) + place, return_inverse=True)
+    own, other = np.split(place.ravel(), [len(seen.points)])
+    seen, wanted = Rows(seen.steps, own[seen.place], points), Rows(wanted.steps, other[wanted.place], points)
+    keys = np.concatenate([rows.steps * len(points) + rows.place for rows in (seen, wanted)])
+    keys, row = np.unique(keys, return_inverse=True)
     (step, place), points = np.divmod(keys, len(points)), scaled(series, points)
-    patches = find_patches(knots, outputs, seen, wanted) if knots.rough else []
-    at_points = {"R": len(points), "wanted_point": points, "wanted_time": np.ones(len(points), int)}
-    fixed = outputs.take(np.arange(1))(["fixed_basis"], outputs=2, **at_points)["fixed_basis"][0]
+    asked = {"R": len(points), "wanted_point": points, "wanted_time": np.ones(len(points), int), "outputs": 2}
+    asked |= {"L": len(TABLE), "wanted_distance": TABLE[:, None]} if knots.rough else {}
+    shapes = next(outputs.take(np.arange(1)).each(["fixed_basis", "wanted_correlation"], **asked))
+    fixed, patches = shapes["fixed_basis"], []
+    if knots.rough:
+        correlation = Correlation(shapes["wanted_correlation"][:, 0], points, fixed, own[knots.anchors])
+        patches = find_patches(knots, correlation, seen, wanted)
     changes = {"R": len(keys), "wanted_point": points[place], "wanted_time": step + 1}
     if (ahead := int(step.max()) + 1 - series.times.count) > 0:
         changes |= {name: np.pad(outputs.data[name], (0, ahead)) for name in ("frame_size", "same_places")}
