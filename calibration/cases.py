@@ -88,7 +88,7 @@ CASES = {
     "space-time-counts": _case("space_time_counts", priors=_narrow_coefficients),
     "advection-diffusion": _case("advection_diffusion"),
     "wavelet-dynamics": _case("wavelet_dynamics", {"coarse": 1, "drift": None, "finest": "separate"}),
-    "moving-knot-dynamics": _case("moving_knot_dynamics"),
+    "moving-knot-dynamics": _case("moving_knot_dynamics", {"remainder_range": 4}),
     "condition-index": _case("condition_index", priors=_narrow_coefficients),
     "ordinal-abundance": _case("ordinal_abundance", priors=_narrow_coefficients),
     "land-use-mixture": _case("land_use_mixture"),

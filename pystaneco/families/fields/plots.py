@@ -8,6 +8,7 @@ import pandas as pd
 import plotnine as p9
 
 from pystaneco.arrays import Array
+from pystaneco.core.maps import draw_map, sequential_fill
 from pystaneco.core.plots import BLUE, in_order, theme
 from pystaneco.errors import InputError
 from pystaneco.families.fields.series import Series
@@ -64,36 +65,19 @@ def frames_plot(
     rows = pd.DataFrame({"step": step, "place": place, "title": time_titles(series, step)})
     table = pd.concat([rows.assign(panel=name, value=values.ravel()) for name, values in panels.items()])
     table = table.assign(panel=in_order(table["panel"])).dropna().reset_index(drop=True)
-    layout = _space_by_time if places.shape[1] == 1 else _maps
-    return layout(series, table, places) + p9.scale_fill_cmap(colours, name=legend)
-
-
-def _maps(series: Series, table: pd.DataFrame, places: Array) -> p9.ggplot:
-    marks: p9.geom_rect | p9.geom_point
-    if np.prod([len(np.unique(axis)) for axis in places.T]) <= 5 * len(places):
-        marks = _cells(table, _edges(places[:, 0])[table["place"]], _edges(places[:, 1])[table["place"]])
-    else:
-        points = table.assign(x=places[table["place"], 0], y=places[table["place"], 1])
-        size = float(np.clip(30 / np.sqrt(len(places)), 0.8, 4))
-        marks = p9.geom_point(p9.aes("x", "y", fill="value"), points, size=size, stroke=0)
-    columns, rows = table["title"].nunique(), table["panel"].nunique()
-    aspect = float(np.clip(np.ptp(places[:, 1]) / (np.ptp(places[:, 0]) or 1), 0.4, 1.6))
-    return (
-        p9.ggplot()
-        + marks
-        + p9.facet_grid("panel", "title")
-        + p9.coord_fixed(expand=isinstance(marks, p9.geom_point))
-        + p9.labs(**dict(zip("xy", series.coordinates.raw_axis_labels, strict=True)))
-        + theme(1.8 + 1.5 * columns, 0.9 + 1.5 * aspect * rows)
-        + p9.theme(panel_grid=p9.element_blank())
-    )
+    fill = sequential_fill(legend, colours)
+    if places.shape[1] == 1:
+        return _space_by_time(series, table, places) + fill
+    table = table.rename(columns={"panel": "row", "title": "column"})
+    return draw_map(series.coordinates, series.data.iloc[series.first_row], table, fill)
 
 
 def _space_by_time(series: Series, table: pd.DataFrame, places: Array) -> p9.ggplot:
-    steps = table["step"].to_numpy()
+    steps, (left, right) = table["step"].to_numpy(), _edges(places[:, 0])[table["place"]].T
+    cells = p9.aes(xmin="left", xmax="right", ymin="step - 0.5", ymax="step + 0.5", fill="value")
     return (
         p9.ggplot()
-        + _cells(table, _edges(places[:, 0])[table["place"]], steps[:, None] + np.array([-0.5, 0.5]))
+        + p9.geom_rect(cells, table.assign(left=left, right=right), size=0)
         + p9.facet_wrap("panel", nrow=1)
         + time_axis(series, steps.min(), steps.max())
         + p9.coord_cartesian(expand=False)
@@ -116,11 +100,6 @@ def _bands(series: Series, steps: Array, table: pd.DataFrame, level: float) -> p
         + p9.labs(x=series.coordinates.raw_axis_labels[0], y=f"{series.response.name}, with its {level:.0%} interval")
         + theme(7, 1 + 2.2 * -(-len(steps) // 3))
     )
-
-
-def _cells(table: pd.DataFrame, across: Array, up: Array) -> p9.geom_rect:
-    cells = table.assign(left=across[:, 0], right=across[:, 1], bottom=up[:, 0], top=up[:, 1])
-    return p9.geom_rect(p9.aes(xmin="left", xmax="right", ymin="bottom", ymax="top", fill="value"), cells, size=0)
 
 
 def _edges(positions: Array) -> Array:

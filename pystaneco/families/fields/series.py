@@ -79,6 +79,13 @@ class Series:
     def spread(self) -> float:
         return float(self.y.std()) if np.ptp(self.y) else 1.0
 
+    @property
+    def lengths(self) -> tuple[str, str]:
+        """The units of distance and of its square."""
+        length = self.coordinates.unit
+        length = "map units" if len(self.coordinates.names) == 2 and length.startswith("units of") else length
+        return length, f"({length})²" if " " in length else f"{length}²"
+
     def frames(self, steps: Array) -> Rows:
         """Every place at each of these steps."""
         step, place = np.indices((len(steps), len(self.places))).reshape(2, -1)

@@ -75,6 +75,12 @@ class Problem:
             "inflow_variance": ["inflow_variance"] * (self.has_inlet and not self.inflow),
         }
 
+    @property
+    def units(self) -> dict[str, str]:
+        (length, area), time = self.series.lengths, self.series.times.unit
+        rates = {"advection": f"{length} per {time}", "diffusion": f"{area} per {time}", "decay": f"per {time}"}
+        return rates | dict.fromkeys(["process_range", "initial_range"], length)
+
     @cached_property
     def at_inlet(self) -> Array:
         """One at the inlet's node, and zero at the others."""

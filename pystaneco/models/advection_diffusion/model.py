@@ -301,6 +301,9 @@ class AdvectionDiffusionFit(FieldFit[AdvectionDiffusion]):
         }
         return advection | diffusion | optional | {label: draws[label] for label in NOISE_LABELS}
 
+    def _units(self) -> dict[str, str]:
+        return self.model._problem.units
+
     def _dimensions(self) -> Dimensions:
         axes = list(self._series.coordinates.names)
         directions = axes if len(self.model._problem.diffusion_labels) > 1 else ["all"]

@@ -8,6 +8,7 @@ import pandas as pd
 import plotnine as p9
 
 from pystaneco.arrays import Array
+from pystaneco.core.maps import Map, on_map
 from pystaneco.core.plots import BLUE, ORANGE, in_order, interval_plot, theme
 from pystaneco.core.summaries import COLUMNS
 from pystaneco.errors import InputError
@@ -75,7 +76,7 @@ def mesh(problem: Problem) -> p9.ggplot:
         _on_page(points) for points in (problem.mesh.nodes, problem.series.places[problem.series.seen.place])
     )
     figure = (
-        p9.ggplot(mapping=p9.aes("x", "y"))
+        (Map if problem.mesh.nodes.shape[1] == 2 else p9.ggplot)(nodes, p9.aes("x", "y"))
         + p9.geom_polygon(
             p9.aes(group="cell"), _corners(problem.mesh.cells, nodes), fill="#F7F7F7", color="grey", size=0.3
         )
@@ -84,7 +85,7 @@ def mesh(problem: Problem) -> p9.ggplot:
         + p9.labs(subtitle="Black: nodes. Orange: places with data.", **_labels(problem))
     )
     if problem.mesh.nodes.shape[1] == 2:
-        return figure + p9.coord_fixed() + theme(6, 5) + p9.theme(panel_grid=p9.element_blank())
+        return _on_map(figure, problem)
     return figure + p9.scale_y_continuous(breaks=[]) + theme(7, 1.5)
 
 
@@ -118,26 +119,20 @@ def _maps(problem: Problem, table: pd.DataFrame, level: float) -> p9.ggplot:
         shares = (values - values.min()) / np.ptp(values)
         for end, share in zip(ends.values(), shares.T, strict=True):
             panels.append(corners.assign(title=span, end=end, share=share[corners["cell"]]))
-    cells = pd.concat(panels).assign(title=lambda rows: in_order(rows["title"]), end=lambda rows: in_order(rows["end"]))
-    return (
-        p9.ggplot(cells, p9.aes("x", "y", group="cell", fill="share"))
-        + p9.geom_polygon(size=0)
-        + p9.facet_grid("title", "end")
-        + p9.scale_fill_cmap("viridis", name="Place in the\nrow's span", breaks=[0, 1], labels=["least", "most"])
-        + p9.coord_fixed()
-        + p9.labs(**_labels(problem))
-        + theme(9, 0.9 + 2.4 * len(problem.varying))
-        + p9.theme(panel_grid=p9.element_blank())
+    cells = pd.concat(panels).assign(
+        row=lambda rows: in_order(rows["title"]), column=lambda rows: in_order(rows["end"])
     )
+    fill = p9.scale_fill_cmap("viridis", name="Place in the\nrow's span", breaks=[0, 1], labels=["least", "most"])
+    return _on_map(Map(cells, p9.aes("x", "y", group="cell", fill="share")) + p9.geom_polygon(size=0) + fill, problem)
+
+
+def _on_map(figure: p9.ggplot, problem: Problem) -> p9.ggplot:
+    return on_map(figure, problem.series.coordinates, np.quantile(problem.mesh.nodes, [0, 1], axis=0).T)
 
 
 def _titles(problem: Problem, labels: pd.Series) -> pd.Series:
     """Each label with its unit."""
-    length, time = problem.series.coordinates.unit, problem.series.times.unit
-    if problem.mesh.nodes.shape[1] == 2 and length.startswith("units of"):
-        length = "map units"
-    area = f"({length})²" if " " in length else f"{length}²"
-    return labels.map(lambda label: f"{label}, {length if label.startswith('advection') else area} per {time}")
+    return labels.map(lambda label: f"{label}, {problem.units[label.partition('(')[0]]}")
 
 
 def _on_page(points: Any) -> pd.DataFrame:

@@ -246,6 +246,11 @@ class MovingKnotDynamicsFit(PropagatorFit[MovingKnotDynamics]):
             parameters |= {label: draws[name][..., axis] for axis, label in enumerate(labels)}
         return self._with_radius(parameters)
 
+    def _units(self) -> dict[str, str]:
+        length, area = self._series.lengths
+        walk = {"drift": f"{length} per step", "walk_variance": f"{area} per step"}
+        return walk | dict.fromkeys(["process_range", "knot_radius"], length)
+
     def _dimensions(self) -> Dimensions:
         axes = {"axis": self._series.coordinates.names}
         return {

@@ -6,18 +6,36 @@ approximation given the pixels, in turn.
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from pystaneco.arrays import Array
-from pystaneco.engine.approximation import Approximation, pulled_in
+from pystaneco.engine.approximation import Approximation, Normal, pulled_in
 from pystaneco.engine.base import Engine
 from pystaneco.engine.curvature import curvature, positive_inverse
+from pystaneco.engine.skewed import skewed
 
 _SETTLING = (8, 6)  # rounds before the curvature is measured, and before it is measured again
+_SHAPES = 4  # imputations at which the skew of the parameters is measured, for those that follow each
 _MOST_DENSE = 600
+
+
+class _GivenPixels:
+    """The density of the parameters alone, as far as `skewed` uses an engine."""
+
+    gradient = Engine.gradient
+
+    def __init__(self, engine: Engine, point: Array, free: Array) -> None:
+        self._engine, self._point, self._free, self.size = engine, point, free, len(free)
+
+    def gradients(self, points: Array) -> tuple[Array, Array]:
+        whole = np.tile(self._point, (len(points), 1))
+        whole[:, self._free] = points
+        densities, gradients = self._engine.gradients(whole)
+        return densities, gradients[:, self._free]
 
 
 class Imputations(Approximation):
@@ -54,10 +72,18 @@ class Imputations(Approximation):
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The density is not known: the pixels' part of it would need a determinant."""
-        return self._scatter(self._peaks[np.arange(count) * len(self._peaks) // count], rng), np.full(count, np.nan)
+        points = self._peaks[np.arange(count) * len(self._peaks) // count]
+        for part in np.array_split(np.arange(count), min(count, _SHAPES)):
+            peak = points[part[0]].copy()
+            given = cast(Engine, _GivenPixels(self._engine, peak, self._free))
+            precision = curvature(given, own := peak[self._free], given.gradient(own)[1])
+            normal = Normal(own, np.linalg.inv(positive_inverse(precision)))
+            normal.peak = own
+            points[np.ix_(part, self._free)] += skewed(given, normal).draw(len(part), rng)[0] - own
+        return points, np.full(count, np.nan)
 
     def starts(self, engine: Engine, chains: int, rng: np.random.Generator) -> Array:
-        return self.draw(chains, rng)[0]
+        return self._scatter(self._peaks[np.arange(chains) * len(self._peaks) // chains], rng)
 
     def _scatter(self, peaks: Array, rng: np.random.Generator) -> Array:
         points = peaks.copy()

@@ -290,6 +290,10 @@ class WaveletDynamicsFit(PropagatorFit[WaveletDynamics]):
         drift = labelled(self.model._images.drift_labels, draws["drift"]) if "drift" in draws else {}
         return self._with_radius(drift | scalars | elements)
 
+    def _units(self) -> dict[str, str]:
+        length = "degrees" if self._series.coordinates.in_degrees else self._series.lengths[0]
+        return {"drift": f"{length} per {self._series.times.unit}"}
+
     def _remarks(self) -> list[str]:
         merged = self.model._images.merged and self.model._arguments["finest"] == "auto"
         return [_MERGED] * merged + super()._remarks()
