@@ -35,6 +35,7 @@ from pystaneco.resources import PathLike
 
 _PLATE_SIZES = (1, 0.6, 1.6)
 _SEARCH_STEPS = 300  # later ones gain little, as tracks creep along ridges
+_MANY_DEVIATIONS = 100  # then draws swing from side to side, and R-hat of their spread needs more of them
 _SAME_PEAK = 1.0  # in log density
 _HELD = (
     "The fit is conditional on the best tracks that the searches found{}. Its intervals leave out the doubt about "
@@ -140,6 +141,8 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
             given = None if remainder_range is None else positive(remainder_range, "remainder_range") / rough.extent
             reach = self._freeze("remainder range", lambda: given or choose_range(rough))
             self._knots = replace(rough, remainder_range=reach)
+        if self._propagator.deviations > _MANY_DEVIATIONS:
+            self._nuts_defaults = {"draws": 800}
         super().__init__(priors, stan_file, extra_data)
 
     def _check_places(self, table: pd.DataFrame, points: Array) -> None:
