@@ -72,7 +72,7 @@ def field_cases(scene: Scene) -> Iterator[Case]:
         truth = {
             label: value * np.prod(np.power(units, scene.powers[label], dtype=float)) for label, value in truth.items()
         }
-        yield case(name, table[["z", "x", "t"]] * units, truth)
+        yield case(name, table[["z", "x", "t"]] * list(units), truth)
     table, truth = fresh()
     shifted = {label: value + 1e7 * (label == "mean") for label, value in truth.items()}
     yield case("large-mean", table.assign(z=table["z"] + 1e7), shifted)
