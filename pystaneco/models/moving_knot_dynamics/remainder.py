@@ -37,11 +37,11 @@ def choose_range(knots: Knots) -> float:
         parts.append((distances(at, at), directions[:, np.sum(sizes > 0.3) :], values))
 
     def fit(reach: float) -> float:
-        shares, squares = [], []
+        shares = squares = np.zeros(0)
         for apart, left, values in parts:
             d = 8**0.5 * apart / reach + 1e-12
             own, axes = np.linalg.eigh(left.T @ (d * k1(d)) @ left)
-            shares, squares = [*shares, *own], [*squares, *(values @ left @ axes) ** 2]
+            shares, squares = np.append(shares, own), np.append(squares, (values @ left @ axes) ** 2)
         variances = 1 + _RATIOS * shares
         noise = np.sum(squares / variances, axis=1) + 1e-300
         return round(np.max(-len(shares) * np.log(noise) - np.log(variances).sum(axis=1)), 3)
