@@ -49,6 +49,11 @@ data {
   array[P - A] int<lower=1, upper=P> cell_term;
   array[P - A] vector[S * T] cell_x;
   matrix[P, P] count_to_user;
+
+  // A large model's surfaces are sampled along uncorrelated axes. The posterior does not depend on them.
+  int<lower=0, upper=parts> turned;
+  array[turned] matrix[B * P, P + B * P] surface_turn;
+
   vector[exposed * S * T] log_exposure;
 
   int<lower=0> P_zero;
@@ -115,7 +120,7 @@ parameters {
   // The data see the coefficients through the noise, so they are sampled as they appear with it averaged out.
   array[parts] vector[P] averaged_beta;
   array[inflated] vector[P_zero] averaged_gamma;
-  array[parts] matrix[B, P] surface_coefficient;
+  array[parts] matrix[B, P] surface_raw;
   array[parts] vector[variances] soft_variance;
   array[parts] vector<lower=0>[negative_binomial * R] shape;
   vector<lower=0>[zero_noise * inflated] zero_variance;
@@ -131,6 +136,7 @@ parameters {
 transformed parameters {
   array[parts] vector[variances] variance;
   array[parts] vector[P] beta;
+  array[parts] matrix[B, P] surface_coefficient = surface_raw;
   vector[inflated] steepening = rep_vector(1, inflated);
   array[inflated] vector[P_zero] gamma;
   array[parts] vector[K] smooth_coefficient;
@@ -153,6 +159,9 @@ transformed parameters {
       smooth_coefficient[p] = smooth_raw[p]
                               .* smooth_units(smooth_sd[p][smooth_of] .* smooth_spread, smooth_information[p]);
     }
+  }
+  for (p in 1 : turned) {
+    surface_coefficient[p] = to_matrix(surface_turn[p] * append_row(averaged_beta[p], to_vector(surface_raw[p])), B, P);
   }
   for (p in 1 : inflated) {
     if (zero_noise) {
@@ -218,7 +227,8 @@ transformed parameters {
               log_mass = noisy_poisson_log_mass(y, log_lambda, variance[p, r], terms, zero_terms); // EDIT 3
             }
             if (p <= inflated) {
-              log_mass = zero_inflated_log_mass(log_mass, structural[zero_class[at]], (1 - positive) * n);
+              vector[n] chance = structural[zero_class[at]];
+              log_mass = zero_inflated_log_mass(log_mass, chance, (1 - positive) * n);
             }
             entries[first : first + n - 1] = log_mass;
           }

@@ -108,7 +108,10 @@ vector poisson_lognormal_zero_log_mass(vector log_rate, real variance, int terms
   vector[terms] at = reach * (points + 1) / 2;
   vector[terms] peak = lambert_w0(expm1(at) * (variance / exp(log_stretch)));
   vector[terms] ratio = (lognormal_laplace(peak, variance) + lognormal_remainder(peak, variance)) ./ at;
-  return t .* polynomial_at(polynomial_through(points, ratio), (2 / reach) * t - 1);
+  vector[terms] coefficients = polynomial_through(points, ratio)
+                               .* pow(2 / reach, linspaced_vector(terms, 0, terms - 1));
+  vector[rows(log_rate)] x = t - reach / 2;
+  return t .* polynomial_at(coefficients, x);
 }
 
 /** Either of the last two: the quicker if every count is zero, unless `zero_terms` is 0. */

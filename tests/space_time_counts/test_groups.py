@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pystaneco as pse
+from pystaneco.engine.base import Options
 from tests.joint_counts.survey import convolved, row_likelihoods, stan_likelihood
 from tests.space_time_counts.reports import reports
 from tests.support import assert_recovers, quiet
@@ -65,7 +66,7 @@ def test_a_lasting_effect_of_each_box_is_recovered_and_mapped():
     fit = laplace(pse.SpaceTimeCounts("a ~ 1", table, ("x", "y"), "year", "~ (1|x:y)", 4, zero_noise=False))
     assert_recovers(fit.summary(), {"zero_var(a):x:y": effect.var(), "variance(a)": 0.16})
     assert np.corrcoef(fit.zero_probability()["estimate"], chance)[0, 1] > 0.85
-    mapped = fit.plot("structural_zeros").data.set_index(["east", "north"])["value"]
+    mapped = fit.plot("structural_zeros").data.set_index(["x", "y"])["value"]
     expected = fit.structural_zeros()["a"].groupby([table["x"], table["y"]]).mean()
     np.testing.assert_allclose(mapped.sort_index(), expected)
     assert "count(shared):Intercept" not in fit.summary().index
@@ -77,3 +78,40 @@ def test_effects_are_those_of_the_surfaces_means():
     ratio = fit.contrasts("index", at={"index": [1, 0]})["estimate"]
     expected = np.exp(fit._draws("count_coefficient")[..., 2]).mean(axis=0)
     pd.testing.assert_series_equal(ratio.iloc[0], pd.Series(expected, ratio.columns), check_names=False)
+
+
+@pytest.fixture(scope="module")
+def many_boxes():
+    """Simulated: 100 boxes, whose logits have variance 1."""
+    rng, table = np.random.default_rng(0), reports(10, 8)
+    chance = special.expit(np.tile(rng.normal(size=100), 8) - 0.5)
+    table["a"] = rng.poisson(5 * np.exp(table["x"]) * rng.gamma(5, 0.2, 800)) * (rng.random(800) > chance)
+    options = {"family": "negative_binomial", "zero_noise": False}
+    return pse.SpaceTimeCounts("a ~ index", table, ("x", "y"), "year", "~ (1|x:y)", 4, **options)
+
+
+def test_turning_the_surfaces_leaves_the_posterior_alone(many_boxes, monkeypatch):
+    with many_boxes._open(Options()) as plain:
+        near = many_boxes._approximate(plain, Options())
+        before = plain.gradients(near.draw(5, np.random.default_rng(0))[0])[0]
+
+    def compare(engine, turned, *_):
+        np.testing.assert_allclose(engine.gradients(turned.draw(5, np.random.default_rng(0))[0])[0], before)
+        np.testing.assert_allclose(turned.inverse_metric[3:9, :2], 0, atol=1e-9)
+        np.testing.assert_allclose(turned.inverse_metric[3:9, 3:9], np.eye(6), atol=1e-9)
+        raise StopIteration
+
+    monkeypatch.setattr("pystaneco.models.space_time_counts.model.run_nuts", compare)
+    with pytest.raises(StopIteration):
+        many_boxes.fit(engine="embedded", seed=1, progress=False)
+
+
+@pytest.mark.stochastic
+def test_many_boxes_are_approximated_as_nuts_finds_them(many_boxes):
+    with quiet():
+        exact = many_boxes.fit(draws=400, chains=2, seed=1, cores=1, progress=False)
+    rough = laplace(many_boxes, 1000)
+    assert_recovers(exact.summary(), {"shape(a)": 5, "zero_var(a):x:y": 1}, sds=4)
+    assert_recovers(exact.summary(), rough.summary()["estimate"], sds=0.5)
+    np.testing.assert_allclose(rough.summary()["sd"], exact.summary()["sd"], rtol=0.3)
+    assert_recovers(exact.surface("a"), rough.surface("a")["estimate"], sds=0.5)

@@ -19,17 +19,20 @@ from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior
 from pystaneco.core.run import Run, evenly_spaced, require_draw_memory, run_laplace
 from pystaneco.core.summaries import summarise_draws
-from pystaneco.engine.base import Options, Values
+from pystaneco.engine.approximation import Approximation
+from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import open_quickest
 from pystaneco.engine.program import Program
+from pystaneco.engine.skewed import skewed
 from pystaneco.errors import InputError
 from pystaneco.families.counts import results
 from pystaneco.families.counts.data import CountData, Rows, read_counts
 from pystaneco.families.counts.distribution import Counts
+from pystaneco.families.counts.grouped import Grouped, positions
 from pystaneco.families.counts.noise import Noise
 from pystaneco.families.counts.outputs import CountOutputs
 from pystaneco.families.counts.predictor import Predictor
-from pystaneco.families.counts.program import CountProgram
+from pystaneco.families.counts.program import MANY_GROUPS, CountProgram
 from pystaneco.families.counts.reporting import PredictorDraws
 from pystaneco.inputs.checks import choice, whole_number
 from pystaneco.inputs.coordinates import with_geometry
@@ -58,7 +61,8 @@ class CountModel(Model[F]):
                 f"These options need a program with the parameter {absent[0]!r}. Call export_stan again, and make "
                 "your edit in that copy."
             )
-        if data.count.groups.effects or data.logit.groups.effects:  # few groups leave their variance a long tail
+        sizes = [*data.count.groups.sizes, *data.logit.groups.sizes]
+        if any(size < MANY_GROUPS for size in sizes):  # few groups leave their variance a long tail
             self._nuts_defaults = {**self._nuts_defaults, "target_accept": 0.95, "draws": 1000}
 
     def _rows(self, table: pd.DataFrame, exposed: bool = True, zero_only: bool = False) -> Rows:
@@ -86,8 +90,17 @@ class CountModel(Model[F]):
     def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
         return self._stan.parameters(draws) | draws if "count_coefficient" in draws else draws
 
+    def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
+        if options.prior_only or not (numbered := self._stan.numbered_groups()):
+            return super()._approximate(engine, options)
+        values = self._initial_values()[0]
+        return Grouped(engine, engine.unconstrain(values), positions(engine, values, numbered))
+
+    def _sample(self, options: Options) -> Run:
+        return super()._run(options)
+
     def _run(self, options: Options) -> Run:
-        run = self._laplace(options) if options.method == "laplace" and not self._edited else super()._run(options)
+        run = self._laplace(options) if options.method == "laplace" and not self._edited else self._sample(options)
         if not options.prior_only and (finer := self._stan.finer_quadrature()):
             chains, draws = run.draws["count_coefficient"].shape[:2]
             picks = np.divmod(evenly_spaced(chains * draws, 10), draws)
@@ -109,7 +122,7 @@ class CountModel(Model[F]):
             require_draw_memory(engine.size, options)
             bare.gradients = engine.gradients  # type: ignore[method-assign]
             approximation: Any = self._approximate(engine, options)
-            return run_laplace(bare, approximation, options, self._label)
+            return run_laplace(bare, skewed(engine, approximation), options, self._label)
 
     def _count_outputs(self, outputs: Outputs) -> CountOutputs:
         apart = not (self._stan.joint or self._stan.factors)
@@ -185,11 +198,11 @@ class CountFit(Fit[M]):
     def contrasts(
         self, by: str | Sequence[str], at: Mapping[str, Any] | None = None, level: float = 0.95, part: str = "count"
     ) -> pd.DataFrame:
-        """The ratio of each pair of those rates, or of the odds of a structural zero, and its chance of exceeding 1."""
+        """The ratio of each pair of those rates, and its chance of exceeding 1; with `part="zero"`, the odds ratio."""
         return self._predictor(part).tables(lambda effects: effects.contrasts(by, at, level, ratio=True))
 
     def anova(self, part: str = "count") -> pd.DataFrame:
-        """A Wald test of each whole term given the others, from its posterior mean and covariance."""
+        """A Wald test of each whole term given the others, from its posterior. `part` may be "zero"."""
         return self._predictor(part).anova()
 
     def random_effects(self, level: float = 0.95, part: str = "count") -> pd.DataFrame:
@@ -248,7 +261,7 @@ class CountFit(Fit[M]):
         return with_geometry(table, self.model.data)
 
     def loss(self, k: float = 1) -> pd.DataFrame:
-        """The posterior predictive loss by response: squared error `G`, variance `P`, and `D` = k/(k+1)·G + P."""
+        """The posterior predictive loss by response: squared error `G`, variance `P`, and `D` = `k`/(k+1)·G + P."""
         return self._loss(k)
 
     def quantile_residuals(self, draws: int = 500, seed: int | None = None) -> pd.DataFrame:

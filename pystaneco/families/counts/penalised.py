@@ -1,6 +1,6 @@
 """A predictor's smooths and random effects, whose sizes are estimated: their labels, priors and Stan variables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,9 +25,10 @@ class Penalised:
     level: Array
     weight: Array
     """Of the fitted rows, (row, effect)."""
-    information: Array
-    """A guess at the precision that each of those rows gives the predictor, (row, part)."""
-    smooth_information: Array
+    information: Callable[[Callable[[Array], Array]], Array]
+    """A guess at the precision that some rows give each part's predictor, from a function that adds up over them."""
+    smooth_share: float
+    """How much of all the rows' information a smooth's coefficient is taken to have."""
 
     @cached_property
     def _smooth_slots(self) -> Slots:
@@ -45,9 +46,16 @@ class Penalised:
 
     @cached_property
     def _level_information(self) -> Array:
-        found = np.zeros((len(self.predictor.effect_of), len(self.predictor.parts)))
-        np.add.at(found, self.level, self.weight[..., None] ** 2 * self.information[:, None])
-        return found.T
+        def by_level(values: Array) -> Array:
+            found = np.zeros((len(self.predictor.effect_of), values.shape[1]))
+            np.add.at(found, self.level, self.weight[..., None] ** 2 * values[:, None])
+            return found
+
+        return self.information(by_level).T
+
+    @cached_property
+    def smooth_information(self) -> Array:
+        return self.smooth_share * self.information(lambda values: values.sum(axis=0, keepdims=True))[0]
 
     @property
     def _mean_squares(self) -> Array:

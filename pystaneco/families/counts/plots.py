@@ -6,11 +6,12 @@ import plotnine as p9
 from scipy.special import ndtri
 
 from pystaneco.arrays import Array
-from pystaneco.core.plots import BLUE, ORANGE, in_order, palette, theme
+from pystaneco.core.plots import BLUE, ORANGE, in_order, palette, small_panels, theme
 from pystaneco.families.counts.data import CountData
 from pystaneco.inputs.checks import whole_number
 
 _MOST_POINTS = 2000
+_MOST_COLOURED = 6
 
 
 def smooths(curves: list[pd.DataFrame], level: float, scale: str) -> p9.ggplot:
@@ -36,6 +37,8 @@ def coefficients(data: CountData, summary: pd.DataFrame, level: float) -> p9.ggp
         terms = [term for term in names if term != "Intercept"] or names
         tables.append(summary.loc[[prefix + term for term in terms]].assign(term=terms, part=part, kind=titles[kind]))
     table = pd.concat(tables)
+    if len(data.parts) > _MOST_COLOURED:
+        return _by_term(table, f"Coefficient, with {level:.0%} interval")
     order = in_order(table["term"])
     table = table.assign(
         term=order.reorder_categories(order.categories[::-1]),
@@ -51,6 +54,21 @@ def coefficients(data: CountData, summary: pd.DataFrame, level: float) -> p9.ggp
         + p9.scale_color_manual(palette(len(data.parts)))
         + p9.labs(x="", y=f"Coefficient, with {level:.0%} interval", color="Part")
         + theme(8, min(20, 1.8 + 0.1 * len(order.categories) * (1 + len(data.parts))))
+    )
+
+
+def _by_term(table: pd.DataFrame, label: str) -> p9.ggplot:
+    """A panel for each term, with the parts down the side."""
+    parts, panels = in_order(table["part"]), in_order(table["kind"] + ": " + table["term"])
+    table = table.assign(part=parts.reorder_categories(parts.categories[::-1]), panel=panels)
+    return (
+        p9.ggplot(table, p9.aes("estimate", "part"))
+        + p9.geom_vline(xintercept=0, color="grey")
+        + p9.geom_segment(p9.aes(x="lower", xend="upper", yend="part"), color=BLUE)
+        + p9.geom_point(color=BLUE, size=1)
+        + p9.labs(x=label, y="")
+        + theme()
+        + small_panels("panel", len(panels.categories), "free_x", 0.13 * len(parts.categories))
     )
 
 
@@ -70,9 +88,9 @@ def rootogram(observed: pd.DataFrame, replicates: Array, most: int | None) -> p9
         + p9.geom_col(p9.aes(y="seen"), fill=BLUE, alpha=0.5)
         + p9.geom_pointrange(p9.aes(y="expected", ymin="lower", ymax="upper"), color="black", size=0.5, fatten=1.5)
         + p9.scale_y_sqrt()
-        + p9.facet_wrap("response", scales="free", ncol=_columns(tables))
         + p9.labs(x="Count", y="Rows", subtitle="Bars: the data. Points: replicates, with 95% intervals.")
-        + theme(7, 1.2 + min(22, 2.3 * -(-len(tables) // _columns(tables))))
+        + theme()
+        + small_panels("response", len(tables), "free", _panel_height(tables))
     )
 
 
@@ -89,11 +107,11 @@ def residuals(by_response: pd.DataFrame) -> p9.ggplot:
         p9.ggplot(table, p9.aes("expected", "residual"))
         + p9.geom_abline(color=ORANGE)
         + p9.geom_point(color=BLUE, size=0.6)
-        + p9.facet_wrap("response", ncol=_columns(tables))
         + p9.labs(x="Standard normal quantile", y="Randomised quantile residual")
-        + theme(7, 1 + min(22, 2.6 * -(-len(tables) // _columns(tables))))
+        + theme()
+        + small_panels("response", len(tables), height=_panel_height(tables))
     )
 
 
-def _columns(panels: list[pd.DataFrame]) -> int:
-    return max(2, int(np.sqrt(len(panels) / 1.8)))
+def _panel_height(panels: list[pd.DataFrame]) -> float:
+    return 2.6 if len(panels) <= 3 else 1.5

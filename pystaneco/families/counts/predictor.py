@@ -33,6 +33,12 @@ class Predictor:
     def effect_of(self) -> Array:
         return np.append(self.groups.effect_of, np.arange(len(self.groups.effects)))
 
+    def group_numbers(self, columns: tuple[str, ...]) -> Array:
+        """Each level's group from 1, in the effects of these columns. Other levels have 0."""
+        pairs = zip(self.groups.effects, self.groups.sizes, strict=True)
+        numbers = [np.arange(1, size + 1) * (effect.groups == columns) for effect, size in pairs]
+        return np.concatenate([*numbers, np.zeros(len(numbers))])
+
     def levels(self, table: pd.DataFrame) -> tuple[Array, Array]:
         """Each row's level and weight in each effect. A new group takes the spare level, which only has its prior."""
         level = self.groups.levels(table)

@@ -1,7 +1,7 @@
 """What both count programs take in the same form: labels, priors, data and starting values."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from pystaneco.families.counts.penalised import Penalised, Priors, Slots, slots_
 from pystaneco.inputs.formulas import Design
 
 WORKING = ("beta", "gamma", "smooth_raw", "zero_smooth_raw", "random_raw", "zero_random_raw", "log_likelihood")
+MANY_GROUPS = 100
+_MOST_EFFECTS_A_GROUP = 6
 
 
 class CountProgram(ABC):
@@ -102,6 +104,16 @@ class CountProgram(ABC):
     def starts(self) -> list[dict[str, Array]]:
         return [self.start()]
 
+    def numbered_groups(self) -> dict[str, Array]:
+        """If a grouping has many groups: the effects' parameters, with each one's group from 1, and 0 for the rest."""
+        own = {f"{of.prefix}random_raw": of for of in (self.data.count, self.data.logit) if of.groups.effects}
+        sizes = {e.groups: n for of in own.values() for e, n in zip(of.groups.effects, of.groups.sizes, strict=True)}
+        if self.factors or max(sizes.values(), default=0) < MANY_GROUPS:
+            return {}
+        largest = max(sizes, key=lambda columns: sizes[columns])
+        found = {name: np.tile(of.group_numbers(largest), (len(of.parts), 1)) for name, of in own.items()}
+        return found if sum(np.sum(each == 1) for each in found.values()) <= _MOST_EFFECTS_A_GROUP else {}
+
     def draw_prior(self, priors: Priors, rng: np.random.Generator) -> dict[str, Any]:
         designs, values = self.data.designs, dict[str, Any]()
         for each, parts in zip(self._penalised, (self.data.parts, self.data.inflated), strict=True):
@@ -142,18 +154,22 @@ def random_rows(prefix: str, level: Array, weight: Array) -> dict[str, Array]:
 
 
 def _penalised(data: CountData, overdispersed: bool) -> list[Penalised]:
-    """With guesses at what each row tells of its log rate, and of its chance of a zero. They set only the units."""
+    """With guesses at what rows tell of their log rate, and of their chance of a zero. They set only the units."""
     fitted, counts, seen = data.table.iloc[data.order], np.nan_to_num(data.counts), ~np.isnan(data.counts)
-    zeros = np.sum(data.counts == 0, axis=0) / seen.sum(axis=0)
-    beyond_chance = -np.expm1(1 - counts.sum(axis=0) / np.sum(counts > 0, axis=0))
-    logits = seen * 0.7 * zeros * (1 - zeros) * beyond_chance
-    if data.shared:
-        counts, logits = np.column_stack([counts, counts.min(axis=1) / 3]), np.pad(logits, ((0, 0), (0, 1)))
-    rates = (counts / (1 + overdispersed * counts))[:, : len(data.count.parts)]
-    logits = logits[:, : len(data.inflated)]
+
+    def of_rates(total: Callable[[Array], Array]) -> Array:
+        parts = np.column_stack([counts, counts.min(axis=1) / 3])[:, : len(data.count.parts)]
+        return total(parts / (1 + overdispersed * parts))
+
+    def of_logits(total: Callable[[Array], Array]) -> Array:
+        positive, zeros = np.maximum(total(counts > 0), 1e-300), total(data.counts == 0)
+        beyond_chance = -np.expm1(1 - np.maximum(total(counts) / positive, 1))
+        found = 0.15 * positive * zeros / np.maximum(total(seen), 1e-300) * (1 + beyond_chance) ** 2
+        return np.pad(found, ((0, 0), (0, 1)))[:, : len(data.inflated)]
+
     return [
-        Penalised(data.count, *data.count.levels(fitted), rates, 0.7 * rates.sum(axis=0)),
-        Penalised(data.logit, *data.logit.levels(fitted), logits, logits.sum(axis=0)),
+        Penalised(data.count, *data.count.levels(fitted), of_rates, 0.7),
+        Penalised(data.logit, *data.logit.levels(fitted), of_logits, 1),
     ]
 
 

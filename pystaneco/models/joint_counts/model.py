@@ -82,7 +82,7 @@ class JointCountsFit(CountFit["JointCounts"]):
         return with_geometry(results.side_by_side(found[..., ~known], others, table.index), table)
 
     def loss(self, k: float = 1, conditional: bool = False) -> pd.DataFrame:
-        """The posterior predictive loss by response: squared error `G`, variance `P`, and `D` = k/(k+1)·G + P.
+        """The posterior predictive loss by response: squared error `G`, variance `P`, and `D` = `k`/(k+1)·G + P.
 
         Replicates draw each row's lognormal noise or factors afresh. With `conditional`, they keep the fitted ones.
         """

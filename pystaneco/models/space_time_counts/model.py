@@ -11,11 +11,13 @@ import pandas as pd
 from pystaneco.arrays import Array, chunks
 from pystaneco.core.fit import Dimensions, Plotters
 from pystaneco.core.priors import Prior, Priors
-from pystaneco.core.run import Run
+from pystaneco.core.run import Run, run_nuts
 from pystaneco.core.summaries import summarise_draws
-from pystaneco.engine.base import Values
+from pystaneco.engine.approximation import Approximation
+from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.errors import InputError
 from pystaneco.families.counts.data import Rows, read_count_data
+from pystaneco.families.counts.grouped import Grouped, positions
 from pystaneco.families.counts.model import CountFit, CountModel
 from pystaneco.families.counts.program import WORKING
 from pystaneco.inputs.checks import choice, names
@@ -25,6 +27,10 @@ from pystaneco.models.space_time_counts.data import read_boxes
 from pystaneco.models.space_time_counts.program import SpaceTimeProgram
 from pystaneco.resources import PathLike
 
+_VERY_MANY_GROUPS = 1000
+# In thousands of nearly normal dimensions, Stan's usual acceptance takes twice as many steps for each draw.
+_LONG_STEPS = {"target_accept": 0.55, "warmup": 80, "draws": 750}
+
 
 class SpaceTimeCountsFit(CountFit["SpaceTimeCounts"]):
     """Surfaces, and all that a fit of `JointCounts` gives. The summary has each surface's mean over the boxes."""
@@ -32,7 +38,7 @@ class SpaceTimeCountsFit(CountFit["SpaceTimeCounts"]):
     def surface(
         self, response: str, term: str = "Intercept", new: TableLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """A term's coefficient in each box, or at the places in `new`, with their coordinates.
+        """The coefficient of `term` in each box, or at the places in `new`, with their coordinates.
 
         `response` may be "shared". The surface of "Intercept" is the log rate with every other term at its
         mean in the data, before the noise.
@@ -114,7 +120,7 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
 
     _programs = ("space_time_counts",)
     _folds = ("future", "spatial", "random")
-    _working = (*WORKING, "averaged_beta", "averaged_gamma", "soft_variance", "steepening")
+    _working = (*WORKING, "averaged_beta", "averaged_gamma", "surface_raw", "soft_variance", "steepening")
 
     def __init__(
         self,
@@ -168,6 +174,37 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
         }
         super().__init__(priors, stan_file, extra_data)
         self._suit_the_options(*["shape"] * negative_binomial)
+        if min([*self._input.count.groups.sizes, *self._input.logit.groups.sizes], default=0) >= _VERY_MANY_GROUPS:
+            self._nuts_defaults = _LONG_STEPS
+
+    def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
+        unturned = {"surface_raw": draws["surface_coefficient"]} if "surface_coefficient" in draws else {}
+        return unturned | super()._stan_parameters(draws)
+
+    def _surface_positions(self, engine: Engine) -> list[Array]:
+        """Among the engine's coordinates: those of each part's means, and of its surfaces about them."""
+        values = self._initial_values()[0]
+        names = ("averaged_beta", "surface_raw")
+        return [positions(engine, values, {name: 1 + np.indices(values[name].shape)[0]}) for name in names]
+
+    def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
+        """Where a few coincident reports may or may not be shared, the shared part's surfaces have two modes."""
+        near = super()._approximate(engine, options)
+        if isinstance(near, Grouped) and self._input.shared and not self._edited:
+            near.seek_rival(engine, np.hstack(self._surface_positions(engine))[-1], spanning=options.method == "nuts")
+        return near
+
+    def _sample(self, options: Options) -> Run:
+        """Many groups' effects rule out a dense metric, so the surfaces are turned to suit a diagonal one."""
+        if self._edited or options.prior_only or not self._stan.numbered_groups():
+            return super()._sample(options)
+        with self._open(options) as engine:
+            near: Any = self._approximate(engine, options)
+            turns = np.array([near.turn(*part) for part in zip(*self._surface_positions(engine), strict=True)])
+        with self._open(options, turned=len(turns), surface_turn=turns) as engine:
+            run = run_nuts(engine, near, near.centre, options, self._warm_iterations, self._label)
+        run.draws["surface_raw"] = run.draws["surface_coefficient"]
+        return run
 
     def _rows(self, table: pd.DataFrame, exposed: bool = True, zero_only: bool = False) -> Rows:
         rows = super()._rows(table, exposed, zero_only)

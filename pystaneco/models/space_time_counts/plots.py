@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import plotnine as p9
-from scipy.spatial import KDTree
 
-from pystaneco.core.plots import BLUE, ORANGE, diverging_fill, in_order, theme
+from pystaneco.core.maps import draw_map, sequential_fill
+from pystaneco.core.plots import BLUE, ORANGE, diverging_fill
 from pystaneco.errors import InputError
 from pystaneco.families.counts.data import CountData
 from pystaneco.inputs.checks import fraction, listing, names
@@ -39,9 +39,7 @@ class Maps:
         change = "Change in log rate\nper " + ("sd of the term" if terms[1:] else "unit")
         label = ("Log rate" if terms == ["Intercept"] else change) + ":\nposterior sd" * (value == "sd")
         signed = value != "sd" and terms != ["Intercept"]
-        return self._maps(
-            pd.concat(tables), diverging_fill(label) if signed else p9.scale_fill_cmap("viridis", name=label)
-        )
+        return self._maps(pd.concat(tables), diverging_fill(label) if signed else sequential_fill(label))
 
     def zeros(self, chance: Result, time: Any, threshold: float | None) -> p9.ggplot:
         """The chance of a structural zero, or where it is over `threshold`."""
@@ -55,14 +53,14 @@ class Maps:
 
     def _chances(self, table: pd.DataFrame, label: str, threshold: float | None) -> p9.ggplot:
         if threshold is None:
-            return self._maps(table, p9.scale_fill_cmap("viridis", name=label, limits=(0, 1)))
+            return self._maps(table, sequential_fill(label, limits=(0, 1)))
         colours = {f"Up to {fraction(threshold, 'threshold'):g}": BLUE, f"Over {threshold:g}": ORANGE}
         table["value"] = np.where(table["value"] > threshold, *list(colours)[::-1])
         return self._maps(table, p9.scale_fill_manual(colours, name=label))
 
     def correlation(self, correlation: Result, time: Any) -> p9.ggplot:
         table = self._period(correlation, [",".join(self.data.names)], time)
-        return self._maps(table, p9.scale_fill_cmap("viridis", name="Correlation\nof the counts"))
+        return self._maps(table, sequential_fill("Correlation\nof the counts"))
 
     def _period(self, compute: Result, panels: list[str], time: Any) -> pd.DataFrame:
         """A result in one period, by default each box's last."""
@@ -78,19 +76,5 @@ class Maps:
         return table.reset_index(names="box").assign(row="Last period" if time is None else str(time))
 
     def _maps(self, table: pd.DataFrame, scale: Any) -> p9.ggplot:
-        places, labels = self.boxes.places, self.boxes.coordinates.axis_labels
-        side = float(np.median(KDTree(places).query(places, k=2)[0][:, 1]))
-        east, north = places[table["box"]].T
-        rows = table.assign(east=east, north=north, row=in_order(table["row"]), column=in_order(table["column"]))
-        across, down = rows["column"].nunique(), rows["row"].nunique()
-        width = min(3.2, 8 / across)
-        shape = np.clip(np.ptp(north) / np.ptp(east), 0.4, 2)
-        return (
-            p9.ggplot(rows, p9.aes("east", "north", fill="value"))
-            + p9.geom_tile(width=1.03 * side, height=1.03 * side)  # a slight overlap hides the seams
-            + p9.facet_grid("row", "column")
-            + p9.coord_fixed(expand=False)
-            + scale
-            + p9.labs(x=labels[0], y=labels[1])
-            + theme(2.4 + width * across, 1.1 + width * shape * down)
-        )
+        places = self.table.iloc[self.boxes.first_rows]
+        return draw_map(self.boxes.coordinates, places, table.rename(columns={"box": "place"}), scale)

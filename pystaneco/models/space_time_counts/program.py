@@ -94,6 +94,8 @@ class SpaceTimeProgram(CountProgram):
             "B": len(spline.spread),
             "surface_transform": spline.transform,
             "surface_spread": spline.spread,
+            "turned": 0,
+            "surface_turn": np.empty((0, size := len(spline.spread) * fitted.x.shape[1], size + fitted.x.shape[1])),
             "terms": _TERMS,
             "zero_terms": self._zero_terms,
             "prior_surface_sd": self._surface_sds(priors),
@@ -106,10 +108,12 @@ class SpaceTimeProgram(CountProgram):
     def start(self) -> dict[str, Array]:
         values = super().start()
         beta, gamma = values.pop("beta"), values.pop("gamma")
+        flat = np.zeros((len(beta), len(self._boxes.spline.spread), beta.shape[1]))
         return values | {
             "averaged_beta": beta,
             "averaged_gamma": gamma,
-            "surface_coefficient": np.zeros((len(beta), len(self._boxes.spline.spread), beta.shape[1])),
+            "surface_raw": flat,
+            "surface_coefficient": flat,  # its name in the first release
             "shape" if self._negative_binomial else "soft_variance": np.ones((len(beta), self.regimes)),
             "zero_variance": np.ones(self._noisy_logits),
         }

@@ -1,0 +1,5 @@
+from tests.quick_stress import quick_stress
+
+test_an_awkward_case_is_sound = quick_stress(
+    "space_time_counts", "millions", "narrow-strip", "missing-counts", "boxes-on-a-line", "idle-box-effect"
+)
