@@ -86,6 +86,11 @@ CASES = {
         "joint_counts", {"formula": "a + b + c ~ 1", "dependence": "factors"}, priors=_narrow_coefficients
     ),
     "space-time-counts": _case("space_time_counts", priors=_narrow_coefficients),
+    "space-time-counts-boxes": _case(
+        "space_time_counts",
+        {"formula": "a ~ 1", "zero": "~ (1|x:y)", "zero_noise": False, "family": "negative_binomial"},
+        priors=_narrow_coefficients,
+    ),
     "advection-diffusion": _case("advection_diffusion"),
     "wavelet-dynamics": _case("wavelet_dynamics", {"coarse": 1, "drift": None, "finest": "separate"}),
     "moving-knot-dynamics": _case("moving_knot_dynamics", {"remainder_range": 4}),

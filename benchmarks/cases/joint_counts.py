@@ -1,8 +1,11 @@
-"""JointCounts: the simulated buffalo survey, a tenth of it, two fishes of Suisun Marsh, and three field surveys."""
+"""JointCounts: the simulated buffalo survey, Suisun Marsh's fishes, three field surveys, and 100 simulated species."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 import pystaneco as pse
 from benchmarks.harness import case
@@ -11,9 +14,9 @@ from pystaneco.studies import buffalo, suisun
 Work = Callable[[str], Any]
 
 
-def _fitting(build: Callable[[], pse.Model[Any]]) -> Work:
+def _fitting(build: Callable[[], pse.Model[Any]], method: str = "nuts") -> Work:
     def work(engine: str) -> Any:
-        fit = build().fit(seed=1, engine=engine, progress=False)
+        fit = build().fit(method, seed=1, engine=engine, progress=False)
         fit.summary()
         return fit
 
@@ -44,6 +47,16 @@ def _barents() -> Work:
     return _fitting(partial(pse.JointCounts, formula, tows, exposure="Offset", dependence="factors"))
 
 
+def _hundred_species(rows: int = 1000, species: int = 100) -> Work:
+    rng = np.random.default_rng(1)
+    x, loadings, slopes = rng.normal(size=(rows, 2)), rng.normal(0, 0.6, (species, 2)), rng.normal(0, 0.4, (2, species))
+    rates = np.exp(rng.normal(0, 1, species) + x @ slopes + rng.normal(size=(rows, 2)) @ loadings.T)
+    counts = pd.DataFrame(rng.poisson(rates) * (rng.random(rates.shape) > 0.15)).add_prefix("s")
+    formula, table = " + ".join(counts) + " ~ depth + temperature", counts.assign(depth=x[:, 0], temperature=x[:, 1])
+    return _fitting(partial(pse.JointCounts, formula, table, dependence="factors"), "laplace")
+
+
+case("hundred-species", seconds=600)(_hundred_species)
 case("salamanders", seconds=30)(_salamanders)
 case("wrens", seconds=30)(_wrens)
 case("barents-factors", seconds=180)(_barents)

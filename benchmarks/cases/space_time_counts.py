@@ -9,12 +9,12 @@ from pystaneco.studies import tornado
 Work = Callable[[str], Any]
 
 
-def _tornado(method: str, every: int = 1, knots: int = 20) -> Work:
+def _tornado(method: str, every: int = 1, knots: int = 20, build: Callable[..., Any] = tornado.tornado_model) -> Work:
     table = tornado.tornado_table()
     table = table[table["box"] % every == 0]
 
     def work(engine: str) -> Any:
-        fit = tornado.tornado_model(table, knots).fit(method, seed=1, engine=engine, progress=False)
+        fit = build(table, knots).fit(method, seed=1, engine=engine, progress=False)
         fit.summary()
         return fit
 
@@ -24,5 +24,6 @@ def _tornado(method: str, every: int = 1, knots: int = 20) -> Work:
 case("tornado-laplace", seconds=180, megabytes=3000)(lambda: _tornado("laplace"))
 case("tornado-laplace-50-knots")(lambda: _tornado("laplace", knots=50))
 case("tornado-nuts", seconds=1800, megabytes=3000)(lambda: _tornado("nuts"))
+case("tornado-boxes-nuts", seconds=1200, megabytes=3000)(lambda: _tornado("nuts", build=tornado.thesis_model))
 case("tornado-laplace-tenth")(lambda: _tornado("laplace", every=10))
 case("tornado-nuts-tenth")(lambda: _tornado("nuts", every=10))

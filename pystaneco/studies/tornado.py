@@ -1,5 +1,6 @@
 """Weak and strong tornadoes in the United States (Arab, chapter 4), on a reconstruction of the thesis's data."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,9 @@ _NOTES = [
     "how it scaled population. Ours is log(1 + people), and our intercept is at that term's mean. The thesis found "
     "no effect of population. We find a strong one: 407 boxes have no people, most of them at sea or abroad, and "
     "almost no reports.",
-    "Our noise variances are smaller. The thesis sampled all 317,520 errors by Metropolis steps and judged "
-    "convergence by eye, and its zero part cannot tell empty boxes from others, which leaves more for the noise to "
-    "explain. Without its data, those causes cannot be told apart.",
-    "The logit's noise only bends the curve of structural zeros against population, so its variance owes much to "
-    "its prior. The thesis does not print the shared part's variances.",
+    "All our variances but that of the F0-F1 boxes lie below the published intervals. The thesis sampled all 317,520 "
+    "errors by Metropolis steps and judged convergence by eye. Without its data, that cannot be told apart from a "
+    "difference in the grid. It does not print the shared part's variances.",
 ]
 
 
@@ -40,13 +39,19 @@ def tornado_model(table: pd.DataFrame, knots: int = 20) -> SpaceTimeCounts:
     return SpaceTimeCounts(FORMULA, table, ("x_km", "y_km"), "year", zero="~ log1p(population)", knots=knots)
 
 
-def run(method: str = "laplace", **options: Any) -> Study:
-    """`method` is that of the main fit. The sensitivity check and the forecast use the Laplace approximation."""
+def thesis_model(table: pd.DataFrame, knots: int = 20) -> SpaceTimeCounts:
+    """With the published priors, and equation 4.47: the logit's noise is a lasting effect of each box."""
+    zero = "~ log1p(population) + (1|box)"
+    return SpaceTimeCounts(FORMULA, table, ("x_km", "y_km"), "year", zero, knots, zero_noise=False, priors="published")
+
+
+def run(method: str = "nuts", **options: Any) -> Study:
+    """`method` is that of the main fit. The sensitivity check and the forecast run beside it, by Laplace."""
     table = tornado_table()
-    main = tornado_model(table).fit(method, **options)
-    finer = tornado_model(table, knots=50).fit("laplace", **options)
-    past = tornado_model(table[table["year"] <= LAST_TRAINING_YEAR]).fit("laplace", **options)
-    return describe(main, finer, past)
+    others = thesis_model(table, knots=50), thesis_model(table[table["year"] <= LAST_TRAINING_YEAR])
+    with ThreadPoolExecutor(1) as pool:
+        finer, past = (pool.submit(model.fit, "laplace", **options) for model in others)
+        return describe(thesis_model(table).fit(method, **options), finer.result(), past.result())
 
 
 def describe(main: SpaceTimeCountsFit, finer: SpaceTimeCountsFit, past: SpaceTimeCountsFit) -> Study:
@@ -62,7 +67,7 @@ def describe(main: SpaceTimeCountsFit, finer: SpaceTimeCountsFit, past: SpaceTim
         .join(intervals)
         .set_axis(ours["label"].to_numpy()),
         "Percentage of zeros, observed and replicated": pd.DataFrame(zeros),
-        "Estimates with 20 and 50 knots": pd.concat(
+        f"Estimates with 20 knots by {main.method}, and with 50 by laplace": pd.concat(
             {"20 knots": main.summary()[["estimate", "sd"]], "50 knots": finer.summary()[["estimate", "sd"]]}, axis=1
         ),
         "Correlation of the surfaces with 20 and 50 knots, over boxes with people": _agreement(main, finer),
@@ -81,7 +86,7 @@ def _like_table_22(fit: SpaceTimeCountsFit) -> pd.DataFrame:
         intercept, slope = (draws[f"zero({kind}):{name}"] for name in design.names)
         rows[f"alpha({j};0)"] = f"-zero({kind}) at the mean", -intercept - slope * design.centre[1]
         rows[f"alpha({j};1)"] = f"-zero({kind}):population", -slope
-        rows[f"eta({j})"] = f"zero_variance({kind})", draws[f"zero_variance({kind})"]
+        rows[f"eta({j})"] = f"zero_var({kind}):box", draws[f"zero_var({kind}):box"]
         for r, regime in enumerate(fit.regimes().index, start=1):
             rows[f"epsilon({j};{r})"] = f"variance({kind})[{r}]", draws[f"variance({kind}):{regime}"]
     summaries = {key: (label, x.mean(), *np.quantile(x, [0.025, 0.975])) for key, (label, x) in rows.items()}

@@ -116,6 +116,8 @@ def cases() -> list[Case]:
         _case("sites", SITES, _sites(15, 0.7), sd=0, truth={"var(a):site": 0.49}),
         _case("four-sites", SITES, _sites(4, 0.7), sd=0, truth={"var(a):site": 0.49}),
         _case("alike-sites", SITES, _sites(15, 0), sd=0, truth={"var(a):site": (0, 0.02)}),
+        _case("many-sites", SITES, _sites(100, 0.7), sd=0, rows=200, truth={"var(a):site": 0.49}),
+        _case("many-alike-sites", SITES, _sites(100, 0), sd=0, rows=200, truth={"var(a):site": (0, 0.02)}),
         _case("factor", FACTOR, correlation=1, truth={"variance(a)": 0.36}),
         _case("factor-thousands", FACTOR, correlation=-1, mean=2e3, truth={"variance(a)": 0.36}),
         _case("idle-factor", FACTOR, sd=0, truth={"variance(a)": (0, 0.02)}),

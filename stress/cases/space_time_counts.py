@@ -88,6 +88,7 @@ def cases() -> list[Case]:
         _case("nothing-shared", BOTH, mean=2, shape=(3, 2, 10)),
         _case("shared-zeros", BOTH | {"shared_zero": True}, mean=1.5, common=0.4, shape=(3, 2, 10)),
         _case("idle-box-effect", {"zero": "~ (1|x:y)", "zero_noise": False}),
+        _case("many-idle-box-effects", {"zero": "~ (1|x:y)", "zero_noise": False}, shape=(10, 10, 3)),
         _case("negative-binomial", {"family": "negative_binomial"}, truth={"count(a):index": SLOPES["a"]}),
         _case("boxes-on-a-line", shape=(8, 1, 8), cause="not on one line"),
         _case("exponentiated-area", bare, lambda t: t.assign(area=np.exp(60 * t["area"])), cause="orders of magnitude"),
