@@ -75,44 +75,100 @@ matrix integrated_squares(array[,] matrix products, vector variance) {
 }
 
 /**
- * The log likelihood (site, class) of each site's series under each class, with the site effects integrated out.
+ * inverse(R) x, for several autoregressions end to end.
  *
- * @param level, noise The mean level and the noise variance, (site, class).
- * @param trend, season The curves' coefficients, (term, class).
- * @param moments For each site and pair of terms, with the site varying fastest: see autoregression_weights. The
- * terms are 1, the trend's basis, the season's, and y less site_mean.
+ * @param kept Each value's correlation with the one before it, which is zero at the start of a series.
  */
-matrix series_log_likelihood(matrix level, matrix trend, matrix season, matrix noise, vector effect_variance, real rho,
-                             data vector count, data vector site_mean, data vector gap, data matrix gap_count,
-                             data matrix moments) {
+vector autoregression_solve(vector x, vector kept) {
+  int N = rows(x);
+  vector[N] surprise = (x - kept .* append_row(0, head(x, N - 1))) ./ (1 - square(kept));
+  return surprise - append_row(tail(kept .* surprise, N - 1), 0);
+}
+
+/**
+ * Inner products of a site's terms and residual, once normal departures in the terms' coefficients are integrated
+ * out. The last element, the residual's square, also gains the log determinant of that integral.
+ *
+ * @param gram The inner products under the noise's precision. The constant is first, and the residual last.
+ * @param scale The departures' standard deviations, for the terms between those two, repeated in each column.
+ */
+matrix without_departures(matrix gram, matrix scale) {
+  int W = rows(gram);
+  matrix[W - 2, W] scaled = scale .* gram[2 : W - 1];
+  matrix[W - 2, W - 2] root = cholesky_decompose(add_diag(scaled[ : , 2 : W - 1] .* scale[ : , 2 : W - 1]', 1));
+  matrix[W, W] result = gram - crossprod(mdivide_left_tri_low(root, scaled));
+  result[W, W] += 2 * sum(log(diagonal(root)));
+  return result;
+}
+
+/**
+ * Minus twice the log likelihood (site, class), up to the noise's normaliser, with each site's level and amplitudes
+ * integrated out.
+ *
+ * @param gram Each row is a site's W by W inner products of 1, the trend's basis, the season's, any other terms, and y.
+ * @param level The mean level, (site, class).
+ * @param trend, season The curves' coefficients, (term, class).
+ */
+matrix class_squares(matrix gram, int W, matrix level, matrix trend, matrix season, vector effect_variance) {
   int S = rows(level);
   int K = cols(level);
   int J = rows(trend);
   int H = rows(season);
-  int P = J + H + 2;
-  array[1] int constant = {1}, response = {P};
+  array[1] int constant = {1}, response = {W};
   array[J] int trend_terms = linspaced_int_array(J, 2, J + 1);
-  array[H] int season_terms = linspaced_int_array(H, J + 2, P - 1);
+  array[H] int season_terms = linspaced_int_array(H, J + 2, J + H + 1);
   matrix[1, K] one = rep_matrix(1, 1, K);
-  matrix[S, P * P] gram = to_matrix(moments * autoregression_weights(rho, gap), S, P * P);
 
   // Inner products of 1, the trend, the season and y.
   array[4, 4] matrix[S, K] products = rep_array(rep_matrix(0, S, K), 4, 4);
-  products[1, 1] = curve_products(gram, P, one, constant, one, constant);
-  products[1, 2] = curve_products(gram, P, one, constant, trend, trend_terms);
-  products[1, 3] = curve_products(gram, P, one, constant, season, season_terms);
-  products[1, 4] = curve_products(gram, P, one, constant, one, response);
-  products[2, 2] = curve_products(gram, P, trend, trend_terms, trend, trend_terms);
-  products[2, 3] = curve_products(gram, P, trend, trend_terms, season, season_terms);
-  products[2, 4] = curve_products(gram, P, trend, trend_terms, one, response);
-  products[3, 3] = curve_products(gram, P, season, season_terms, season, season_terms);
-  products[3, 4] = curve_products(gram, P, season, season_terms, one, response);
-  products[4, 4] = curve_products(gram, P, one, response, one, response);
+  products[1, 1] = curve_products(gram, W, one, constant, one, constant);
+  products[1, 2] = curve_products(gram, W, one, constant, trend, trend_terms);
+  products[1, 3] = curve_products(gram, W, one, constant, season, season_terms);
+  products[1, 4] = curve_products(gram, W, one, constant, one, response);
+  products[2, 2] = curve_products(gram, W, trend, trend_terms, trend, trend_terms);
+  products[2, 3] = curve_products(gram, W, trend, trend_terms, season, season_terms);
+  products[2, 4] = curve_products(gram, W, trend, trend_terms, one, response);
+  products[3, 3] = curve_products(gram, W, season, season_terms, season, season_terms);
+  products[3, 4] = curve_products(gram, W, season, season_terms, one, response);
+  products[4, 4] = curve_products(gram, W, one, response, one, response);
+  return integrated_squares(residual_products(products, level, rep_matrix(1, S, K)), effect_variance);
+}
 
-  matrix[S, K] offset_level = level - rep_matrix(site_mean, K);
-  matrix[S, K] squares = integrated_squares(residual_products(products, offset_level, noise), effect_variance);
-  vector[S] log_det = autoregression_log_det(rho, gap, gap_count);
-  return -0.5 * (squares + rep_matrix(count, K) .* log(2 * pi() * noise) + rep_matrix(log_det, K));
+/**
+ * For each site, the inner products of its terms and its residual under the noise's precision, flattened into a row,
+ * with any departures integrated out.
+ *
+ * @param residual, kept The sites' series end to end, and each value's correlation with the one before.
+ * @param weights, moments See autoregression_weights. Each row of a site's moments is a pair of its terms.
+ * @param departure_sd Of each term but the constant. It is empty if the sites have no departures.
+ * @param basis The terms that depend on time alone, (term, step).
+ * @param x The other terms, (value, term).
+ * @param cell For each step at each site, the position of its value, or one past the last.
+ */
+matrix site_grams(vector residual, vector kept, vector weights, vector noise, vector departure_sd,
+                  data array[] matrix moments, data matrix basis, data matrix x, data array[] int cell) {
+  int S = rows(noise);
+  int T = cols(basis);
+  int P = rows(basis) + cols(x);
+  vector[rows(residual)] solved = autoregression_solve(residual, kept);
+  matrix[P + 1, S] crossed;
+  crossed[1 : rows(basis)] = basis * to_matrix(append_row(solved, 0)[cell], T, S);
+  for (p in rows(basis) + 1 : P + 1) {
+    vector[rows(residual)] other = p > P ? residual : x[ : , p - rows(basis)];
+    crossed[p] = rep_row_vector(1, T) * to_matrix(append_row(solved .* other, 0)[cell], T, S);
+  }
+  matrix[rows(departure_sd), P + 1] scale = rep_matrix(departure_sd, P + 1);
+  matrix[S, (P + 1) * (P + 1)] grams;
+  for (s in 1 : S) {
+    vector[P + 1] last = crossed[ : , s];
+    matrix[P + 1, P + 1] gram = append_col(append_row(to_matrix(moments[s] * weights, P, P), head(last, P)'), last);
+    gram /= noise[s];
+    if (rows(departure_sd)) {
+      gram = without_departures(gram, scale);
+    }
+    grams[s] = to_row_vector(gram);
+  }
+  return grams;
 }
 
 /** The log likelihood with each site's class summed out. A weight of zero rules a class out. */

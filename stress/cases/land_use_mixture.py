@@ -57,6 +57,7 @@ def case(
     places: Change = lambda table: table,
     options: dict[str, Any] | None = None,
     cause: str | None = None,
+    slope: float | None = None,
     **design: Any,
 ) -> Case:
     """A variance or a correlation of zero lies on a boundary, so its truth is a short range."""
@@ -66,8 +67,20 @@ def case(
     labels = [f"noise_variance({use})" for use in uses] if np.ndim(noise) else ["noise_variance"]
     truth |= {label: (scale * sd) ** 2 or (0, 1e-4) for label, sd in zip(labels, np.atleast_1d(noise), strict=True)}
     truth |= {"autocorrelation": correlation or (0, 0.1)} if np.all(noise) else {}
+    if slope is not None:
+        wet = np.random.default_rng(crc32(name.encode()) + 1).standard_normal(len(table))
+        table, truth["wet"] = table.assign(wet=wet, y=table["y"] + slope * (wet - _site_means(table, wet))), slope
     settings = {"sites": places(listed), "coords": ("east", "north"), "land_uses": uses} | (options or {})
-    return Case(name, partial(pse.LandUseMixture, "y", table, **settings), truth, cause)
+    return Case(name, partial(pse.LandUseMixture, "y" if slope is None else "y ~ wet", table, **settings), truth, cause)
+
+
+def _site_means(table: pd.DataFrame, values: Any) -> pd.Series:
+    return pd.Series(values, table.index).groupby(table["site"]).transform("mean")
+
+
+def _limited(table: pd.DataFrame) -> pd.DataFrame:
+    """About half of the first land use's values are under the limit."""
+    return table.assign(below=table["y"] < 0, y=table["y"].clip(0))
 
 
 def _without(chosen: Callable[[pd.DataFrame], Any]) -> Change:
@@ -124,5 +137,7 @@ def cases() -> list[Case]:
             options=in_degrees,
         ),
         case("no-neighbours", options={"spatial": False}),
+        case("a-covariate", slope=-0.5),
+        case("non-detects", samples=_limited, options={"censored": "below"}),
         case("constant", samples=lambda table: table.assign(y=2.0), cause="constant at every site"),
     ]

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 import pystaneco as pse
+from tests.support import quiet
 
 USES = ["forest", "arable", "urban"]
+FIRST_FORM = {"noise": "shared", "departures": False, "date_effect": False}
 BASELINES = {"forest": 0.0, "arable": 1.2, "urban": 2.0}
 TRUTH = {
     "a": "forest",
@@ -52,6 +54,24 @@ def samples(count=30, days=30.4375, noise=(0.2, 0.2, 0.2), correlation=0.4, kept
     return pd.concat(tables, ignore_index=True)
 
 
-def mixture(table=None, **options):
+def with_flow(table, slope=-0.3):
+    """The rivers differ in size, and flow acts about each one's usual."""
+    wet = np.random.default_rng(1).normal(0, 0.7, len(table))
+    size = table["site"].map(lambda site: ord(site) % 4)
+    return table.assign(flow=np.exp(size + wet), nitrate=table["nitrate"] * np.exp(slope * wet))
+
+
+def reported(table, low=0.9, high=np.inf):
+    """As a laboratory would write it, with the values outside its range as text such as `<0.9`."""
+    text = table["nitrate"].astype(str).mask(table["nitrate"] < low, f"<{low}")
+    return table.assign(nitrate=text.mask(table["nitrate"] > high, f">{high}"))
+
+
+def fitted(model, method="nuts", **options):
+    with quiet():
+        return model.fit(method, **{"seed": 1, "engine": "embedded", "progress": False, "cores": 1} | options)
+
+
+def mixture(table=None, formula="log(nitrate)", **options):
     defaults = {"sites": sites(), "coords": ("x", "y"), "land_uses": USES}
-    return pse.LandUseMixture("log(nitrate)", samples() if table is None else table, **defaults | options)
+    return pse.LandUseMixture(formula, samples() if table is None else table, **defaults | options)

@@ -1,15 +1,15 @@
 """Stan's functions and density, and the algebra on their outputs, against dense normal distributions."""
 
-from functools import cache
-
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
+from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
-from pystaneco.models.land_use_mixture.classes import conditional_effects
-from tests.land_use_mixture.rivers import USES, mixture, samples, sites
-from tests.support import log_density, quiet, stan_function
+from pystaneco.models.land_use_mixture.conditioning import Conditioned, conditional_effects
+from tests.land_use_mixture.rivers import FIRST_FORM, USES, fitted, mixture, reported, samples, sites, with_flow
+from tests.support import log_density, stan_function
 
 RNG = np.random.default_rng(0)
 
@@ -66,123 +66,199 @@ def test_a_zero_weight_rules_a_class_out():
     assert found == pytest.approx(np.log(0.425 * 0.1))
 
 
-def values_for(model):
-    rng = np.random.default_rng(1)
-    return {
-        "baseline": np.array([0.3, 1.0, 1.6]),
-        "trend": rng.normal(0, 0.2, (3, 3)),
-        "season": rng.normal(0, 0.2, (6, 3)),
-        "trend_variance": 0.03,
-        "season_variance": 0.06,
-        "effect_variance": np.array([0.4, 0.2, 0.1]),
-        "noise_variance": np.array([0.3, 0.2, 0.5])[: len(model._network.noise_labels)],
-        "autocorrelation": 0.6,
-    }
+def test_autoregression_solve():
+    steps, x = np.array([0, 1, 4, 1000, 1002]), RNG.normal(size=5)
+    found = call("autoregression_solve", x=x, kept=np.array([0, 0.7, 0.7**3, 0, 0.7**2]))
+    np.testing.assert_allclose(found, np.linalg.solve(0.7 ** np.abs(steps - steps[:, None]), x))
 
 
-def dense(table, values, use):
-    """One site's residuals, the design of its effects, and its noise's covariance, from the documented equations."""
-    month = np.rint((table["date"] - np.datetime64("2015-01-05")).dt.days.to_numpy() / 30.4375)
-    trend = sum(values["trend"][j - 1, use] * 2**0.5 * np.cos(np.pi * j * (month + 0.5) / 30) / j for j in (1, 2, 3))
-    angle = 2 * np.pi * grid_origin() + 2 * np.pi * month / 12
-    cosines, sines = values["season"][:, use].reshape(2, 3)
-    season = sum((cosines[h - 1] * np.cos(h * angle) + sines[h - 1] * np.sin(h * angle)) / h for h in (1, 2, 3))
-    noise = np.resize(values["noise_variance"], 3)[use] * values["autocorrelation"] ** np.abs(month - month[:, None])
-    residual = np.log(table["nitrate"].to_numpy()) - values["baseline"][use] - trend - season
-    return residual, np.column_stack([np.ones(len(month)), trend, season]), noise
-
-
-@cache
-def grid_origin():
-    origin = mixture()._network.grid.origin
-    assert origin == pytest.approx(15 + 4 / 365.25, abs=1 / 365)
-    return origin
-
-
-def dense_log_likelihood(table, values, use):
-    residual, x, noise = dense(table, values, use)
-    return stats.multivariate_normal.logpdf(residual, cov=noise + x * values["effect_variance"] @ x.T)
-
-
-@pytest.mark.parametrize("noise", ["shared", "separate"])
-def test_the_likelihood_is_a_mixture_of_dense_normals(noise, engine):
-    model, shares = mixture(noise=noise), sites().set_index("site")[USES]
-    values = values_for(model)
-    expected = sum(
-        logsumexp([dense_log_likelihood(rows, values, use) for use in range(3)], b=shares.loc[site].to_numpy())
-        for site, rows in samples().groupby("site")
+def test_without_departures():
+    columns, sd = RNG.normal(size=(9, 5)), np.array([0.5, 0, 2])
+    covariance = np.eye(9) + columns[:, 1:4] * sd**2 @ columns[:, 1:4].T
+    expected = columns.T @ np.linalg.solve(covariance, columns)
+    expected[-1, -1] += np.linalg.slogdet(covariance)[1]
+    np.testing.assert_allclose(
+        call("without_departures", gram=columns.T @ columns, scale=np.outer(sd, [1] * 5)), expected
     )
-    found = log_density(model, values, engine) - log_density(model, values, engine, prior_only=1)
-    jacobians = 27 * np.log(model.stan_data["unit"]) - 9 * np.log(0.03) / 2 - 18 * np.log(0.06) / 2
-    assert found - jacobians == pytest.approx(expected, rel=1e-9)
+
+
+FORMS = {
+    "first": FIRST_FORM,
+    "default": {},
+    "everything": {"formula": "log(nitrate) ~ log(flow)", "censored": True, "noise": "separate", "season": "changing"},
+    "independent": {"autocorrelation": False, "influence": "equal"},
+}
+TABLE = with_flow(samples())
+LOW, HIGH = 0.7, 11
+MONTH = np.rint((TABLE["date"] - np.datetime64("2015-01-05")).dt.days / 30.4375).astype(int)
+
+
+class Dense:
+    """A form of the model at some values, as dense normal distributions from the documented equations."""
+
+    def __init__(self, name):
+        rng, self.options = np.random.default_rng(1), FORMS[name]
+        self.model = mixture(reported(TABLE, LOW, HIGH) if name == "everything" else TABLE, **self.options)
+        self.order, data = list(self.model._network.catchments.names), self.model.stan_data
+        self.rows = TABLE.iloc[np.argsort(TABLE["site"].map(self.order.index), kind="stable")]
+        self.side = ((self.rows["nitrate"] < LOW).astype(int) - (self.rows["nitrate"] > HIGH)) * (name == "everything")
+        self.values = {
+            "baseline": np.array([0.3, 1.0, 1.6]),
+            "beta": np.array([-0.2])[: data["Q"]],
+            "trend": rng.normal(0, 0.2, (3, 3)),
+            "season": rng.normal(0, 0.2, (data["H"], 3)),
+            "trend_variance": 0.03,
+            "season_variance": 0.06,
+            "effect_variance": np.array([0.4, 0.2, 0.1]),
+            "common_variance": np.array([0.1, 0.3])[: data["D"]],
+            "common_trend": rng.normal(0, 0.2, 3 * (data["D"] > 0)),
+            "common_season": rng.normal(0, 0.2, data["H"] * (data["D"] > 0)),
+            "departure_variance": np.array([0.02, 0.05, 0.07])[: data["D"]],
+            "noise_variance": np.array([0.3, 0.2, 0.5])[: data["V"]],
+            "noise_spread": np.array([0.3])[: data["M"]],
+            "site_noise": rng.normal(0, 0.5, data["M"]),
+            "autocorrelation": 0.6,
+            "date_correlation": np.array([0.35])[: data["dated"]],
+            "date_effect": rng.normal(size=30 * data["dated"]),
+            "excess": rng.uniform(0.1, 0.5, data["L"]),
+        }
+        self.values = {name: value for name, value in self.values.items() if np.size(value)}
+        self.rho = 0.6 * self.options.get("autocorrelation", True)
+        assert self.model._network.grid.origin == pytest.approx(15 + 4 / 365.25, abs=1 / 365)
+
+    def site(self, site, use, values=None):
+        """Its residuals; the design of its effects and departures, and their variances; and its noise's covariance."""
+        v, here = values or self.values, (self.rows["site"] == site).to_numpy()
+        month, orders = MONTH[self.rows.index[here]].to_numpy(), np.arange(1, 4)
+        slow = 2**0.5 * np.cos(np.pi * np.outer(month + 0.5, orders) / 30) / orders
+        angle = 2 * np.pi * np.outer(self.model._network.grid.origin + month / 12, orders)
+        waves = np.hstack([np.cos(angle) / orders, np.sin(angle) / orders])
+        if "season" in self.options:
+            waves = np.hstack([waves, waves * slow[:, :1] / 3, waves * slow[:, 1:2] / 3])
+        flow = np.log(self.rows["flow"]) - np.log(self.rows["flow"]).groupby(self.rows["site"]).transform("mean")
+        x = flow.to_numpy()[here, None][:, : len(v.get("beta", []))]
+        y = np.log(self.rows["nitrate"].to_numpy())
+        y[self.side != 0] = (np.log(np.where(self.side > 0, LOW, HIGH)))[self.side != 0]
+        y[self.side != 0] -= self.side[self.side != 0].to_numpy() * v.get("excess", 0)
+
+        share, own = v.get("date_correlation", [0])[0], v.get("site_noise", np.zeros(8))[self.order.index(site)]
+        noise = np.resize(v["noise_variance"], 3)[use] * np.exp(own)
+        trend, season = (
+            slow @ (v["trend"][:, use] + v.get("common_trend", 0)),
+            waves @ (v["season"][:, use] + v.get("common_season", 0)),
+        )
+        mean = v["baseline"][use] + trend + season + x @ v.get("beta", []) / flow.std(ddof=0)
+        mean += np.sqrt(share * noise) * v.get("date_effect", np.zeros(30))[month]
+        departures = np.repeat(np.resize(v.get("departure_variance", 0), 3), [3, waves.shape[1], x.shape[1]])
+        design = np.column_stack([np.ones(len(month)), trend, season, slow, waves, x])
+        covariance = (1 - share) * noise * self.rho ** np.abs(month - month[:, None])
+        return y[here] - mean, design, np.append(v["effect_variance"], departures), covariance
+
+    def log_likelihood(self):
+        total, shares = np.log(self.values.get("excess", 1)).sum(), sites().set_index("site")[USES]
+        shares = (shares > 0).div((shares > 0).sum(axis=1), axis=0) if "influence" in self.options else shares
+        for site in self.order:
+            each = (self.site(site, use) for use in range(3))
+            each = [stats.multivariate_normal.logpdf(r, cov=noise + x * prior @ x.T) for r, x, prior, noise in each]
+            total += logsumexp(each, b=shares.loc[site].to_numpy())
+        if "date_effect" in self.values:
+            total += stats.multivariate_normal.logpdf(self.values["date_effect"], cov=self.of_dates())
+        return total
+
+    def of_dates(self):
+        return self.rho ** np.abs(np.arange(30) - np.arange(30)[:, None])
+
+    def outputs(self, count=1):
+        return self.model._outputs({name: np.repeat([value], count, axis=0) for name, value in self.values.items()})
+
+    def conditioned(self, count):
+        network = self.model._network
+        classes = self.model._inputs.classes_at(self.outputs(), network.series.monitored)[np.zeros(count, int)]
+        return Conditioned(network.series, classes, network.separate_noise)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_likelihood_is_a_mixture_of_dense_normals(form):
+    dense = Dense(form)
+    expected, outputs = dense.log_likelihood(), dense.outputs()
+    assert dense.model._stan_log_likelihood(outputs.parameters) == pytest.approx([expected], rel=1e-9)
+    constant = np.log(2 * np.pi) / 2 * (form != "first")
+    assert dense.model._implied_log_likelihood(outputs) == pytest.approx([expected + constant], rel=1e-9)
 
 
 def test_the_prior():
-    model = mixture(priors={"baseline(urban)": (2, 0.5), "noise_variance": "lognormal(-1, 2)"})
+    given = {"baseline(urban)": (2, 0.5), "noise_variance": "lognormal(-1, 2)", "log(flow)": (0.1, 0.3)}
+    model = mixture(TABLE, "log(nitrate) ~ log(flow)", priors=given)
     priors = {name: prior.arguments for name, prior in model.priors.items()}
 
     def expected(v):
         terms = [stats.norm.logpdf(b, *priors[f"baseline({use})"]) for use, b in zip(USES, v["baseline"], strict=True)]
-        for curve in ("trend", "season"):
-            (shape, scale), variance = priors[f"{curve}_variance"], v[f"{curve}_variance"]
-            terms += [stats.norm.logpdf(v[curve] / variance**0.5).sum()]  # non-centred, without data
-            terms += [stats.invgamma.logpdf(variance, shape, scale=scale) + np.log(variance)]
-        for effect, variance in zip(("level", "trend", "season"), v["effect_variance"], strict=True):
-            terms += [stats.expon.logpdf(variance, scale=1 / priors[f"var(site_{effect})"][0]) + np.log(variance)]
+        scales = [v["trend_variance"], v["season_variance"], *v["common_variance"], *v["noise_spread"]]
+        labels = ["trend_variance", "season_variance", "var(common_trend)", "var(common_season)", "noise_spread"]
+        blocks = ["trend", "season", "common_trend", "common_season", "site_noise"]
+        for effects, name, variance in zip(blocks, labels, scales, strict=True):
+            terms += [stats.norm.logpdf(v[effects] / variance**0.5).sum()]  # non-centred, without data
+            if model.priors[name].family == "lognormal":
+                terms += [stats.norm.logpdf(np.log(variance), *priors[name])]
+            else:
+                terms += [stats.invgamma.logpdf(variance, priors[name][0], scale=priors[name][1]) + np.log(variance)]
+        names = ("site_level", "site_trend", "site_season", "own_trend", "own_season", "log(flow)|site")
+        for name, variance in zip(names, [*v["effect_variance"], *v["departure_variance"]], strict=True):
+            first, last = priors[f"var({name})"][0], priors[f"var({name})"][-1]
+            family = stats.invgamma(first, scale=last) if "own" in name else stats.expon(scale=1 / first)
+            family = stats.gamma(first, scale=1 / last) if name in ("site_trend", "site_season") else family
+            terms += [family.logpdf(variance) + np.log(variance)]
         terms += [stats.norm.logpdf(np.log(v["noise_variance"][0]), -1, 2)]
-        return sum(terms) + stats.beta.logpdf(v["autocorrelation"], 3, 3)  # beta(2, 2), times the Jacobian
+        terms += [stats.norm.logpdf(v["beta"][0] / model._network.covariates.scale[0], 0.1, 0.3)]
+        terms += [stats.beta.logpdf(v["date_correlation"][0], 3, 7)]  # beta(2, 6), times the Jacobian
+        return sum(terms) + stats.beta.logpdf(v["autocorrelation"], 3, 3)
 
-    first = values_for(model)
+    first = Dense("default").values | {"beta": np.array([0.2]), "departure_variance": np.array([0.02, 0.05, 0.07])}
     second = {name: 0.6 * value for name, value in first.items()}
     found = log_density(model, first, prior_only=1) - log_density(model, second, prior_only=1)
     assert found == pytest.approx(expected(first) - expected(second))
 
 
-def outputs_at(model, values, count=1):
-    return model._outputs({name: np.repeat(np.asarray(value)[None], count, axis=0) for name, value in values.items()})
-
-
-def test_the_outputs_imply_the_likelihood_and_stans_own_has_no_jacobian():
-    model, shares = mixture(noise="separate"), sites().set_index("site")[USES]
-    outputs = outputs_at(model, values := values_for(model))
-    expected = sum(
-        logsumexp([dense_log_likelihood(rows, values, use) for use in range(3)], b=shares.loc[site].to_numpy())
-        for site, rows in samples().groupby("site")
-    )
-    assert model._implied_log_likelihood(outputs) == pytest.approx([expected], rel=1e-9)
-    assert model._stan_log_likelihood(outputs.parameters) == pytest.approx([expected], rel=1e-9)
+def assert_normal(draws, mean, covariance):
+    """Within five standard errors."""
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
+    np.testing.assert_allclose(white.mean(axis=1), 0, atol=5 / len(draws) ** 0.5)
+    np.testing.assert_allclose(np.cov(white), np.eye(len(mean)), atol=5 * (2 / len(draws)) ** 0.5)
 
 
 @pytest.mark.stochastic
-def test_site_effects_follow_their_conditional_distribution():
-    model = mixture(noise="separate")
-    values, series = values_for(model), model._network.series
-    classes = model._inputs.classes_at(outputs_at(model, values, 8000), series.monitored)
-    effects = classes.draw_effects(series, np.full((8000, 8), 2), np.random.default_rng(0))
-    residual, x, noise = dense(samples().query("site == 'e'"), values, 2)
-    covariance = np.linalg.inv(x.T @ np.linalg.solve(noise, x) + np.diag(1 / values["effect_variance"]))
-    errors = effects[:, model._network.catchments.names.get_loc("e")] - covariance @ x.T @ np.linalg.solve(
-        noise, residual
-    )
-    white = np.linalg.solve(np.linalg.cholesky(covariance), errors.T)
-    np.testing.assert_allclose(white.mean(axis=1), 0, atol=0.06)
-    np.testing.assert_allclose(np.cov(white), np.eye(3), atol=0.08)
+def test_site_effects_and_departures_follow_their_conditional_distribution():
+    dense, labels, rng = Dense("default"), np.full((3000, 8), 2), np.random.default_rng(0)
+    given = dense.conditioned(3000)
+    own = given.draw_own(given.classes, labels, given.draw_amplitudes(labels, rng), rng)[0]
+    residual, x, prior, noise = dense.site("e", 2)
+    covariance = np.linalg.inv(x.T @ np.linalg.solve(noise, x) + np.diag(1 / prior))
+    assert_normal(own[:, dense.order.index("e")], covariance @ x.T @ np.linalg.solve(noise, residual), covariance)
 
 
-def test_the_pointwise_likelihood_conditions_on_the_rest_of_the_series():
-    table = samples().sample(frac=1, random_state=0)
-    with quiet():
-        fit = mixture(table, spatial=False).fit("laplace", draws=5, seed=1, engine="embedded", progress=False)
-    draw = fit.idata["posterior"].to_dataset().isel(chain=0, draw=3).sel(site="d")
-    here = (table["site"] == "d").to_numpy()
-    residual, x, noise = dense(table[here], {name: v.to_numpy() for name, v in draw.items()}, int(draw["land_use"]))
-    precision = np.linalg.inv(noise)
-    errors = precision @ (residual - x @ draw["site_effect"].to_numpy()) / np.diag(precision)
-    expected = stats.norm.logpdf(errors, 0, np.diag(precision) ** -0.5)
+@pytest.mark.stochastic
+def test_date_effects_follow_their_conditional_distribution():
+    dense, rng = Dense("default"), np.random.default_rng(0)
+    noise = rng.normal(0, 0.5, len(TABLE))
+    drawn = dense.conditioned(3000).draw_latent(np.tile(noise, (3000, 1)), np.zeros((3000, 8), int), rng)[0]
+    own = block_diag(*(dense.site(site, 0)[3] for site in dense.order))
+    loadings = np.eye(30)[MONTH[dense.rows.index]] * np.sqrt(0.35 / 0.65 * np.diag(own))[:, None]
+    covariance = np.linalg.inv(loadings.T @ np.linalg.solve(own, loadings) + np.linalg.inv(dense.of_dates()))
+    assert_normal(drawn, covariance @ loadings.T @ np.linalg.solve(own, noise), covariance)
+
+
+@pytest.mark.parametrize("form", ["default", "everything"])
+def test_the_pointwise_likelihood_conditions_on_the_rest_of_the_series(form):
+    dense = Dense(form)
+    fit = fitted(dense.model, "laplace", draws=5, chains=1, warmup=5)
+    draw = {name: values[0, 3] for name, values in fit._run.draws.items()}
+    here, at = (TABLE["site"] == "a").to_numpy(), dense.order.index("a")
+    residual, x, _, noise = dense.site("a", draw["land_use"][at], draw | {"autocorrelation": 0})
+    month, scale = MONTH[here].to_numpy(), np.append(np.ones(x.shape[1]), 1 / fit.model._network.covariates.scale)
+    own = np.append(draw["site_effect"][at], draw["site_departure"][at]) * scale[-x.shape[1] :]
+    precision = np.linalg.inv(noise[0, 0] * draw["autocorrelation"] ** np.abs(month - month[:, None]))
+    errors, sd = precision @ (residual - x @ own) / np.diag(precision), np.diag(precision) ** -0.5
+    excess = pd.Series(draw.get("excess", []), dense.side.index[dense.side != 0], float).reindex(TABLE.index[here])
+    expected = np.where(excess.isna(), stats.norm.logpdf(errors, 0, sd), stats.norm.logcdf(errors + excess, 0, sd))
+    assert excess.notna().any() == (form == "everything")
     np.testing.assert_allclose(fit._log_likelihood(np.array([3]))[0, here], expected)
-
-
-def test_stans_input_does_not_grow_with_the_number_of_samples():
-    monthly, weekly = (mixture(samples(count, days, kept=1)).stan_data for count, days in ((30, 30.4375), (130, 7)))
-    assert {name: np.shape(value) for name, value in weekly.items()} == {n: np.shape(v) for n, v in monthly.items()}
-    assert set(weekly["count"]) == {130}

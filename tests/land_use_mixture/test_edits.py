@@ -8,12 +8,12 @@ from scipy.special import logsumexp
 
 import pystaneco as pse
 from tests.edit_contract import UNFOLLOWED, followed
-from tests.land_use_mixture.rivers import TRUTH, USES, mixture, samples, sites
+from tests.land_use_mixture.rivers import FIRST_FORM, TRUTH, USES, mixture, samples, sites
 from tests.support import Inline, edit
 
 SHARED_TREND = (
     ("\nparameters {", "\nparameters {\n  real<lower=0> shared_variance;\n  vector<multiplier=unit>[J] shared;"),
-    ("trend_terms = trend;", "trend_terms = trend + rep_matrix(shared, K);"),
+    ("trend_centre = rep_matrix(0, J, K);", "trend_centre = rep_matrix(shared, K);"),
     ("walk_variance = trend_variance;", "walk_variance = trend_variance + shared_variance;"),
     (
         "\nmodel {",
@@ -53,22 +53,24 @@ def by_hand(fit, rows):
     walk = 2**0.5 * np.cos(np.pi * j * np.minimum((month + 0.5) / MONTHS, 1)) / j
     waves = np.hstack([np.cos(np.pi * h * month / 6) / h, np.sin(np.pi * h * month / 6) / h])
     draw, row, use = *np.indices(draws["land_use"].shape), draws["land_use"]
-    trend = (walk @ draws["trend"])[draw, row, use] + draws["shared"] @ walk.T
+    trend = (walk @ draws["trend"])[draw, row, use]
     level, stretch, swing = np.moveaxis(draws["site_effect"], -1, 0)
     season = (waves @ draws["season"])[draw, row, use]
     return draws["baseline"][draw, use] + level + (1 + stretch) * trend + (1 + swing) * season, draws
 
 
 @pytest.fixture(scope="module")
-def options(engine):
-    return {"method": "laplace", "draws": 400, "seed": 1, "engine": engine, "progress": False}
+def options():
+    return {"method": "laplace", "draws": 400, "chains": 2, "seed": 1, "engine": "embedded", "progress": False}
 
 
 @pytest.fixture(scope="module")
 def fit(options, tmp_path_factory):
     path = program(tmp_path_factory.mktemp("shared"), *SHARED_TREND)
     with followed():
-        return mixture(with_a_shared_trend(), trend_terms=TERMS, spatial=False, stan_file=path).fit(**options)
+        return mixture(with_a_shared_trend(), trend_terms=TERMS, spatial=False, stan_file=path, **FIRST_FORM).fit(
+            **options
+        )
 
 
 def test_predictions_and_forecasts_have_the_shared_trend(fit):
@@ -80,7 +82,7 @@ def test_predictions_and_forecasts_have_the_shared_trend(fit):
         predicted = fit.predict(new)
     np.testing.assert_allclose(predicted["estimate"], mean.mean(axis=0))
     np.testing.assert_allclose(predicted["sd"] ** 2, mean.var(axis=0) + variance.mean(axis=0), rtol=0.005)
-    assert UNFOLLOWED not in str(fit.diagnose()) and "tells the land uses apart" not in str(fit.diagnose())
+    assert UNFOLLOWED not in str(fit.diagnose()) and "keeps to the grouping" not in str(fit.diagnose())
 
 
 @pytest.mark.stochastic
@@ -116,7 +118,7 @@ def test_cross_validation_has_the_shared_trend_and_prefers_it(fit, options, monk
         edited = pse.cross_validate(fit.model, "stretch", executor=Inline(), **options)
         rows = table[table["stretch"].notna()]
         mean, draws = by_hand(folds[-1], rows)
-        plain = mixture(table, trend_terms=TERMS, spatial=False)
+        plain = mixture(table, trend_terms=TERMS, spatial=False, **FIRST_FORM)
         plain = pse.cross_validate(plain, "stretch", executor=Inline(), **options)
     each = stats.norm.logpdf(np.log(rows["nitrate"].to_numpy()), mean, np.sqrt(draws["noise_variance"]))
     scores = [result.summary()["log_score"].item() for result in (edited, plain)]
@@ -136,7 +138,8 @@ def test_a_column_follows_its_site(source, tmp_path):
     np.testing.assert_array_equal(model.stan_data["height"], height[model._network.catchments.names])
     new = pd.DataFrame({"date": "2016-01-01", "forest": 1, "arable": 1, "urban": 1, "altitude": [0, 10]})
     with followed():
-        fit = model.fit("laplace", draws=200, seed=1, engine="embedded", progress=False)
+        fit = model.fit("laplace", draws=100, chains=1, seed=1, engine="embedded", progress=False)
+        assert "keeps to the grouping" not in str(fit.diagnose())
         rise = fit.predict(new)["estimate"].diff().iloc[1]
     assert rise == pytest.approx(10 * fit.summary().loc["slope", "estimate"])
     with pytest.raises(pse.InputError, match="'altitude' is missing"):
@@ -152,7 +155,7 @@ def test_a_column_follows_its_site(source, tmp_path):
             [*SHARED_TREND, ("<multiplier=unit>[J]", "<multiplier=(prior_only ? sqrt(shared_variance) : unit)>[J]")],
             True,
         ),
-        ([("autocorrelation, count", "square(autocorrelation), count")], False),
+        ([("correlated ? autocorrelation : 1e-100", "square(autocorrelation)")], False),
         ([("rep_matrix(baseline, S);", "rep_matrix(baseline, S) + mean(share[ : , 2]) * baseline[1];")], False),
     ],
 )
@@ -161,15 +164,16 @@ def test_the_guard(replacements, is_followed, tmp_path):
 
 
 @pytest.mark.stochastic
-@pytest.mark.parametrize("prior", ["", "season[1, 1] ~ normal(0, 0.3);"])
+@pytest.mark.parametrize("prior", ["", "to_vector(season) ~ student_t(3, 0, 1);", "season[1, 1] ~ normal(0, 0.3);"])
 def test_names_stay_open_unless_the_edit_tells_the_land_uses_apart(prior, tmp_path):
     contrast = "generated quantities {\n  real contrast = baseline[2] - baseline[1];\n}\n"
     path = program(tmp_path, ("\nmodel {", "\nmodel {\n  " + prior))
     path.write_text(path.read_text(encoding="utf-8") + contrast, encoding="utf-8")
     halves = (sites()["forest"] + sites()["arable"]) / 2
-    model = mixture(sites=sites().assign(forest=halves, arable=halves), spatial=False, stan_file=path)
+    model = mixture(sites=sites().assign(forest=halves, arable=halves), spatial=False, stan_file=path, **FIRST_FORM)
     with followed():
-        fit = model.fit("laplace", seed=1, engine="embedded", progress=False)
-    assert ("tells the land uses apart" in str(fit.diagnose())) == bool(prior)
-    assert abs(fit.land_use().loc["a", "forest"] - 0.5) == pytest.approx(0.5 * bool(prior), abs=0.1)
+        fit = model.fit("laplace", draws=400, chains=1, seed=1, engine="embedded", progress=False)
+    assert ("keeps to the grouping" in str(fit.diagnose())) == bool(prior)
+    assert ("tells the land uses apart" in str(fit.diagnose())) == (apart := "[1, 1]" in prior)
+    assert abs(fit.land_use().loc["a", "forest"] - 0.5) == pytest.approx(0.5 * apart, abs=0.1)
     np.testing.assert_allclose(fit._draws("contrast"), np.diff(fit._draws("baseline"))[:, 0])

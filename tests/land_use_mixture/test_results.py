@@ -9,27 +9,21 @@ from scipy import stats
 from scipy.special import softmax
 
 import pystaneco as pse
-from pystaneco.engine.mode import Mode
-from pystaneco.models.land_use_mixture.centres import Centre
 from pystaneco.models.land_use_mixture.labels import Labelled
-from pystaneco.models.land_use_mixture.methods import _report_groupings, _reweigh
+from pystaneco.models.land_use_mixture.methods import _reweigh
 from pystaneco.models.land_use_mixture.plots import voronoi_cells
-from tests.land_use_mixture.rivers import BASELINES, TRUTH, USES, mixture, samples, sites
-from tests.support import assert_recovers, quiet
+from tests.land_use_mixture.rivers import BASELINES, FIRST_FORM, TRUTH, USES, fitted, mixture, samples, sites
+from tests.support import assert_recovers
 
 UNMONITORED = pd.DataFrame({"site": ["u"], "x": 6.5, "y": 2.5, "forest": 0.3, "arable": 0.3, "urban": 0.4})
 NOISE = (0.1, 0.2, 0.3)
 
 
-def fitted(model, method="nuts", **options):
-    with quiet():
-        return model.fit(method, **{"seed": 1, "engine": "embedded", "progress": False, "cores": 1} | options)
-
-
 @pytest.fixture(scope="module")
 def fit():
     listed = pd.concat([sites(), UNMONITORED], ignore_index=True)
-    return fitted(mixture(samples(156, 7, NOISE), sites=listed, noise="separate"), draws=125)
+    model = mixture(samples(156, 7, NOISE), sites=listed, noise="separate")
+    return fitted(model, draws=125, warmup=60)
 
 
 @pytest.mark.stochastic
@@ -67,13 +61,17 @@ def test_an_unmonitored_site_is_predicted_from_its_shares_and_neighbours(fit, ro
     draw, use = np.divmod(rng.choice(chances.size, 100_000, p=chances.ravel() / 500), 3)
     grid, step = fit.model._network.grid, np.array([20])
     trend, season = (
-        draws["trend"][draw, use] @ grid.trend_basis(step)[0],
-        draws["season"][draw, use] @ grid.season_basis(step)[0],
+        (draws["trend"][draw, use] + draws["common_trend"][draw]) @ grid.trend_basis(step)[0],
+        (draws["season"][draw, use] + draws["common_season"][draw]) @ grid.season_basis(step)[0],
     )
+    terms = grid.basis(step)[0, 1:] ** 2 @ grid.parts[1:, 1:]
+    own = rng.normal(0, np.sqrt(draws["departure_variance"][draw] @ terms))
+    share, noise = draws["date_correlation"][draw, 0], draws["noise_variance"][draw, use]
+    own += np.sqrt(share * noise) * draws["date_effect"][draw, 20]
     level, stretch, swing = rng.normal([0, 1, 1], np.sqrt(draws["effect_variance"][draw])).T
     values = rng.normal(
-        draws["baseline"][draw, use] + level + stretch * trend + swing * season,
-        np.sqrt(draws["noise_variance"][draw, use]),
+        draws["baseline"][draw, use] + level + stretch * trend + swing * season + own,
+        np.sqrt((1 - share) * noise),
     )
 
     new = row.assign(date="2015-05-25")
@@ -119,38 +117,10 @@ def test_chains_that_group_the_sites_differently_are_reported(fit):
     assert any("group the sites differently, above all 'e'" in problem for problem in split.diagnose().problems)
 
 
-@pytest.mark.parametrize(("gap", "problems"), [(2, 1), (9, 0)])
-def test_a_grouping_that_the_draws_miss_is_a_problem_if_it_is_close(fit, gap, problems):
-    network, run = fit.model._network, replace(fit._run, problems=[], notes={})
-    best = np.array([USES.index(TRUTH[site]) for site in network.catchments.names[network.series.monitored]])
-    run.draws = {"land_use": np.zeros_like(run.draws["land_use"])}
-    run.draws["land_use"][..., network.series.monitored] = best
-    moved = np.where(network.catchments.names[network.series.monitored] == "e", 0, best)
-    ends = ((0, best), (1, (best + 1) % 3), (gap, moved))  # the second has only other names
-    _report_groupings(network, run, [Centre(Mode(np.zeros(1), -low, np.eye(1), True), at) for low, at in ends])
-    (said,) = run.problems + run.notes.get("remarks", [])
-    assert len(run.problems) == problems
-    assert "2 different groupings of the sites, which differ above all at 'e'" in said and str(gap) in said
-
-
-@pytest.mark.stochastic
-def test_nuts_says_when_the_searches_end_apart():
-    """Three equal groups of sites must share two land uses."""
-    month = np.tile(np.arange(30), 6)
-    values = np.sin(np.pi * (month / 6 + np.repeat([0, 0, 2, 2, 4, 4], 30) / 3))
-    table = pd.DataFrame({"site": np.repeat(list("abcdef"), 30), "date": month / 12})
-    table["nitrate"] = np.exp(values + np.random.default_rng(0).normal(0, 0.05, 180))
-    listed = sites()[:6].assign(forest=0.5, arable=0.5)
-    fit = fitted(mixture(table, sites=listed, land_uses=USES[:2], spatial=False), chains=12, draws=20, warmup=20)
-    assert "The searches ended at" in str(fit.diagnose())
-
-
 def test_renaming_moves_all_of_a_land_uses_parameters_and_few_weighted_draws_are_reported(fit):
     run, shape = replace(fit._run, problems=[], notes={}), (4, 125)
     order, names = np.broadcast_to([2, 0, 1], (*shape, 3)), ["baseline", "trend", "season", "noise_variance"]
-    _reweigh(
-        run, Labelled(np.full(shape, 7), order, np.zeros((*shape, 9), int), np.zeros(shape), np.zeros(shape), 4), names
-    )
+    _reweigh(run, Labelled(np.full(shape, 7), order, np.zeros((*shape, 9), int), np.zeros(shape), 4), names)
     for name in names:
         np.testing.assert_array_equal(run.draws[name][:, 0, ..., 0], fit._run.draws[name][:, 7, ..., 2])
     assert "only 4 of Stan's 500 draws" in run.problems[0]
@@ -160,19 +130,18 @@ def test_renaming_moves_all_of_a_land_uses_parameters_and_few_weighted_draws_are
 @pytest.mark.stochastic
 def test_shares_that_cannot_tell_two_land_uses_apart_leave_the_names_open():
     halves = (sites()["forest"] + sites()["arable"]) / 2
-    fit = fitted(mixture(sites=sites().assign(forest=halves, arable=halves), spatial=False), "laplace")
+    fit = fitted(mixture(sites=sites().assign(forest=halves, arable=halves), spatial=False), "laplace", chains=2)
     np.testing.assert_allclose(fit.land_use().loc["a"], [0.5, 0.5, 0], atol=0.07)
     assert fit.summary().loc["baseline(forest)", "sd"] == pytest.approx(0.65, abs=0.1)
 
 
 def test_the_units_of_the_response_only_rescale_the_fit():
     logs = np.log(samples()["nitrate"])
-    first, second = (
-        fitted(
-            pse.LandUseMixture("y", samples().assign(y=y), sites(), land_uses=USES, spatial=False), "laplace", draws=50
-        )
+    models = (
+        pse.LandUseMixture("y", samples().assign(y=y), sites(), land_uses=USES, spatial=False)
         for y in (logs, 1e-5 * logs + 0.01)
     )
+    first, second = (fitted(model, "laplace", draws=3, chains=1, warmup=3) for model in models)
     np.testing.assert_allclose((second.predict()["estimate"] - 0.01) * 1e5, first.predict()["estimate"], atol=1e-3)
 
 
@@ -186,7 +155,7 @@ def test_simulate_draws_from_the_model():
         "noise_variance": 0.04,
         "autocorrelation": 0.6,
     }
-    model = mixture(samples(260, 7, kept=0.6))
+    model = mixture(samples(260, 7, kept=0.6), **FIRST_FORM)
     simulated = model.simulate(given, seed=1)
     assert set(simulated.attrs["parameters"]) == set(model.priors)
     noise = np.log(simulated["nitrate"]) - simulated["site"].map(simulated.attrs["land_use"]).map(BASELINES)
@@ -204,7 +173,7 @@ def test_simulations_have_the_distribution_that_stans_prior_gives():
         "var(site_trend)": "gamma(20, 40)"
     }
     model = mixture(samples(14), priors=priors, spatial=False)
-    from_stan = fitted(model, prior_only=True, draws=400, chains=2).replicate(800)[:, :, 0]
+    from_stan = fitted(model, prior_only=True, draws=1000, chains=2, warmup=200).replicate(2000)[:, :, 0]
     simulated = model._prior_replicates(4000, np.random.default_rng(0))[:, :, 0]
     for contrast in (
         lambda y: y[:, 0],

@@ -1,36 +1,79 @@
-"""The classes as the program describes them, and the normal algebra of a site that follows one."""
+"""The classes as the program describes them, and the distribution of the values at a site that follows one."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pystaneco.arrays import Array, chunks
-from pystaneco.models.land_use_mixture.series import SeasonalGrid, Series, draw_noise
+from pystaneco.arrays import Array
+from pystaneco.models.land_use_mixture.data import Network
+from pystaneco.models.land_use_mixture.series import SeasonalGrid
 
-EFFECT_LABELS = ("var(site_level)", "var(site_trend)", "var(site_season)")
+OUTPUTS = [f"class_{name}" for name in ("level", "noise", "trend", "season", "walk", "centre")]
 
 
-def on_bases(grid: SeasonalGrid, trend: Array, season: Array, steps: Array) -> tuple[Array, Array]:
-    return grid.trend_basis(steps) @ trend, grid.season_basis(steps) @ season
+@dataclass(frozen=True)
+class Site:
+    """Draws of one site's own values."""
+
+    labels: Array
+    """(draw, component): one label, or several to mix."""
+    effects: Array
+    """(draw, 3): added to the level, and to the two amplitudes."""
+    departure: Array
+    """(draw, term): added to the coefficients of the trend, the season and the covariates."""
+    log_noise: Array
+    known: bool = True
+    """If not, `effects` and `departure` are zero, and their variances are added."""
 
 
 @dataclass(frozen=True)
 class Classes:
-    """Draws of the classes at some sites. `level` and `noise` are (draw, site, class)."""
+    """Draws of the classes at some sites. The draw comes first: `level` and `noise` are (draw, site, class)."""
 
     grid: SeasonalGrid
     level: Array
     noise: Array
     trend: Array
-    """(draw, term, class), as is `season`."""
+    """(draw, term, class), as are `season` and the trend's prior mean, `centre`."""
     season: Array
     walk: Array
     """The variance of the trend's terms, (draw, class)."""
+    centre: Array
     effect_variance: Array
+    departure_variance: Array
+    """(draw, term)"""
+    slope: Array
     autocorrelation: Array
-    evaluate: Callable[[SeasonalGrid, Array, Array, Array], tuple[Array, Array]] = on_bases
+    date_correlation: Array
+    date_effect: Array
+    noise_spread: Array
+    site_noise: Array
+    """(draw, monitored site)"""
+    excess: Array
+
+    @classmethod
+    def of(cls, network: Network, found: Mapping[str, Array]) -> "Classes":
+        """From the outputs and parameters. A part that the model lacks is zero, whatever an edit has added."""
+        count, series, form = len(found["class_level"]), network.series, network.form
+
+        def part(name: str, size: int, present: bool = True) -> Array:
+            return found[name] if size and present and name in found else np.zeros((count, size))
+
+        return cls(
+            series.grid,
+            *(found[name] for name in OUTPUTS),
+            effect_variance=found["effect_variance"],
+            departure_variance=network.departure_variances(found),
+            slope=part("beta", series.x.shape[1]),
+            autocorrelation=found["autocorrelation"] * network.form.autocorrelation,
+            date_correlation=part("date_correlation", 1, form.date_effect)[:, 0],
+            date_effect=part("date_effect", series.grid.size, form.date_effect),
+            noise_spread=part("noise_spread", 1, form.noise == "site")[:, 0],
+            site_noise=part("site_noise", len(series.monitored), form.noise == "site"),
+            excess=part("excess", len(series.limited)),
+        )  # type: ignore[misc]
 
     def __len__(self) -> int:
         return len(self.level)
@@ -40,56 +83,33 @@ class Classes:
         return replace(self, **drawn)
 
     def curves(self, steps: Array) -> tuple[Array, Array]:
-        """The trends and seasons, each (draw, step, class)."""
-        return self.evaluate(self.grid, self.trend, self.season, steps)
+        """The trends and seasons, each (draw, class, step)."""
+        bases = self.grid.trend_basis(steps), self.grid.season_basis(steps)
+        return self.trend.swapaxes(1, 2) @ bases[0].T, self.season.swapaxes(1, 2) @ bases[1].T
 
-    def at(self, site: Array | int, step: Array, labels: Array, effects: Array) -> tuple[Array, Array, Array, Array]:
-        """The mean, noise variance, trend and season at cells, given `labels` (draw, ..., cell) and their effects."""
-        steps, position = np.unique(step, return_inverse=True)
-        draw = np.arange(len(self)).reshape(-1, *[1] * (labels.ndim - 1))
-        trend, season = (curve[draw, position, labels] for curve in self.curves(steps))
-        curves = (1 + effects[..., 1]) * trend + (1 + effects[..., 2]) * season
-        return self.level[draw, site, labels] + effects[..., 0] + curves, self.noise[draw, site, labels], trend, season
+    def at(self, place: int, site: Site, steps: Array, x: Array, doubt: Array | float = 0) -> tuple[Array, ...]:
+        """The mean, its variance, and the variance of the site's own noise: each to fit (draw, component, row).
 
-    def responses(self, site: Array, step: Array, labels: Array, effects: Array, rng: np.random.Generator) -> Array:
-        """Values (draw, cell), given each site's label (draw, site) and effects."""
-        values = draw_noise(site, step, self.autocorrelation, rng)
-        for part in chunks(len(self), 4 * len(site)):
-            mean, variance = self[part].at(site, step, labels[part, site], effects[part, site])[:2]
-            values[part] = mean + np.sqrt(variance) * values[part]
-        return values
+        `place` is the site's position among these classes' sites, and `doubt` the variance of each column of `x`.
+        """
+        draw, terms = np.arange(len(self))[:, None], np.hstack([self.grid.basis(steps)[:, 1:], x])
+        trend, season = (curve[draw, site.labels] for curve in self.curves(steps))
+        level, stretch, swing = (site.effects + np.array([0, 1, 1])).T[..., None, None]
+        mean = self.level[draw, place, site.labels][..., None] + level + stretch * trend + swing * season
+        mean += (site.departure @ terms.T + self.slope @ x.T)[:, None]
 
-    def condition(self, series: Series, labels: Array) -> tuple[Array, Array, Array]:
-        """Given labels (draw, monitored site): the effects' mean and covariance, and the series' log likelihood."""
-        parts, draw, site = self.grid.parts, np.arange(len(labels))[:, None], np.arange(labels.shape[1])
-        terms = np.concatenate([self.trend, self.season], axis=1)[draw, :, labels]
-        curves = np.zeros((*labels.shape, len(parts) + 1, 4))  # 1, the trend, the season and the residual
-        curves[..., 0, 0], curves[..., 1:-1, 1:3] = 1, terms[..., None] * parts[1:, 1:]
-        curves[..., 0, 3], curves[..., 1:-1, 3] = series.mean - self.level[draw, site, labels], -terms
-        curves[..., -1, 3], noise = 1, self.noise[draw, site, labels]
-        products = curves.swapaxes(-1, -2) @ series.grams(self.autocorrelation) @ curves / noise[..., None, None]
-        mean, covariance, squares = conditional_effects(products, self.effect_variance[:, None])
-        log_det = np.log1p(-(self.autocorrelation[:, None] ** (2 * series.gaps))) @ series.gap_counts.T
-        return mean, covariance, -0.5 * (squares + log_det + series.count * np.log(2 * np.pi * noise))
+        noise = (self.noise[draw, place, site.labels] * np.exp(site.log_noise)[:, None])[..., None]
+        share, inside = self.date_correlation[:, None, None], np.clip(steps, 0, self.grid.size - 1)
+        kept = self.autocorrelation[:, None, None] ** np.abs(steps - inside)
+        mean += np.sqrt(share * noise) * kept * self.date_effect[:, None, inside]
 
-    def draw_effects(self, series: Series, labels: Array, rng: np.random.Generator) -> Array:
-        """The monitored sites' effects (draw, site, 3), given their labels and series."""
-        effects = rng.standard_normal((*labels.shape, 3))
-        for part in chunks(len(self), series.moments[..., 0].size):
-            mean, covariance, _ = self[part].condition(series, labels[part])
-            effects[part] = mean + (np.linalg.cholesky(covariance) @ effects[part, ..., None])[..., 0]
-        return effects
-
-
-def conditional_effects(products: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """The effects' mean and covariance, and minus twice the log of their integral.
-
-    `products` is (..., 4, 4): those of 1, the trend, the season and the residual, over the noise variance.
-    """
-    sd = np.sqrt(variance)
-    scale = sd[..., :, None] * sd[..., None, :]
-    precision = products[..., :3, :3] * scale + np.eye(3)
-    covariance = np.linalg.inv(precision) * scale
-    mean = np.einsum("...ab,...b->...a", covariance, products[..., :3, 3])
-    squares = products[..., 3, 3] - np.sum(mean * products[..., :3, 3], axis=-1) + np.linalg.slogdet(precision)[1]
-    return mean, covariance, squares
+        of_level, of_stretch, of_swing = (self.effect_variance * (not site.known)).T[..., None, None]
+        walk = (
+            self.walk[draw, site.labels][..., None] * (stretch**2 + of_stretch) + self.departure_variance[:, :1, None]
+        )
+        variance = share * noise * (1 - kept**2) + walk * self.grid.trend_drift(steps)
+        if not site.known:
+            of_slopes = self.slope**2 + self.departure_variance[:, terms.shape[1] - x.shape[1] :]
+            spread = self.departure_variance @ terms.T**2 + np.sum(of_slopes * doubt, axis=1, keepdims=True)
+            variance = variance + of_level + of_stretch * trend**2 + of_swing * season**2 + spread[:, None]
+        return mean, variance, (1 - share) * noise

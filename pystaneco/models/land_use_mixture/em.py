@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import log_softmax, logsumexp, softmax
 
 from pystaneco.arrays import Array
-from pystaneco.models.land_use_mixture.classes import conditional_effects
+from pystaneco.models.land_use_mixture.conditioning import conditional_effects
 from pystaneco.models.land_use_mixture.potts import Potts
 from pystaneco.models.land_use_mixture.search import Start, best_names
 from pystaneco.models.land_use_mixture.series import Series

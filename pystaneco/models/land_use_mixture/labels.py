@@ -1,4 +1,4 @@
-"""Draw the labels and the coupling, which Stan left out, and weigh Stan's draws accordingly.
+"""After Stan's own sampler: draw the labels and the coupling, which it left out, and weigh its draws accordingly.
 
 Stan's posterior has independent labels. Let ℓ[i, s, c] be the likelihood of site s under class c in draw i, over
 its mixture likelihood. With π naming each class, the coupled posterior over Stan's draws is
@@ -9,19 +9,16 @@ NUTS cannot pass from one naming of the classes to another, so without π the na
 """
 
 from dataclasses import dataclass
-from itertools import permutations
 
 import numpy as np
 from scipy.special import logsumexp
 
 from pystaneco.arrays import Array
-from pystaneco.core.priors import Prior
-from pystaneco.models.land_use_mixture.potts import Exchange, Potts, draw_category
+from pystaneco.models.land_use_mixture.potts import Coupling, Potts, draw_category
 
 _WALKERS = 64  # in all, shared among the chains
 _VISITS = 6  # states visited for each draw that is kept
 _CANDIDATES = 200
-_RENAMED_AT_ONCE = 5
 
 
 @dataclass(frozen=True)
@@ -34,8 +31,6 @@ class Labelled:
     """For each land use, the class of that Stan draw which bears its name."""
     labels: Array
     coupling: Array
-    trace: Array
-    """The coupling as it was sampled, (walker, sweep)."""
     carried: float
     """The effective number of Stan's draws that carry the weight."""
 
@@ -53,7 +48,6 @@ class Walkers:
         self.source = rng.integers(self.draws, size=len(self.chain))
         self.name_of = np.tile(np.arange(classes), (len(self.chain), 1))
         self.classes = draw_category(self.relative[self.chain, self.source] + potts.log_shares, rng)
-        self._orders = np.array(list(permutations(range(min(classes, _RENAMED_AT_ONCE)))))
 
     @property
     def labels(self) -> Array:
@@ -65,7 +59,9 @@ class Walkers:
         log_weights = self.relative[self.chain, self.source] + log_shares
         self.classes = self.potts.gibbs(self.classes, coupling, log_weights, self.rng)
         if self.log_naming is not None:
-            self._draw_names(self.log_naming[self.chain, self.source])
+            by_class = self.log_naming[self.chain, self.source]
+            by_name = np.take_along_axis(by_class, self.name_of.argsort(axis=1)[..., None], axis=1)
+            self.name_of = np.take_along_axis(self.potts.rename(self.labels, by_name, self.rng), self.name_of, axis=1)
 
     def _draw_source(self) -> None:
         """Choose among the present draw and some picked at random, so that a sweep's cost has a bound."""
@@ -80,29 +76,14 @@ class Walkers:
         choice = draw_category(log_weights, self.rng)
         self.source = np.where(choice < len(picked), picked[choice % len(picked)], self.source)
 
-    def _draw_names(self, log_naming: Array) -> None:
-        """Share out the names of a few classes afresh, over every order of them."""
-        few = self.rng.permutation(self.name_of.shape[1])[: self._orders.shape[1]]
-        members = (self.classes[:, None, :] == few[:, None]).astype(float)
-        scores = members @ np.maximum(self.potts.log_shares, -1e30) + log_naming[:, few]
-        names = self.name_of[:, few]
-        scores = np.take_along_axis(scores, names[:, None, :], axis=2)
-        order = self._orders[draw_category(scores[:, np.arange(len(few)), self._orders].sum(axis=2), self.rng)]
-        self.name_of[:, few] = np.take_along_axis(names, order, axis=1)
 
-
-def draw_labels(walkers: Walkers, coupling: Prior | float) -> Labelled:
-    """As many joint draws as Stan made. `coupling` is its prior, or its fixed value."""
+def draw_labels(walkers: Walkers, coupling: Coupling) -> Labelled:
+    """As many joint draws as Stan made."""
     rng, count, chains = walkers.rng, len(walkers.chain), len(walkers.relative)
     sweeps = -(-_VISITS * walkers.draws * chains // count)
-    exchange = Exchange(walkers.potts, coupling, count, rng) if isinstance(coupling, Prior) else None
-    values = np.full(count, coupling) if exchange is None else exchange.coupling
     states = []
     for sweep in range(-int(np.clip(sweeps, 20, 100)), sweeps):
-        walkers.sweep(values)
-        if exchange is not None:
-            exchange.step(walkers.labels, tune=sweep < 0)
-            values = exchange.coupling
+        walkers.sweep(values := coupling.draw(walkers.labels))
         if sweep >= 0:
             states.append((walkers.source, walkers.name_of.argsort(axis=1), walkers.labels.astype(np.int16), values))
     visited = [np.stack(part, axis=1) for part in zip(*states, strict=True)]
@@ -110,7 +91,7 @@ def draw_labels(walkers: Walkers, coupling: Prior | float) -> Labelled:
     kept = np.arange(chains)[:, None], np.array([_thin(sources, walkers.draws, rng) for sources in by_chain[0]])
     source, class_of, labels, couplings = (part[kept] for part in by_chain)
     carried = sum(_effective_count(sources, walkers.draws) for sources in by_chain[0])
-    return Labelled(source, class_of, labels, couplings, visited[-1], carried)
+    return Labelled(source, class_of, labels, couplings, carried)
 
 
 def together(labels: Array) -> Array:

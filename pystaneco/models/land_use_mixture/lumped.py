@@ -24,7 +24,8 @@ class LumpedFit:
     """
 
     def __init__(self, model: Any, network: Network) -> None:
-        self.model, self._network, series = model, network, network.series
+        network.refuse_covariates("The lumped regression")
+        self.model, self._network, series = model, network, network.plain
         shares = network.catchments.shares[series.monitored]
         self._least_share = 0.65 * shares[shares > 0].min()  # the usual stand-in for a zero
         if len(shares) <= shares.shape[1] or np.linalg.matrix_rank(self._covariates(shares), 1e-9) < shares.shape[1]:

@@ -6,25 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from pystaneco.arrays import Array
-from pystaneco.core.approximation_checks import Labeller
+from pystaneco.arrays import Array, chunks
 from pystaneco.core.diagnostics import MIN_ESS
-from pystaneco.core.outputs import Outputs
-from pystaneco.core.run import Run, run_laplace, run_nuts
-from pystaneco.engine.approximation import Normal
-from pystaneco.engine.base import Engine, Options
-from pystaneco.engine.mode import CLOSE_RIVAL, NEEDS_NUTS
+from pystaneco.core.outputs import Outputs, has_outputs
+from pystaneco.core.run import COLD_ITERATIONS, Run
+from pystaneco.engine.base import ADAPTING, Engine, Options
 from pystaneco.engine.program import Program
-from pystaneco.errors import EngineError, InputError
+from pystaneco.errors import InputError
 from pystaneco.inputs.checks import listing
 from pystaneco.limits import require_memory
-from pystaneco.models.land_use_mixture.centres import Centre, about_the_mean, find_centres
+from pystaneco.models.land_use_mixture.conditioning import Conditioned
 from pystaneco.models.land_use_mixture.data import Network
 from pystaneco.models.land_use_mixture.em import NeighbourhoodEM
 from pystaneco.models.land_use_mixture.labels import Labelled, Walkers, draw_labels, together
 from pystaneco.models.land_use_mixture.program import Inputs
+from pystaneco.models.land_use_mixture.sampler import NEEDED, OWN, Sampler
+from pystaneco.models.land_use_mixture.series import draw_noise
 
 _EACH = "class_log_likelihood"
+_RESHAPED = "the edit changes how the baselines, curves or noise enter the density"
+_WARMUP, _SHORT_WARMUP = 150, 60
 
 
 def run_bayesian(
@@ -33,36 +34,37 @@ def run_bayesian(
     edited: Program | None,
     reopen: Callable[..., Engine],
     outputs: Callable[[Mapping[str, Array]], Outputs],
-    label: Labeller,
 ) -> Run:
-    """Stan, with the labels independent and summed out; then the labels, their coupling and the site effects."""
-    network, monitored = inputs.network, inputs.network.series.monitored
-    count = options.draws * (options.chains if options.method == "nuts" else 1)
-    size = network.catchments.shares.size + len(network.land_uses) * len(network.grid.parts)
-    require_memory(8.0 * count * size, f"{count:,} draws", "Ask for fewer with draws= or chains=.")
+    """By the chains that cross between groupings where they can run, and otherwise by Stan's sampler alone."""
+    network, series, wanted = inputs.network, inputs.network.series, options.draws
+    if short := options.method == "laplace":
+        options = replace(options, draws=-(-wanted // options.chains))
+    size = len(network.sites) * (len(network.land_uses) + len(series.grid.parts)) + series.grid.size
+    count = options.draws * options.chains
+    require_memory(
+        4.0 * count * (size + len(series.limited)), f"{count:,} draws", "Ask for fewer with draws= or chains=."
+    )
     if edited and _EACH not in edited.declared():
         raise InputError(f"An edited program must keep {_EACH}, from which the labels are drawn.")
-    if not options.prior_only and inputs.priors["noise_variance"].family != "inv_gamma" and network.series.exact:
+    if not options.prior_only and inputs.priors["noise_variance"].family != "inv_gamma" and network.plain.exact:
         raise InputError(
             f"The response {network.response.name!r} has no noise: each series is exactly a trend plus a season. Use "
             'the measured values in place of smoothed ones, or priors="published", which rules out a variance of zero.'
         )
-    with reopen(options) as engine:
-        centres = find_centres(inputs, engine, reopen, options) if engine.differentiable else []
-        run = _run_stan(inputs, engine, centres, options, label)
-        renamed = ["baseline", "trend", "season"] + ["noise_variance"] * network.separate_noise
-        renamed = _exchangeable(inputs, engine, edited, run, renamed) if edited else renamed
-        _reweigh(run, _label(inputs, run, bool(renamed), options.rng(3)), renamed)
-        if edited and (derived := set(run.draws) & set(edited.declared()) - set(edited.declared("parameters"))):
-            again = engine.constrain(engine.locate(flattened(run)), options.seed, derived)
-            run.draws |= {name: values.reshape(run.draws[name].shape) for name, values in again.items()}
-    _report_groupings(network, run, centres)
-    draws, rng = flattened(run), options.rng(4)
-    effects = rng.standard_normal((*draws["land_use"].shape, 3)) * np.sqrt(draws["effect_variance"][:, None])
-    if not options.prior_only:
-        classes = inputs.classes_at(outputs(draws), monitored)
-        effects[:, monitored] = classes.draw_effects(network.series, draws["land_use"][:, monitored], rng)
-    run.draws["site_effect"] = effects.reshape(*run.draws["land_use"].shape, 3)
+    run = _crossing(inputs, options, edited, reopen, options.warmup or (_SHORT_WARMUP if short else _WARMUP))
+    if isinstance(run, str):
+        if network.form.curves == "stl":
+            raise InputError(f'curves="stl" needs the labels to be drawn while sampling, and {run}.')
+        reason, run = run, _by_stan(inputs, options, edited, reopen)
+        if not options.prior_only:
+            run.remark(f"Each chain keeps to the grouping of the sites that it starts near, because {reason}.")
+    _add_site_effects(inputs, run, outputs, options)
+    if options.importance:
+        run.remark("NUTS took the place of importance sampling, which cannot cover several groupings.")
+    if short:
+        run.remark('No normal distribution covers several groupings, so "laplace" is here a short run of the chains.')
+        run.problems += disagreements(network, run.draws["land_use"])
+        run.draws, run.stats = {name: values[None, :wanted] for name, values in flattened(run).items()}, {}
     return run
 
 
@@ -71,26 +73,67 @@ def flattened(run: Run) -> dict[str, Array]:
     return {name: np.concatenate(values) for name, values in run.draws.items()}
 
 
-def _run_stan(inputs: Inputs, engine: Engine, centres: list[Centre], options: Options, label: Labeller) -> Run:
-    """Laplace at the best centre; or NUTS from each, with a metric of its own; or NUTS from a cold start."""
-    if options.method == "laplace":
-        if not centres:
-            raise EngineError(NEEDS_NUTS)
-        return run_laplace(engine, about_the_mean(engine, Normal.at(engine, centres[0].mode)), options, label)
-    starts: list[tuple[Normal | None, Array, int]]
-    if centres:
-        starts = [(Normal.at(engine, at.mode), at.mode.point, at.chains) for at in centres if at.chains]
-    else:
-        found = inputs.search.starts(options.chains, options.rng(2))
-        starts = [(None, engine.unconstrain(inputs.stan_values(start)), 1) for start in found]
-    runs = [
-        run_nuts(engine, normal, point, replace(options, chains=chains, seed=int(seed)), label=label)
-        for (normal, point, chains), seed in zip(starts, options.rng(5).integers(2**31, size=len(starts)), strict=True)
-    ]
-    draws = {name: np.concatenate([run.draws[name] for run in runs]) for name in runs[0].draws}
-    stats = {name: np.concatenate([run.stats[name] for run in runs]) for name in runs[0].stats}
-    warm = all(run.notes["warm_start"] for run in runs)
-    return Run(draws, stats, runs[0].problems, runs[0].notes | {"warm_start": warm})
+def _crossing(
+    inputs: Inputs, options: Options, edited: Program | None, reopen: Callable[..., Engine], warmup: int
+) -> Run | str:
+    """The run, or the reason why there can be none."""
+    if options.prior_only:
+        return "prior_only=True does not do that"
+    if options.engine != "embedded":
+        return "CmdStan cannot pause for the moves between groupings, as the embedded engine can"
+    if edited and not has_outputs(edited):
+        return "this program is from before the moves between groupings (edit a fresh export_stan() copy)"
+    if edited and not set(NEEDED) <= set(edited.declared("parameters")):
+        return _RESHAPED
+    with reopen(options, held=1) as target, reopen(options, outputs=1, **inputs.without_series()) as reader:
+        sampler = Sampler(inputs, target, reader, options)
+        if edited and not sampler.suits():
+            return _RESHAPED
+        with reopen(options) as final:
+            run = sampler.run(warmup, final)
+    run.draws.pop(_EACH)
+    return run
+
+
+def _by_stan(inputs: Inputs, options: Options, edited: Program | None, reopen: Callable[..., Engine]) -> Run:
+    """Stan's sampler, with the labels independent and summed out; then the labels, their names and their coupling."""
+    starts = inputs.search.starts(options.chains, options.rng(2))
+    warmup = options.warmup or (ADAPTING if options.method == "laplace" else COLD_ITERATIONS // 2)
+    with reopen(options) as engine:
+        points = np.array([engine.unconstrain(inputs.stan_values(start)) for start in starts])
+        chains = engine.sample(points, None, warmup, options)
+        run = Run(chains.draws, chains.stats)
+        renamed = ["baseline", "trend", "season"] + ["noise_variance"] * inputs.network.separate_noise
+        renamed = _exchangeable(inputs, engine, edited, run, renamed) if edited else renamed
+        _reweigh(run, _label(inputs, run, bool(renamed), options.rng(3)), renamed)
+        if edited and (derived := set(run.draws) & set(edited.declared()) - set(edited.declared("parameters"))):
+            again = engine.constrain(engine.locate(flattened(run)), options.seed, derived)
+            run.draws |= {name: values.reshape(run.draws[name].shape) for name, values in again.items()}
+    return run
+
+
+def _add_site_effects(
+    inputs: Inputs, run: Run, outputs: Callable[[Mapping[str, Array]], Outputs], options: Options
+) -> None:
+    """Draw what the sampler has not: from the prior at sites without data, and otherwise given their series."""
+    network, series, rng, lead = inputs.network, inputs.network.series, options.rng(4), run.draws["coupling"].shape
+    run.draws.pop("class_centre", None)
+    draws = flattened(run)
+    if options.prior_only and network.form.date_effect:
+        steps, kept = np.arange(series.grid.size), draws["autocorrelation"] * network.form.autocorrelation
+        run.draws["date_effect"] = draw_noise(0 * steps, steps, kept, rng).reshape(*lead, -1)
+    variances = np.hstack([draws["effect_variance"], network.departure_variances(draws)])
+    own = rng.standard_normal((*draws["land_use"].shape, variances.shape[1])) * np.sqrt(variances[:, None])
+    if run.draws.pop(OWN, None) is not None:
+        own[:, series.monitored] = draws[OWN]
+    elif not options.prior_only:
+        classes = inputs.classes_at(outputs(draws), series.monitored)
+        for part in chunks(len(classes), series.footprint):
+            sites = Conditioned(series, classes[part], network.separate_noise)
+            amplitudes = sites.draw_amplitudes(labels := draws["land_use"][part, series.monitored], rng)
+            own[part, series.monitored] = sites.draw_own(classes[part], labels, amplitudes, rng)[0]
+    own = own.reshape(*lead, *own.shape[1:])
+    run.draws |= {"site_effect": own[..., :3]} | ({"site_departure": own[..., 3:]} if network.form.departures else {})
 
 
 def _log_naming(inputs: Inputs, baseline: Array) -> Array:
@@ -113,7 +156,9 @@ def _exchangeable(inputs: Inputs, engine: Engine, edited: Program, run: Run, shi
 
     before = seen_under(same, shipped)
     for names in (shipped, [name for name, values in few.items() if values.shape[1:][-1:] == same.shape]):
-        names = [name for name in names if name != "effect_variance"]
+        names = [
+            name for name in names if name in shipped or name not in Program.shipped("land_use_mixture").declared()
+        ]
         orders = np.roll(same, 1), np.r_[1, 0, same[2:]]  # between them, they give every other
         with suppress(InputError):  # an order that breaks a constraint
             if all(np.allclose(seen_under(order, names), before, rtol=1e-6, atol=0.01) for order in orders):
@@ -131,7 +176,7 @@ def _label(inputs: Inputs, run: Run, rename: bool, rng: np.random.Generator) -> 
     log_likelihood[:, :, network.series.monitored] = run.draws.pop(_EACH)
     log_naming -= np.diagonal(log_naming, axis1=2, axis2=3)[..., None].copy()
     walkers = Walkers(network.potts, log_likelihood, log_naming if rename else None, rng)
-    return draw_labels(walkers, inputs.priors["coupling"] if network.coupling is None else network.coupling)
+    return draw_labels(walkers, inputs.coupling(rng))
 
 
 def _reweigh(run: Run, labelled: Labelled, renamed: list[str]) -> None:
@@ -142,31 +187,11 @@ def _reweigh(run: Run, labelled: Labelled, renamed: list[str]) -> None:
         order = np.expand_dims(labelled.class_of, tuple(range(2, run.draws[name].ndim - 1)))
         run.draws[name] = np.take_along_axis(run.draws[name], order, axis=-1)
     run.draws |= {"land_use": labelled.labels, "coupling": labelled.coupling}
-    run.notes |= {"carried": labelled.carried, "coupling_trace": labelled.trace.astype(np.float32)}
+    run.notes["carried"] = labelled.carried
     if labelled.carried < min(MIN_ESS, labelled.source.size / 4):
         run.problems.append(
             f"Once the labels are coupled and named, only {labelled.carried:,.0f} of Stan's {labelled.source.size:,} "
             "draws carry the weight. Raise draws=."
-        )
-
-
-def _report_groupings(network: Network, run: Run, centres: list[Centre]) -> None:
-    """Say if the searches ended apart: as a problem, if the draws miss a grouping that may matter."""
-    pairs = [(centre.labels[:, None] == centre.labels, centre) for centre in centres if centre.labels is not None]
-    if (count := len({paired.tobytes() for paired, _ in pairs})) < 2:
-        return
-    drawn = together(run.draws["land_use"][..., network.series.monitored]).mean(axis=0)
-    apart = _most_involved(network, np.any([paired != pairs[0][0] for paired, _ in pairs], axis=0))
-    found = f"The searches ended at {count} different groupings of the sites, which differ above all at {apart}."
-    gaps = [centres[0].log_mass - centre.log_mass for paired, centre in pairs if np.abs(paired - drawn).max() > 0.98]
-    if not gaps:
-        run.remark(f"{found} The draws include each.")
-    elif gaps[0] >= CLOSE_RIVAL:
-        run.remark(f"{found} The draws leave out only those that are {gaps[0]:.0f} or more lower in log probability.")
-    else:
-        run.problems.append(
-            f"{found} The draws leave out one that is within {gaps[0]:.1f} of the best in log probability. Use "
-            'method="nuts" with more chains=, or merge land uses that are alike.'
         )
 
 
@@ -189,7 +214,8 @@ def _most_involved(network: Network, pairs: Array) -> str:
 def run_em(inputs: Inputs, options: Options) -> Run:
     """The best of the solutions that EM reaches from many starts."""
     network = inputs.network
-    em = NeighbourhoodEM(network.series, network.stl, network.potts, network.coupling, network.separate_noise)
+    network.refuse_covariates('method="em"')
+    em = NeighbourhoodEM(network.plain, network.stl, network.potts, network.coupling, network.separate_noise)
     starts = {start.labels.tobytes(): start for start in inputs.search.tries(options.chains, options.rng(2))}
     best = max(map(em.solve, starts.values()), key=lambda solution: solution.criterion)
     monitored, labels = network.series.monitored, best.membership.argmax(axis=1)

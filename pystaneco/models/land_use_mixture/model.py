@@ -1,6 +1,8 @@
 """The land-use mixture, and its fit."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -12,22 +14,22 @@ from pystaneco.arrays import Array
 from pystaneco.core.diagnostics import convergence
 from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import Model
-from pystaneco.core.outputs import Outputs
+from pystaneco.core.outputs import Outputs, has_outputs
 from pystaneco.core.priors import Prior, Priors, draw_prior
 from pystaneco.core.run import Run
 from pystaneco.core.summaries import labelled
 from pystaneco.engine.base import Options, Values
 from pystaneco.engine.choose import open_quickest
-from pystaneco.errors import InputError
+from pystaneco.engine.program import Program
+from pystaneco.errors import EngineError, InputError
 from pystaneco.inputs.checks import checks_keywords, names, with_noise
 from pystaneco.inputs.coordinates import Coords, with_geometry
 from pystaneco.inputs.tables import TableLike
-from pystaneco.models.land_use_mixture import methods, prediction, program
-from pystaneco.models.land_use_mixture.classes import EFFECT_LABELS
-from pystaneco.models.land_use_mixture.data import read_network
+from pystaneco.models.land_use_mixture import methods, prediction, program, simulate
+from pystaneco.models.land_use_mixture.data import EFFECT_LABELS, read_network
+from pystaneco.models.land_use_mixture.form import Form
 from pystaneco.models.land_use_mixture.lumped import LumpedFit
-from pystaneco.models.land_use_mixture.results import Posterior
-from pystaneco.models.land_use_mixture.simulate import draw_response, with_curves
+from pystaneco.models.land_use_mixture.results import Posterior, as_reported
 from pystaneco.resources import PathLike
 
 
@@ -35,7 +37,8 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
     """Which one of its catchment's land uses drives the water quality at each monitoring site.
 
     Args:
-        response: A column of `samples`, or a transform such as `"log(nitrate)"`.
+        response: A column of `samples`, a transform such as `"log(nitrate)"`, or a formula such as
+            `"log(nitrate) ~ log(flow)"`.
         samples: One row for each sample, at any dates: a DataFrame or a file's path.
         sites: One row for each site, with its shares and place. By default they are read from `samples`.
             Sites that have no samples are unmonitored: they get a label, and can be predicted.
@@ -46,19 +49,32 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
         spatial: Whether neighbouring sites tend to follow the same land use.
         graph: A table of pairs of neighbouring sites, in place of the Voronoi neighbours.
         coupling: A fixed strength for that tendency. By default it is estimated.
-        noise: "shared", or "separate" for a noise variance for each land use.
+        censored: A column that is true where the response holds only a detection limit; or True, to read `<0.1`
+            and `>200` from the response's own text.
+        noise: "site" (the default) for a noise variance for each site, "separate" for one for each land use, or
+            "shared".
+        departures: Whether each site has curves and slopes of its own, about its land use's, and each land use about
+            curves that are common to all. By default they have.
+        date_effect: Whether part of the noise is common to all sites. By default it is.
+        autocorrelation: Whether the noise is autocorrelated. By default it is.
+        season: "fixed", or "changing" for one whose size and shape change over the years.
+        curves: "basis", or "stl" for the source's Bayesian model: averages of the sites' STL curves, and by default
+            independent noise with a variance for each land use.
+        influence: "area" takes the shares as the prior of each site's land use. "equal" follows the source, and
+            gives every land use in the catchment the same chance.
         steps_per_year: The time grid. By default 4, 6, 12, 26, 52 or 365, whichever is nearest the sampling.
         year_length: For times that are numbers but not years, how many make a year.
-        trend_terms: The size of the trends' basis. By default five for every four years.
+        trend_terms: The size of the trends' basis. By default one for every two years, and at least three from
+            two years on; without departures, five for every four years.
         harmonics: How many pairs of sines and cosines make a season. By default three.
         lonlat: Whether `coords` are longitude and latitude, to be projected to kilometres.
-        missing: "drop" drops samples that lack a site or time, and sites that lack shares or a place.
+        missing: "drop" drops samples that lack a site, time or covariate, and sites that lack shares or a place.
     """
 
     _programs = ("land_use_mixture",)
     _methods = ("nuts", "laplace", "em")
     _folds = ("spatial", "future", "random")
-    _nuts_defaults = MappingProxyType({"draws": 1000, "target_accept": 0.9})
+    _nuts_defaults = MappingProxyType({"draws": 750, "target_accept": 0.9})
     _data_argument = "samples"
     _other_tables = ("sites",)
 
@@ -75,7 +91,14 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
         *,
         graph: TableLike | None = None,
         coupling: float | None = None,
-        noise: str = "shared",
+        censored: str | bool | None = None,
+        noise: str | None = None,
+        departures: bool | None = None,
+        date_effect: bool | None = None,
+        autocorrelation: bool | None = None,
+        season: str = "fixed",
+        curves: str = "basis",
+        influence: str = "area",
         steps_per_year: int | None = None,
         year_length: float | None = None,
         trend_terms: int | None = None,
@@ -97,17 +120,30 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
             "spatial": bool(spatial),
             "graph": graph,
             "coupling": coupling,
+            "censored": censored,
             "noise": noise,
+            "departures": departures,
+            "date_effect": date_effect,
+            "autocorrelation": autocorrelation,
+            "season": season,
+            "curves": curves,
+            "influence": influence,
             "steps_per_year": steps_per_year,
             "year_length": year_length,
             "trend_terms": trend_terms,
             "harmonics": harmonics,
             "lonlat": lonlat,
         }
-        self._network = network = read_network(given, missing, self._freeze)
+        rebuilt = hasattr(self, "_frozen")
+        edited = stan_file if isinstance(stan_file, Program | None) else Program.read(stan_file)
+        form = Form.of(given, released := edited is not None and not has_outputs(edited))
+        self._network = network = read_network(given, form, missing, self._freeze)
+        network.refuse_short_series(some_allowed=rebuilt)
+        if released:
+            form.refuse_for_a_released_program(bool(network.covariates.names), bool(network.row_side.any()))
         self.data = network.samples
-        self._arguments = given | {"samples": self.data, "sites": network.sites, "graph": network.edges}
-        super().__init__(priors, stan_file, extra_data)
+        self._arguments = given | asdict(form) | {"samples": self.data, "sites": network.sites, "graph": network.edges}
+        super().__init__(priors, edited, extra_data)
         columns = program.site_columns(network, self._extra, self.data, self._arguments["sites"])
         self._inputs = program.Inputs(network, self.priors, self._extra, columns)
 
@@ -155,13 +191,24 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
     def _initial_values(self) -> list[Values]:
         return [self._inputs.stan_values()]
 
+    def _options(self, *arguments: Any, **options: Any) -> Options:
+        """Only the embedded engine can pause for the moves between groupings, so "auto" takes it where it can."""
+        chosen = super()._options(*arguments, **options)
+        if (
+            chosen.engine != "embedded"
+            and (arguments[4] if len(arguments) > 4 else options.get("engine", "auto")) == "auto"
+        ):
+            with suppress(EngineError), self._open(embedded := replace(chosen, engine="embedded")):
+                return embedded
+        return chosen
+
     def _run(self, options: Options) -> Run:
         series = self._network.series
         if not options.prior_only and np.abs(series.centred).max() <= 1e-12 * np.abs(series.value).max():
             raise InputError(f"The response {self._network.response.name!r} is constant at every site.")
         if options.method != "em":
             edited = self._program if self._edited else None
-            return methods.run_bayesian(self._inputs, options, edited, self._open, self._outputs, self._label)
+            return methods.run_bayesian(self._inputs, options, edited, self._open, self._outputs)
         if self._edited:
             raise InputError('method="em" does not use the Stan program, so it would ignore the edit.')
         return methods.run_em(self._inputs, options)
@@ -184,9 +231,19 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
         return {label: draw_prior(prior, rng) for label, prior in priors.items()}
 
     def _draw(self, sets: list[dict[str, Any]], rng: np.random.Generator) -> tuple[Array, Array]:
-        each = [self._simulator(with_curves(self._network, values, rng), values, rng).parameters for values in sets]
+        """For each set of parameters, a response (set, row) and the labels (set, site) behind it."""
+        network, sites = self._network, np.unique(self._network.row_site)
+        labels = simulate.draw_labels(network, sets, rng)
+        each = [
+            self._simulator(simulate.stan_variables(network, values, own, rng), values, rng).parameters
+            for values, own in zip(sets, labels, strict=True)
+        ]
         draws = {name: np.concatenate([values[name] for values in each]) for name in each[0]}
-        return draw_response(self._inputs, self._outputs(draws), sets, rng)
+        if self._edited and network.form.curves == "basis":
+            draws["trend"] = draws["trend"] + self._inputs.classes_at(self._outputs(draws), sites).centre
+        classes = self._inputs.classes_at(self._outputs(draws), sites)
+        drawn = [simulate.draw_site(network, classes, site, labels, rng) for site in sites]
+        return simulate.responses(network, classes, drawn, rng), labels
 
     def _simulate(self, parameters: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
         network, (values, labels) = self._network, self._draw([parameters], rng)
@@ -213,7 +270,7 @@ class LandUseMixtureFit(Fit[LandUseMixture]):
     """The fit of a `LandUseMixture`. EM gives point estimates, so its `sd`, `lower` and `upper` are NaN."""
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The baselines, the variances, the noise's autocorrelation and the coupling."""
+        """The baselines, the slopes, the variances, the noise's correlations and the coupling."""
         return self._posterior.without_intervals(super().summary(level))
 
     def land_use(self) -> pd.DataFrame:
@@ -241,10 +298,10 @@ class LandUseMixtureFit(Fit[LandUseMixture]):
         return self._posterior.sse
 
     def effective_draws(self) -> float:
-        """How many of Stan's draws carry the weight once the labels are coupled and named."""
+        """How many draws carry the weight: all, unless the labels were coupled and named after Stan had sampled."""
         if self.method == "em":
             raise InputError("A fit by EM has no draws.")
-        return self._run.notes["carried"]
+        return self._run.notes.get("carried", float(self._draw_count))
 
     @cached_property
     def _posterior(self) -> Posterior:
@@ -252,20 +309,24 @@ class LandUseMixtureFit(Fit[LandUseMixture]):
         return Posterior(self.model._inputs, draws, self._outputs, self._run.notes if self.method == "em" else None)
 
     def _parameters(self) -> dict[str, Array]:
-        network, draws = self.model._network, self._run.draws
-        bayesian = [] if self.method == "em" else ["autocorrelation", "trend_variance", "season_variance"]
+        network, slopes, draws = self.model._network, self.model._network.covariates, self._run.draws
+        departs = "site_departure" in draws
+        singles = [] if self.method == "em" else program.single_labels(network)
         return {
             **labelled(network.baseline_labels, draws["baseline"]),
+            **(labelled(slopes.names, draws["beta"] / slopes.scale) if slopes.names else {}),
             **labelled(EFFECT_LABELS, draws["effect_variance"]),
+            **(labelled(network.departure_labels, draws["departure_variance"]) if departs else {}),
+            **(labelled(network.common_labels, draws["common_variance"]) if departs else {}),
             **labelled(network.noise_labels, draws["noise_variance"]),
-            **{name: draws[name] for name in bayesian + ["coupling"] * (network.spatial and "coupling" in draws)},
+            **{name: draws[name].reshape(draws[name].shape[:2]) for name in singles + ["coupling"] * network.spatial},
         }
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:
-        """The draws are stored in Stan's order, which hides the coupling's own autocorrelation. Its trace shows it."""
+        """A fit of the first release kept the coupling's trace, which shows its autocorrelation."""
         table = convergence(self._labelled)
-        if self.model._network.coupling is None:
+        if self.model._network.coupling is None and "coupling_trace" in self._run.notes:
             sampled = convergence({"coupling": self._run.notes["coupling_trace"].astype(float)})
             sizes = ["ess_bulk", "ess_tail"]
             table.loc["coupling", sizes] = np.fmin(table.loc["coupling", sizes], sampled.loc["coupling", sizes])
@@ -286,6 +347,9 @@ class LandUseMixtureFit(Fit[LandUseMixture]):
             "noise_variance": uses if network.separate_noise else {"noise": ["shared"]},
             "land_use": sites,
             "site_effect": {**sites, **effects},
+            "site_departure": {**sites, "term": None},
+            "site_noise": {"monitored_site": network.catchments.names[network.series.monitored].tolist()},
+            "date_effect": {"step": None},
         }
 
     def _plotters(self) -> Plotters:
@@ -297,11 +361,12 @@ class LandUseMixtureFit(Fit[LandUseMixture]):
         return prediction.predict(self._posterior, new, target == "observation", level)
 
     def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        values, (draws, log_density) = self.model._network.response.read(new), np.empty((2, len(index), len(new)))
+        values, sides = self.model._network.response.read(new), self.model._network.sides(new)
+        draws, log_density = np.empty((2, len(index), len(new)))
         for mixture in prediction.mixtures(self._posterior, new, True, index):
             draws[:, mixture.rows] = mixture.draw(rng)
-            log_density[:, mixture.rows] = mixture.log_density(values[mixture.rows])
-        return draws[..., None], log_density
+            log_density[:, mixture.rows] = mixture.log_density(values[mixture.rows], sides[mixture.rows])
+        return as_reported(draws, values, sides)[..., None], log_density
 
     def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
         return self._posterior.replicate(index, rng)[..., None]

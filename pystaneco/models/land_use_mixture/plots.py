@@ -11,6 +11,7 @@ from scipy.spatial import Voronoi
 
 from pystaneco.arrays import Array
 from pystaneco.core.fit import Plotters
+from pystaneco.core.maps import Map, on_map
 from pystaneco.core.plots import BLUE, in_order, palette, theme
 from pystaneco.inputs.checks import choice
 from pystaneco.models.land_use_mixture.data import Network
@@ -37,25 +38,27 @@ def voronoi_map(posterior: Posterior) -> p9.ggplot:
     assert sites.points is not None and network.coordinates is not None
     chances = posterior.land_use().reindex(sites.names)
     uses = pd.Categorical.from_codes(chances.to_numpy().argmax(axis=1), in_order(network.land_uses).categories)
-    table = pd.DataFrame(sites.points, columns=["x", "y"]).assign(
+    points = network.coordinates.raw(network.sites)[sites.order]
+    table = pd.DataFrame(points, columns=["x", "y"]).assign(
         use=uses, chance=chances.max(axis=1).to_numpy(), name=sites.names.astype(str)
     )
-    cells = voronoi_cells(sites.points).join(table[["use", "chance"]], on="cell")
-    monitored, (x_label, y_label) = table.index.isin(network.series.monitored), network.coordinates.axis_labels
+    scale = sites.points.std(axis=0) / points.std(axis=0) if np.ptp(points, axis=0).all() else np.ones(2)
+    cells = voronoi_cells(points * scale).join(table[["use", "chance"]], on="cell")  # nearness is on the plane
+    cells[["x", "y"]] /= scale
+    monitored = table.index.isin(network.series.monitored)
     lift = 0.015 * np.ptp(cells["y"])
     names = p9.geom_text(p9.aes(label="name"), size=7, va="bottom", nudge_y=lift) if len(table) <= _MOST_NAMES else None
-    return (
-        p9.ggplot(table, p9.aes("x", "y"))
+    figure = (
+        Map(table, p9.aes("x", "y"))
         + p9.geom_polygon(p9.aes(group="cell", fill="use", alpha="chance"), cells, color="white")
         + p9.geom_point(fill=np.where(monitored, "black", "white"), size=1.8, stroke=0.4)
         + names
         + p9.scale_fill_manual(palette(len(network.land_uses)), drop=False)
         + p9.scale_alpha_continuous(range=(0.05, 0.9), limits=(0, 1), breaks=[0.25, 0.5, 0.75, 1])
-        + p9.coord_fixed(expand=False)
-        + p9.labs(x=x_label, y=y_label, fill="Likeliest land use", alpha="Probability")
+        + p9.labs(fill="Likeliest land use", alpha="Probability")
         + (None if monitored.all() else p9.labs(subtitle="Open points have no samples."))
-        + theme(7.5, 5)
     )
+    return on_map(figure, network.coordinates, cells[["x", "y"]].agg(["min", "max"]).to_numpy().T)
 
 
 def voronoi_cells(points: Array) -> pd.DataFrame:
@@ -125,7 +128,7 @@ def site_fits(posterior: Posterior, sites: Any = None, level: float = 0.95) -> p
     steps = np.unique(np.linspace(0, network.grid.size - 1, 160).round())
     keys = [list(panels), network.times(steps)]
     new = pd.MultiIndex.from_product(keys, names=[network.site, network.clock.name]).to_frame(index=False)
-    fitted = predict(posterior, new, True, level).assign(
+    fitted = predict(posterior, _with_covariates(network, new), True, level).assign(
         time=new[network.clock.name], panel=in_order(new[network.site].map(panels))
     )
     sampled = network.catchments.names[network.row_site]
@@ -150,6 +153,17 @@ def site_fits(posterior: Posterior, sites: Any = None, level: float = 0.95) -> p
         + p9.labs(x=str(network.clock.name), y=network.response.name, subtitle=note)
         + theme(8, min(24, 1.2 + 1.2 * -(-len(panels) // 2)))
     )
+
+
+def _with_covariates(network: Network, new: pd.DataFrame) -> pd.DataFrame:
+    """Each row takes those of its site's nearest sample in time; at a site without any, those of any site's."""
+    if not network.covariates.design:
+        return new
+    site, steps, nearest = network.locate(new)[0], network.steps(new), []
+    for at, step in zip(site, steps, strict=True):
+        nearest.append(np.argmin(np.abs(network.row_step - step) + 1e9 * (network.row_site != at)))
+    borrowed = network.samples.iloc[nearest][[name for name in network.covariates.design.columns if name not in new]]
+    return new.join(borrowed.set_axis(new.index))
 
 
 def _time_axis(network: Network) -> Any:

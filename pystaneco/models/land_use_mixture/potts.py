@@ -3,16 +3,23 @@
 Every function moves many independent walkers at once. Labels are (walker, site), and couplings (walker,).
 """
 
+from itertools import permutations
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
+from scipy.integrate import cumulative_trapezoid
 from scipy.sparse.csgraph import connected_components
 
 from pystaneco.arrays import Array
 from pystaneco.core.priors import Prior, draw_prior, log_prior
 from pystaneco.geometry.graphs import Graph
 
-_AUXILIARY_SWEEPS = 4
 _PRIOR_SWEEPS = 60
+_PATH_SWEEPS, _PATH_LABELS, _PATH_END = 200, 8000, 5.0
+_LOG_COUPLINGS = np.linspace(np.log(1e-6), np.log(100), 1000)
+_RENAMED_AT_ONCE = 5
+_PROPOSALS = 6  # even, so that the two kinds of deal among three classes have as many each
 
 
 def log_of(weights: Array) -> Array:
@@ -26,11 +33,21 @@ def draw_category(log_weights: Array, rng: np.random.Generator) -> Array:
     return np.argmax(totals > rng.random((*totals.shape[:-1], 1)) * totals[..., -1:], axis=-1)
 
 
+class Neighbourhood(NamedTuple):
+    """What the prior says of some sites' labels, given the others'."""
+
+    log_shares: Array
+    votes: Array
+    """The labels of their neighbours among the others, (walker, site, label)."""
+    adjacency: Array
+
+
 class Potts:
     def __init__(self, graph: Graph, shares: Array) -> None:
         self.edges, self.adjacency, self.log_shares = graph.edges, graph.adjacency(), log_of(shares)
         self.groups = [(sites, self.adjacency[sites]) for sites in _independent_sets(self.adjacency)]
         """Sets of sites with no edge inside, each with its rows of the adjacency matrix."""
+        self._orders = np.array(list(permutations(range(min(shares.shape[1], _RENAMED_AT_ONCE)))))
 
     def agreements(self, labels: Array) -> Array:
         return np.sum(labels[:, self.edges[:, 0]] == labels[:, self.edges[:, 1]], axis=1)
@@ -44,6 +61,23 @@ class Potts:
             labels[:, sites] = draw_category(log_weights[..., sites, :] + coupling[:, None, None] * votes, rng)
             held[sites] = indicators[labels[:, sites].T]
         return labels
+
+    def among(self, sites: Array, labels: Array) -> Neighbourhood:
+        rows, held = self.adjacency.toarray()[sites], np.eye(self.log_shares.shape[1])[labels]
+        held[:, sites] = 0
+        return Neighbourhood(self.log_shares[sites], rows @ held, rows[:, sites])
+
+    def rename(self, labels: Array, log_naming: Array, rng: np.random.Generator) -> Array:
+        """A new name for each class (walker, class), drawn over every order of a few of them.
+
+        `log_naming` is the log prior of each class's parameters under each name, (walker, class, name).
+        """
+        name_of = np.tile(np.arange(log_naming.shape[1]), (len(labels), 1))
+        few = rng.permutation(name_of.shape[1])[: self._orders.shape[1]]
+        scores = (labels[:, None, :] == few[:, None]) @ np.maximum(self.log_shares, -1e30) + log_naming[:, few]
+        scores = scores[:, np.arange(len(few)), few[self._orders]].sum(axis=2)
+        name_of[:, few] = few[self._orders[draw_category(scores, rng)]]
+        return name_of
 
     def swendsen_wang(self, labels: Array, coupling: Array, rng: np.random.Generator) -> Array:
         """Bond agreeing neighbours at random, and relabel each cluster by the product of its sites' shares."""
@@ -70,28 +104,43 @@ class Potts:
         return self.evolve(labels, coupling, _PRIOR_SWEEPS if coupling.any() else 0, rng)
 
 
-class Exchange:
-    """The exchange algorithm: auxiliary labels, drawn at the proposed coupling, cancel the normalisers.
+class Coupling:
+    """Draws of the coupling given the labels, on a fine grid; or its fixed value, if `prior` is a number.
 
-    A few sweeps from a walker's own labels would not forget them, and the coupling would come out too large. So
-    the auxiliary labels are chains of their own, each handed to the proposal of the same rank as its last.
+    log Z is found once, by path sampling: its derivative is the prior's mean number of agreeing edges.
     """
 
-    def __init__(self, potts: Potts, prior: Prior, walkers: int, rng: np.random.Generator) -> None:
+    def __init__(self, potts: Potts, prior: Prior | float, rng: np.random.Generator) -> None:
         self.potts, self.prior, self.rng = potts, prior, rng
-        self.coupling = np.clip(draw_prior(prior, rng, walkers), 1e-3, 2)
-        self._auxiliary = potts.evolve(potts.draw(np.zeros(walkers), rng), np.sort(self.coupling), 10, rng)
-        self._reach = 1.0
+        if isinstance(prior, Prior):
+            path = _PATH_END * np.linspace(0, 1, np.clip(_PATH_LABELS // len(potts.log_shares), 64, 400)) ** 2
+            labels, mean = potts.draw(path, rng), np.zeros(len(path))
+            for _ in range(_PATH_SWEEPS):
+                labels = potts.evolve(labels, path, 1, rng)
+                mean += potts.agreements(labels) / _PATH_SWEEPS
+            grid = np.exp(_LOG_COUPLINGS)
+            self._log_normaliser = cumulative_trapezoid(np.interp(grid, path, mean), grid.clip(0, _PATH_END), initial=0)
+            self._log_weights = log_prior(prior, grid) + _LOG_COUPLINGS - self._log_normaliser
+            self._within, self._beyond, self._most = grid.clip(0, _PATH_END), (grid - _PATH_END).clip(0), mean[-1]
 
-    def step(self, labels: Array, tune: bool) -> None:
-        """`tune`, for the warm-up only, scales the proposals to the walkers' spread."""
-        potts, rng, present = self.potts, self.rng, self.coupling
-        self._reach = max(2 * present.std(), 0.01) if tune else self._reach
-        proposal = np.abs(present + self._reach * rng.standard_normal(len(present)))
-        self._auxiliary = potts.evolve(self._auxiliary, np.sort(proposal), _AUXILIARY_SWEEPS, rng)
-        excess = potts.agreements(labels) - potts.agreements(self._auxiliary)[proposal.argsort().argsort()]
-        log_ratio = (proposal - present) * excess + log_prior(self.prior, proposal) - log_prior(self.prior, present)
-        self.coupling = np.where(-rng.standard_exponential(len(present)) < log_ratio, proposal, present)
+    def draw(self, labels: Array) -> Array:
+        if not isinstance(self.prior, Prior):
+            return np.full(len(labels), self.prior)
+        agreeing = self.potts.agreements(labels)[:, None]
+        gains = agreeing * self._within + np.minimum(agreeing - self._most, 0) * self._beyond
+        cell = draw_category(self._log_weights + gains, self.rng) + self.rng.uniform(-0.5, 0.5, len(labels))
+        return np.exp(_LOG_COUPLINGS[0] + cell * (_LOG_COUPLINGS[1] - _LOG_COUPLINGS[0]))
+
+    def proposals(self, labels: Array) -> tuple[Array, Array]:
+        """A draw given the labels and then several from the prior, (walker, proposal); and the labels' log prior
+        under each, up to a constant."""
+        couplings = np.repeat(self.draw(labels)[:, None], _PROPOSALS, axis=1)
+        if not isinstance(self.prior, Prior):
+            return couplings, 0 * couplings
+        couplings[:, 1:] = np.minimum(draw_prior(self.prior, self.rng, couplings[:, 1:].shape), 100)
+        agreeing, within = self.potts.agreements(labels)[:, None], np.minimum(couplings, _PATH_END)
+        beyond = np.minimum(agreeing - self._most, 0) * (couplings - within)
+        return couplings, agreeing * within + beyond - np.interp(within, self._within, self._log_normaliser)
 
 
 def _independent_sets(adjacency: sparse.csr_array) -> list[Array]:

@@ -9,16 +9,15 @@ import pandas as pd
 from scipy.special import logsumexp, ndtr, softmax
 
 from pystaneco.arrays import Array, chunks
-from pystaneco.core.normals import normal_log_density
 from pystaneco.core.summaries import COLUMNS, summarise_normals
 from pystaneco.errors import InputError, warn
+from pystaneco.inputs.censoring import CensoredResponse
 from pystaneco.inputs.checks import numbers
 from pystaneco.inputs.coordinates import warn_if_far
 from pystaneco.inputs.formulas import Response
-from pystaneco.models.land_use_mixture.classes import Classes
 from pystaneco.models.land_use_mixture.data import Network
 from pystaneco.models.land_use_mixture.potts import draw_category, log_of
-from pystaneco.models.land_use_mixture.results import Posterior
+from pystaneco.models.land_use_mixture.results import Posterior, log_score
 
 
 @dataclass(frozen=True)
@@ -40,8 +39,8 @@ class Mixture:
         above = ndtr((self.mean - limit) / np.maximum(np.sqrt(self.variance), 1e-150))
         return np.tensordot(self.weight, above) / len(self.weight)
 
-    def log_density(self, values: Array) -> Array:
-        each = normal_log_density(values - self.mean, self.variance)
+    def log_density(self, values: Array, sides: Array) -> Array:
+        each = log_score(values - self.mean, self.variance, sides)
         return logsumexp(each + log_of(self.weight)[..., None], axis=1)
 
     def draw(self, rng: np.random.Generator) -> Array:
@@ -58,6 +57,7 @@ def predict(posterior: Posterior, new: pd.DataFrame, noisy: bool, level: float) 
 
 def transformed_limits(response: Response, table: pd.DataFrame, limit: float | str) -> Array:
     """Each row's limit on the response's scale."""
+    response = response.plain if isinstance(response, CensoredResponse) else response
     if not isinstance(limit, str) and not (isinstance(limit, Real) and np.isfinite(float(limit))):
         raise InputError(f"limit must be a number or a column's name, not {limit!r}.")
     try:  # the transforms that can be undone all increase
@@ -76,6 +76,7 @@ def mixtures(posterior: Posterior, new: pd.DataFrame, noisy: bool, index: Array)
     """The predictions for `new`, a site at a time."""
     network, read = posterior.network, posterior.reader(index)
     steps, (site, shares) = network.steps(new), network.locate(new)
+    x, doubt = network.terms(new, site), network.covariates.doubt
     points, columns = _new_points(network, new, site < 0), _columns(posterior.inputs.columns, site, new)
     keys = np.column_stack([site, shares, points, *posterior.inputs.extra.read(columns).values()])
     _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -83,38 +84,25 @@ def mixtures(posterior: Posterior, new: pd.DataFrame, noisy: bool, index: Array)
     for batch in chunks(len(first), width):
         classes = read(shares[first[batch]], columns.iloc[first[batch]])
         for place, row in enumerate(first[batch]):
-            weight, labels, effects, spread = _site(posterior, classes, index, site[row], shares[row], points[row])
-            walk, (of_level, of_stretch, of_swing) = (
-                np.take_along_axis(classes.walk, labels, 1),
-                spread.T[..., None, None],
+            sampled, own = site[row] in network.series.monitored, rows_of[batch.start + place]
+            state = posterior.site(classes, index, site[row] if sampled else -1)
+            weight = (
+                np.ones((len(index), 1)) if sampled else _chances(posterior, index, site[row], shares[row], points[row])
             )
-            reach = walk[..., None] * ((1 + effects[:, 1, None, None]) ** 2 + of_stretch)
-            own = rows_of[batch.start + place]
             for rows in (own[part] for part in chunks(len(own), width)):
-                mean, noise, trend, season = classes.at(place, steps[rows], labels[..., None], effects[:, None, None])
-                variance = of_level + of_stretch * trend**2 + of_swing * season**2 + noisy * noise
-                yield Mixture(rows, weight, mean, variance + reach * network.grid.trend_drift(steps[rows]))
+                mean, variance, noise = classes.at(place, state, steps[rows], x[rows], doubt)
+                yield Mixture(rows, weight, mean, variance + noisy * noise)
 
 
-def _site(
-    posterior: Posterior, classes: Classes, index: Array, site: int, shares: Array, point: Array
-) -> tuple[Array, Array, Array, Array]:
-    """A site's components' weights and labels, and its effects' means and variances."""
-    network, draws, nothing = posterior.network, posterior.draws, np.zeros((len(index), 3))
-    if site in network.series.monitored:
-        return (
-            np.ones((len(index), 1)),
-            draws["land_use"][index, site, None],
-            draws["site_effect"][index, site],
-            nothing,
-        )
+def _chances(posterior: Posterior, index: Array, site: int, shares: Array, point: Array) -> Array:
+    """The chance of each label (draw, land use) at a site without samples."""
+    network = posterior.network
     if site >= 0:
         neighbours = network.potts.adjacency[[site]].indices
     else:
         neighbours = network.catchments.neighbours_of(point) if point.size else np.empty(0, int)
     votes = posterior.membership(index, neighbours).sum(axis=1)
-    weight = softmax(log_of(shares) + draws["coupling"][index, None] * votes, axis=1)
-    return weight, np.arange(len(shares))[None], nothing, classes.effect_variance
+    return softmax(log_of(network.weights(shares)) + posterior.draws["coupling"][index, None] * votes, axis=1)
 
 
 def _columns(known: pd.DataFrame, site: Array, new: pd.DataFrame) -> pd.DataFrame:

@@ -1,8 +1,6 @@
-"""Search for groupings of the sites, to start NUTS and EM from.
+"""Search for groupings of the sites, to start the chains and EM from.
 
-Long series make the posterior spiky: once a class's curves have settled on its sites, no site can leave. With the
-curves integrated out, a site moves freely. That needs a linear model, so here a site's amplitudes act on its own
-curves, not its class's, and the variances are held at rough values. Only starting points come from it.
+Here a site's amplitudes act on its own curves, not its class's, and the variances are held at rough values.
 """
 
 from dataclasses import dataclass
@@ -11,7 +9,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from pystaneco.arrays import Array
-from pystaneco.models.land_use_mixture.potts import draw_category, log_of
+from pystaneco.models.land_use_mixture.groupings import Groupings, log_evidence
+from pystaneco.models.land_use_mixture.potts import Neighbourhood, draw_category, log_of
 from pystaneco.models.land_use_mixture.series import Series
 
 _AMPLITUDE_VARIANCE = 0.04
@@ -40,7 +39,8 @@ class Search:
     def __init__(self, series: Series, shares: Array, baseline_mean: float, baseline_sd: float) -> None:
         """`shares` are the monitored sites'. All the baselines have the one normal prior."""
         self.series, self.shares, parts = series, shares, series.grid.parts
-        own, self.noise_variance, self.autocorrelation = _separate_fits(series)
+        own, self.site_variance, self.autocorrelation = _separate_fits(series)
+        self.noise_variance = float(np.average(self.site_variance, weights=series.count))
         sizes = np.sqrt(np.mean(own**2, axis=0) @ parts / parts.sum(axis=0) + self.noise_variance / 100)
         self.prior_mean, self.prior_sd = parts[:, 0] * baseline_mean, parts @ [baseline_sd, *sizes[1:]]
         levels = max(series.mean.var(), self.noise_variance / 100) * _LEVEL_VARIANCES
@@ -73,53 +73,37 @@ class Search:
         """Annealed Gibbs samplers from random labels, `count` at each level variance."""
         rungs = np.tile(np.arange(len(self.variances)), count)
         labels = draw_category(np.tile(log_of(self.shares), (len(rungs), 1, 1)), rng)
-        indicators = np.eye(self.shares.shape[1])
+        indicators, apart = (
+            np.eye(self.shares.shape[1]),
+            (np.zeros((1, *self.shares.shape)), np.zeros((len(self.shares),) * 2)),
+        )
         for sweep, heat in enumerate(_TEMPERING):
             labels = np.array([best_names(indicators[row], self.shares)[row] for row in labels])
             floor = 0 if sweep >= len(_TEMPERING) - 2 else 0.01  # a wrongly named class must still be able to grow
-            self._sweep(labels, rungs, heat, log_of(self.shares + floor), rng)
+            self._groupings(labels, rungs).sweep(
+                Neighbourhood(log_of(self.shares + floor), *apart), np.zeros(1), rng, heat
+            )
         return [self.at(row, rung) for row, rung in zip(labels, rungs, strict=True)]
 
     def at(self, labels: Array, rung: int = 1) -> Start:
-        totals = self._totals(labels[None], np.array([rung]))[0]
-        standard = np.linalg.solve(totals[:, :-1, :-1], totals[:, :-1, -1:])[..., 0]
+        groupings = self._groupings(labels[None], np.array([rung]))
         log_shares = log_of(self.shares[np.arange(len(labels)), labels])
-        score = _log_evidence(totals).sum() + log_shares.sum() + self.constant[rung]
-        coefficients = (self.prior_mean + self.prior_sd * standard).T
+        score = log_evidence(groupings.totals()).sum() + log_shares.sum() + self.constant[rung]
+        coefficients = self.prior_mean[:, None] + self.prior_sd[:, None] * groupings.coefficients()[0]
         return Start(labels, coefficients, self.variances[rung], self.noise_variance, self.autocorrelation, score)
 
-    def _totals(self, labels: Array, rungs: Array) -> Array:
-        """The sum of each class's grams, and the prior's: (try, class, term, term)."""
-        width, members = self.grams.shape[-1], np.eye(self.shares.shape[1])[labels].swapaxes(1, 2)
-        totals = members @ self.grams[rungs].reshape(*labels.shape, -1)
-        return totals.reshape(*totals.shape[:2], width, width) + np.eye(width)
-
-    def _sweep(self, labels: Array, rungs: Array, heat: float, log_shares: Array, rng: np.random.Generator) -> None:
-        totals, each = self._totals(labels, rungs), np.arange(len(labels))
-        evidence = _log_evidence(totals)
-        for site in rng.permutation(labels.shape[1]):
-            gram, old = self.grams[rungs, site], labels[:, site].copy()
-            totals[each, old] -= gram
-            evidence[each, old] = _log_evidence(totals[each, old])
-            joined = _log_evidence(totals + gram[:, None])
-            new = labels[:, site] = draw_category(heat * (joined - evidence) + log_shares[site], rng)
-            totals[each, new] += gram
-            evidence[each, new] = joined[each, new]
+    def _groupings(self, labels: Array, rungs: Array) -> Groupings:
+        prior = np.tile(np.eye(self.grams.shape[-1]), (len(labels), self.shares.shape[1], 1, 1))
+        return Groupings(self.grams[rungs, :, None], prior, labels)
 
 
-def _log_evidence(totals: Array) -> Array:
-    """A class's log likelihood with its coefficients integrated out, up to a constant."""
-    diagonal = np.diagonal(np.linalg.cholesky(totals), axis1=-2, axis2=-1)
-    return -np.log(diagonal[..., :-1]).sum(axis=-1) - 0.5 * diagonal[..., -1] ** 2
-
-
-def _separate_fits(series: Series) -> tuple[Array, float, float]:
-    """Each site's own coefficients, lightly shrunk, and the variance and autocorrelation of what they leave."""
+def _separate_fits(series: Series) -> tuple[Array, Array, float]:
+    """Each site's own coefficients, lightly shrunk, and the variances and autocorrelation of what they leave."""
     grams = series.grams(0.0)
     own = np.linalg.solve(grams[:, :-1, :-1] + np.eye(grams.shape[1] - 1), grams[:, :-1, -1:])[..., 0]
-    basis = series.grid.basis(np.arange(series.grid.size))
-    residual = series.centred - (own @ basis.T)[series.member, series.step]
+    residual = series.centred - series.fitted(own)
     variance = max(np.mean(residual**2), 1e-6 * np.mean(series.centred**2)) or 1.0
     later = np.flatnonzero(series.gap_before == series.gaps[0])
     correlation = np.clip(np.mean(residual[later] * residual[later - 1]) / variance, 0.05, 0.95)
-    return own, float(variance), float(correlation ** (1 / series.gaps[0]))
+    by_site = (np.bincount(series.member, residual**2) + 3 * variance) / (series.count + 3)
+    return own, by_site, float(correlation ** (1 / series.gaps[0]))

@@ -1,20 +1,22 @@
 """Draws from the prior, and responses drawn from the model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from pystaneco.arrays import Array
-from pystaneco.core.outputs import Outputs
 from pystaneco.errors import InputError
-from pystaneco.models.land_use_mixture.classes import EFFECT_LABELS
-from pystaneco.models.land_use_mixture.data import Network
-from pystaneco.models.land_use_mixture.program import CURVES, Inputs
+from pystaneco.models.land_use_mixture.classes import Classes, Site
+from pystaneco.models.land_use_mixture.data import EFFECT_LABELS, Network
+from pystaneco.models.land_use_mixture.program import COMMON, CURVES, single_labels
+from pystaneco.models.land_use_mixture.series import draw_noise
 
 
-def with_curves(network: Network, given: Mapping[str, Any], rng: np.random.Generator) -> dict[str, Array]:
-    """Stan's parameters, from the summary's and a draw of the curves."""
+def stan_variables(
+    network: Network, given: Mapping[str, Any], labels: Array, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Stan's parameters: the summary's, and a draw of the curves, the sites' noise and the date effects."""
 
     def read(*labels: str, signed: bool = False) -> Array:
         for label in labels:
@@ -24,23 +26,58 @@ def with_curves(network: Network, given: Mapping[str, Any], rng: np.random.Gener
                 raise InputError(f"{label} cannot be negative.")
         return np.maximum([given[label] for label in labels], -np.inf if signed else 1e-200)  # within Stan's bounds
 
-    singles = ("trend_variance", "season_variance", "autocorrelation", "coupling")
-    values = {name: read(name)[0] for name in singles if name in given}
-    if values["autocorrelation"] >= 1:
-        raise InputError("autocorrelation must be under 1.")
-    for curve, terms in zip(CURVES, (network.grid.trend_terms, 2 * network.grid.harmonics), strict=True):
-        values[curve] = rng.normal(0, np.sqrt(values[f"{curve}_variance"]), (terms, len(network.land_uses)))
-    baseline, noise = read(*network.baseline_labels, signed=True), read(*network.noise_labels)
-    return values | {"baseline": baseline, "effect_variance": read(*EFFECT_LABELS), "noise_variance": noise}
+    series, form, steps = network.series, network.form, np.arange(network.grid.size)
+    values = {"autocorrelation": np.array(1e-200), "trend_variance": np.array(1.0), "season_variance": np.array(1.0)}
+    values |= {name: read(name)[0] if name in values else read(name) for name in single_labels(network)}
+    for name in ("autocorrelation", "date_correlation"):
+        if np.any(values.get(name, 0) >= 1):
+            raise InputError(f"{name} must be under 1.")
+    for curve, terms in zip(CURVES, (series.grid.trend_terms, series.grid.season_terms), strict=True):
+        values[curve] = np.sqrt(values[f"{curve}_variance"]) * rng.standard_normal((terms, len(network.land_uses)))
+    if form.departures:
+        values["common_variance"] = read(*network.common_labels)
+        for name, curve, variance in zip(COMMON, CURVES, values["common_variance"], strict=True):
+            values[name] = np.sqrt(variance) * rng.standard_normal(len(values[curve]))
+    if form.curves == "stl":
+        values |= dict.fromkeys(CURVES, network.stl.weights(np.eye(len(network.land_uses))[labels[series.monitored]]))
+    if form.noise == "site":
+        values["site_noise"] = np.sqrt(values["noise_spread"]) * rng.standard_normal(len(series.monitored))
+    if form.date_effect:
+        values["date_effect"] = draw_noise(0 * steps, steps, values["autocorrelation"][None], rng)[0]
+    return values | {
+        "baseline": read(*network.baseline_labels, signed=True),
+        "beta": read(*network.covariates.names, signed=True) * network.covariates.scale,
+        "effect_variance": read(*EFFECT_LABELS),
+        "departure_variance": read(*network.departure_labels),
+        "noise_variance": read(*network.noise_labels),
+        "excess": np.full(len(series.limited), series.within_sd),  # only so that the program can be evaluated
+    }
 
 
-def draw_response(
-    inputs: Inputs, outputs: Outputs, sets: list[dict[str, Any]], rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """For each set of parameters, a response (set, row) and the labels (set, site) behind it."""
-    network = inputs.network
-    labels = network.potts.draw(np.array([values.get("coupling", network.coupling) for values in sets], float), rng)
-    sites, site = np.unique(network.row_site, return_inverse=True)
-    classes = inputs.classes_at(outputs, sites)
-    effects = rng.standard_normal((len(sets), len(sites), 3)) * np.sqrt(classes.effect_variance)[:, None]
-    return classes.responses(site, network.row_step, labels[:, sites], effects, rng), labels
+def draw_labels(network: Network, sets: list[dict[str, Any]], rng: np.random.Generator) -> Array:
+    """For each set of parameters, every site's label."""
+    couplings: list[Any] = [values.get("coupling", network.coupling) for values in sets]
+    if any(np.ndim(each) or not 0 <= each < np.inf for each in couplings):
+        raise InputError("coupling must be one finite number, and cannot be negative.")
+    return network.potts.draw(np.array(couplings, float), rng)
+
+
+def draw_site(network: Network, classes: Classes, site: int, labels: Array, rng: np.random.Generator) -> Site:
+    """A site's own values from the prior, given every site's `labels` (draw, site)."""
+    effects, departure = (
+        rng.normal(0, np.sqrt(each)) for each in (classes.effect_variance, classes.departure_variance)
+    )
+    member = np.flatnonzero(network.series.monitored == site)
+    log_noise = classes.site_noise[:, member[0]] if len(member) else rng.normal(0, np.sqrt(classes.noise_spread))
+    return Site(labels[:, site, None], effects, departure, log_noise)
+
+
+def responses(network: Network, classes: Classes, sites: Iterable[Site], rng: np.random.Generator) -> Array:
+    """Values (draw, row of the samples). `classes` and `sites` are at the sites that have rows, in order."""
+    places, x = np.unique(network.row_site, return_inverse=True)[1], network.terms(network.samples, network.row_site)
+    values = draw_noise(places, network.row_step, classes.autocorrelation, rng)
+    for place, site in enumerate(sites):
+        rows = np.flatnonzero(places == place)
+        mean, _, noise = classes.at(place, site, network.row_step[rows], x[rows])
+        values[:, rows] = mean[:, 0] + np.sqrt(noise[:, 0]) * values[:, rows]
+    return values

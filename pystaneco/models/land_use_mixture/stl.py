@@ -1,6 +1,6 @@
 """Each site's trend and season by STL (Cleveland and others, 1990), and their averages over sites."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -11,6 +11,30 @@ from pystaneco.limits import require_memory
 from pystaneco.models.land_use_mixture.series import SeasonalGrid, Series
 
 _SLIGHT = 1e-6
+
+
+@dataclass(frozen=True)
+class Tabulated(SeasonalGrid):
+    """A grid whose bases are given curves, (step, curve)."""
+
+    curves: tuple[Array, ...] = field(default=(), compare=False)
+
+    @classmethod
+    def on(cls, grid: SeasonalGrid, trend: Array, season: Array) -> "Tabulated":
+        return cls(grid.origin, grid.step, grid.size, trend.shape[1], grid.harmonics, curves=(trend, season))
+
+    @property
+    def season_terms(self) -> int:
+        return self.trend_terms
+
+    def trend_basis(self, steps: Array) -> Array:
+        return continued(self, self.curves[0], self.curves[1], steps)[0]
+
+    def season_basis(self, steps: Array) -> Array:
+        return continued(self, self.curves[0], self.curves[1], steps)[1]
+
+    def trend_drift(self, steps: Array) -> Array:
+        return np.zeros(len(steps))
 
 
 @dataclass(frozen=True)
@@ -27,6 +51,8 @@ class Decomposition:
 
     @classmethod
     def of(cls, series: Series) -> "Decomposition":
+        if len(series.limited):
+            raise InputError('STL cannot take censored values. Use method="nuts", with curves="basis".')
         grid = series.grid
         members = np.flatnonzero(series.length >= 2 * grid.per_year)
         if not len(members):
@@ -34,6 +60,11 @@ class Decomposition:
         require_memory(12.0 * len(series.spans) * grid.size, "The time grid", "Lower steps_per_year=.")
         parts = [_decompose(grid, series.step[span], series.value[span]) for span in (series.spans[m] for m in members)]
         return cls(members, *(np.array(part) for part in zip(*parts, strict=True)))
+
+    def weights(self, membership: Array) -> Array:
+        """Each member's weight in each class's curves, (..., member, class). A class with none takes everyone's."""
+        weights = membership[..., self.members, :] + _SLIGHT**2
+        return weights / weights.sum(axis=-2, keepdims=True)
 
     def averages(self, membership: Array) -> tuple[Array, Array]:
         """Each class's trend and season, (step, class): the mean of its sites' that cover the step.
