@@ -143,13 +143,6 @@ class Coordinates:
         return "km" if self.in_degrees else declared[-1] if declared else f"units of {self.names[0]}"
 
     @property
-    def axis_labels(self) -> tuple[str, ...]:
-        """Labels for plots of `read`'s result."""
-        if self.centre is not None:
-            return (f"East of the centre ({self.unit})", f"North of the centre ({self.unit})")
-        return self.raw_axis_labels
-
-    @property
     def raw_axis_labels(self) -> tuple[str, ...]:
         """Labels for plots of `raw`'s result."""
         if self.in_degrees:
