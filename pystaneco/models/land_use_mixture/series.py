@@ -119,8 +119,8 @@ class Series:
         self.grid = grid
         cells, self.cell_of_sample = np.unique(site * grid.size + step, return_inverse=True)
         columns = [value, side + 0 * value, *(() if x is None else x.T)]
-        means = np.column_stack([np.bincount(self.cell_of_sample, column) for column in columns])
-        means = means / np.bincount(self.cell_of_sample)[:, None]
+        sums = np.column_stack([np.bincount(self.cell_of_sample, column) for column in columns])
+        means = sums / np.bincount(self.cell_of_sample)[:, None]
         self.value, self.side, self.x = means[:, 0], np.sign(means[:, 1]), means[:, 2:]
         self.limited = np.flatnonzero(self.side)
         self.site, self.step = np.divmod(cells, grid.size)
