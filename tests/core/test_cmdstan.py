@@ -60,7 +60,8 @@ def test_outputs_need_no_embedded_engine(engines, modes):
 
 
 @pytest.mark.parametrize("which", [0, 1], ids=["cmdstan", "embedded"])
-def test_nuts_is_right_warm_and_reproducible(engines, modes, which, capfd):
+def test_nuts_is_right_warm_and_reproducible(engines, modes, which, capfd, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ipykernel", None)  # as in a notebook, where a bar is shown
     stan, normal = engines[which], Normal.at(engines[which], modes[which])
 
     def run(approximation=normal, **options):

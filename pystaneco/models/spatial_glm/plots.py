@@ -95,7 +95,8 @@ class Plots:
         return (
             p9.ggplot(table.reset_index(drop=True).assign(time=times), p9.aes("time", "estimate"))
             + p9.geom_pointrange(p9.aes(ymin="lower", ymax="upper"), color=BLUE)
-            + p9.scale_y_continuous(limits=(min(0, table["lower"].min()), None), labels=plain_numbers)
+            + p9.expand_limits(y=0)
+            + p9.scale_y_continuous(labels=plain_numbers)
             + (p9.scale_x_continuous(breaks=list(times)) if few else None)
             + p9.labs(x=table.index.name or "", y=f"Total of {self.survey.response.name} × area")
             + p9.labs(subtitle=f"With {level:.0%} intervals")
