@@ -78,7 +78,7 @@ class Problem:
     @property
     def units(self) -> dict[str, str]:
         (length, area), time = self.series.lengths, self.series.times.unit
-        rates = {"advection": f"{length} per {time}", "diffusion": f"{area} per {time}", "decay": f"per {time}"}
+        rates = {"advection": f"{length} per {time}", "diffusion": f"{area} per {time}", "decay": f"1/({time})"}
         return rates | dict.fromkeys(["process_range", "initial_range"], length)
 
     @cached_property
