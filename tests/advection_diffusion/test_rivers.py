@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import pystaneco as pse
 from pystaneco.studies import uvas
-from stress.cases.advection_diffusion import build, injection
+from stress.cases.advection_diffusion import build, injection, reach
 from tests.advection_diffusion.plumes import basis, lake, reference_matrices, uneven_line, uneven_triangles
 from tests.advection_diffusion.test_likelihood import scattered
 from tests.fields.dense import condition, joint_states
@@ -88,6 +88,11 @@ def test_an_exact_injection_is_recovered_at_the_defaults():
 @pytest.mark.stochastic
 def test_an_injection_that_is_left_out_is_noticed():
     assert "one-step residuals have heavy tails" in str(quick(build(exact()[0])).diagnose())
+
+
+@pytest.mark.stochastic
+def test_replicates_are_not_taken_for_a_misfit():
+    assert "does not fit" not in str(quick(build(reach(np.random.default_rng(0), copies=3)[0])).diagnose())
 
 
 @pytest.mark.stochastic

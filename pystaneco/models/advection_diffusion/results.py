@@ -121,19 +121,21 @@ def misfit(problem: Problem, residuals: Array) -> list[str]:
     seen = problem.series.seen
     later = seen.steps > seen.steps[0]
     z, place, steps = residuals[later], seen.place[later], seen.steps[later]
-    order = np.argsort(place, kind="stable")
-    pairs = (np.diff(place[order]) == 0) & (np.diff(steps[order]) > 0)
+    # Replicates are in order of value, which would pair one time's greatest with the next one's least. So pool them.
+    cells, cell = np.unique(place * problem.series.times.count + steps, return_inverse=True)
+    pairs = np.diff(cells // problem.series.times.count) == 0
     if not pairs.any() or not z.any():
         return []
-    z = z[order] / np.sqrt(np.mean(z**2))
-    lasting, tails, faults = np.mean((z[1:] * z[:-1])[pairs]), np.mean(z**4), []
+    z = z / np.sqrt(np.mean(z**2))
+    pooled = np.bincount(cell, z) / np.sqrt(np.bincount(cell))
+    lasting, tails, faults = np.mean((pooled[1:] * pooled[:-1])[pairs]) / np.mean(pooled**2), np.mean(z**4), []
     if abs(lasting) > max(_LASTING, 4 / np.sqrt(pairs.sum())):
         faults.append(f"have a correlation of {lasting:.2f} from one time to the next")
     if tails > max(_TAILS, 3 + 10 * np.sqrt(24 / len(z))):
         faults.append(f"have heavy tails (a kurtosis of {tails:.0f}, where the normal's is 3)")
     if not faults:
         return []
-    worst = order[np.argmax(np.abs(z))]
+    worst = np.argmax(np.abs(z))
     where = ", ".join(f"{value:g}" for value in problem.series.places[place[worst]])
     return [
         f"The model does not fit: its one-step residuals {' and '.join(faults)}, so the estimates may be wrong by "
