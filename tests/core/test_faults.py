@@ -19,6 +19,7 @@ import numpy as np, pandas as pd
 import pystaneco as pse
 from tests.spatial_linear.survey import survey
 signal.signal(signal.SIGINT, signal.default_int_handler)
+pse.progress.on_screen = lambda: True  # its bar shows that sampling has begun
 model = pse.SpatialLinear("log(lead) ~ depth", survey(), coords=("x", "y"))
 
 def cmdstan(warmup, draws):
