@@ -56,10 +56,10 @@ def test_chains_that_follow_different_features_are_reported(fit):
 
 @pytest.mark.stochastic
 def test_with_more_features_than_knots_the_fit_holds_its_tracks_and_covers_the_field(tmp_path):
-    rng, (t, x) = np.random.default_rng(0), np.indices((6, 120)).reshape(2, -1)
+    rng, (t, x) = np.random.default_rng(0), np.indices((20, 120)).reshape(2, -1)
     h = np.abs(x[:120, None] - x[:120]) / 3 + 1e-12
-    truth = rng.multivariate_normal(np.zeros(120), h * k1(h), 6).ravel()
-    table = pd.DataFrame({"t": t, "x": x, "z": np.where(rng.random(720) < 0.3, np.nan, rng.normal(truth, 0.5))})
+    truth = rng.multivariate_normal(np.zeros(120), h * k1(h), 20).ravel()
+    table = pd.DataFrame({"t": t, "x": x, "z": np.where(rng.random(2400) < 0.3, np.nan, rng.normal(truth, 0.5))})
     fit = pse.load(quick(build(table, coords="x", moving_knots=3)).save(tmp_path / "fit.nc"))
     assert "conditional on the best tracks" in str(fit.diagnose())
     assert fit.knots()["sd"].max() < 1e-9
