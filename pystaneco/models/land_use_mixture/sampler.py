@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.special import logsumexp
-from tqdm.auto import tqdm
 
 from pystaneco.arrays import Array
 from pystaneco.core.diagnostics import MAX_R_HAT, MIN_ESS, convergence
@@ -22,6 +21,7 @@ from pystaneco.models.land_use_mixture.conditioning import Conditioned
 from pystaneco.models.land_use_mixture.groupings import Groupings, normal_prior
 from pystaneco.models.land_use_mixture.potts import Coupling
 from pystaneco.models.land_use_mixture.program import COMMON, CURVES, UNREAD, Inputs, positions
+from pystaneco.progress import progress_bar
 
 _COEFFICIENTS = ("baseline", *CURVES, *COMMON)
 NEEDED = (*_COEFFICIENTS, "trend_variance", "season_variance", "noise_variance", "pull")
@@ -73,9 +73,9 @@ class Sampler:
         nuts = ConditionalNuts(self._target, self._free, blocks[0], blocks[1], options)
         coupling, bar = (
             self._inputs.coupling(self._rng),
-            tqdm(desc="Sampling", disable=not options.progress, leave=False),
+            progress_bar(warmup + options.draws, "Sampling", options.progress),
         )
-        kept, stats, thinning, bar.total = list[dict[str, Array]](), list[dict[str, Array]](), 1, warmup + options.draws
+        kept, stats, thinning = list[dict[str, Array]](), list[dict[str, Array]](), 1
         with bar:
             for iteration in range(warmup):
                 self._draw(coupling)
