@@ -41,7 +41,10 @@ def test_recovery(fit):
 @pytest.mark.stochastic
 def test_predictions_and_replicates_match_the_samples(fit):
     observed, predicted = np.log(fit.model.data["nitrate"]), fit.predict()
-    assert observed.between(predicted["lower"], predicted["upper"]).mean() == pytest.approx(0.95, abs=0.025)
+    # The fitted effects lean toward the samples, so it is new samples that the intervals should hold 95% of.
+    noise = fit.model.data["site"].map(TRUTH).map(dict(zip(USES, NOISE, strict=True))).to_numpy(float)
+    fresh = stats.norm(np.log(samples(156, 7, (0, 0, 0))["nitrate"]), noise)
+    assert np.mean(fresh.cdf(predicted["upper"]) - fresh.cdf(predicted["lower"])) == pytest.approx(0.95, abs=0.025)
     assert fit.sse() == pytest.approx(np.sum((observed - predicted["estimate"]) ** 2))
     errors = fit.replicate(500)[..., 0] - predicted["estimate"].to_numpy()
     np.testing.assert_allclose(errors.std(axis=0), predicted["sd"], rtol=0.15)

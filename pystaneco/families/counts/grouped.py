@@ -116,7 +116,7 @@ class Grouped(Approximation):
         beyond[weak] += 2 * (self.centre - self._start)[weak]
         other, converged = _climb(bound, beyond, self._groups, self._axes, self._inner)
         gap, step = -np.diff(bound(np.array([self._peak, other]))[0])[0], other[: engine.size] - self.centre
-        if converged and gap < CLOSE_RIVAL and np.abs(step / np.linalg.norm(self._axes, axis=0))[weak].max() > 2:
+        if converged and gap < CLOSE_RIVAL and np.any((np.abs(step) > 2 * np.linalg.norm(self._axes, axis=0))[weak]):
             self.rivals = (Rival(self.centre + step, max(0, gap)),)
             self._axes = np.vstack([self._axes, *[step / 3] * spanning])
 
