@@ -31,11 +31,15 @@ def memory_limit() -> float:
     return min(limits)
 
 
+def has_memory(numbers: float) -> bool:
+    """Whether so many doubles would take at most 80% of the memory."""
+    return 8 * numbers <= 0.8 * memory_limit()
+
+
 def require_memory(numbers: float, what: str, way_out: str) -> None:
-    """Refuse work that holds `numbers` doubles at once if they would take over 80% of the memory."""
-    needed, limit = 8 * numbers, memory_limit()
-    if needed > 0.8 * limit:
+    """Refuse work that holds more doubles at once than there is memory for."""
+    if not has_memory(numbers):
         raise InputError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and this process can have "
-            f"{limit / 1e9:,.1f} GB. {way_out}"
+            f"{what} would need about {8 * numbers / 1e9:,.1f} GB of memory, and this process can have "
+            f"{memory_limit() / 1e9:,.1f} GB. {way_out}"
         )

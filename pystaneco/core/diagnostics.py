@@ -48,6 +48,12 @@ def convergence(parameters: Mapping[str, Array]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=["ess_bulk", "ess_tail", "r_hat"])
 
 
+def shortfall(table: pd.DataFrame) -> float:
+    """How many times longer chains must be to pass, given their `convergence` table. Up to 1, they pass."""
+    ratios = np.append(MIN_ESS / table["ess_bulk"], (table["r_hat"] - 1) / (MAX_R_HAT - 1))
+    return float(np.nanmax(ratios, initial=0))
+
+
 def sampler_problems(table: pd.DataFrame, stats: Mapping[str, Array], max_treedepth: int) -> list[str]:
     """What is wrong with chains, given their `convergence` table and statistics."""
     problems = []

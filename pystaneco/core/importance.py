@@ -39,7 +39,7 @@ def importance_chains(engine: Engine, approximation: Approximation | None, optio
 
     pool = _Pool(lambda white: engine.densities(approximation.centre + white @ root.T), engine.size, rng)
     for _ in range(_MOST_ROUNDS):
-        efficiency = _judged(pool.draw(100 + 30 * engine.size)[2])[0]
+        efficiency = _efficiency(pool.draw(100 + 30 * engine.size)[2])
         pool.adapt()
         if efficiency > _GOOD:
             break
@@ -47,12 +47,14 @@ def importance_chains(engine: Engine, approximation: Approximation | None, optio
         raise UnsuitedError(f"only {efficiency:.0%} of its draws would count")
     for thin in _THINNINGS:
         white, densities, log_weights = pool.draw(options.chains * (_BURN_IN + thin * options.draws))
-        efficiency, pareto_k = _judged(log_weights)
+        efficiency = _efficiency(log_weights)
+        pareto_k = smoothed_weights(log_weights[None, np.isfinite(log_weights)])[1][0]
         kept = _metropolis(log_weights.reshape(options.chains, -1), rng)[:, _BURN_IN + thin - 1 :: thin]
         points = approximation.centre + white[kept] @ root.T
         if (pareto_k <= MAX_PARETO_K or efficiency >= _GOOD) and _mixed(points):
-            values = engine.constrain(points.reshape(kept.size, -1), options.seed)
-            draws = {name: each.reshape(*kept.shape, *each.shape[1:]) for name, each in values.items()}
+            distinct, which = np.unique(kept, return_inverse=True)
+            values = engine.constrain(approximation.centre + white[distinct] @ root.T, options.seed)
+            draws = {name: each[which.reshape(kept.shape)] for name, each in values.items()}
             return Chains(draws, {"lp": densities[kept], WEIGHT: log_weights[kept]})
         if efficiency < _LEAST and thin > 1:
             break
@@ -89,11 +91,11 @@ def _mixed(points: Array) -> bool:
     return not (few | (table["r_hat"] > 1 + 4 / points.shape[1])).any()
 
 
-def _judged(log_weights: Array) -> tuple[float, float]:
-    """The effective draws for each draw, and the Pareto k of the weights' tail."""
-    if (valid := np.isfinite(log_weights)).sum() < len(valid) / 4:
+def _efficiency(log_weights: Array) -> float:
+    """The effective draws for each draw."""
+    if np.isfinite(log_weights).mean() < 0.25:
         raise UnsuitedError("Stan rejects most of its draws")
-    return _effective(log_weights) / len(valid), float(smoothed_weights(log_weights[None, valid])[1][0])
+    return _effective(log_weights) / len(log_weights)
 
 
 def _effective(log_weights: Array) -> float:

@@ -17,9 +17,10 @@ from pystaneco.core import display, guard, released
 from pystaneco.core.added import added_values
 from pystaneco.core.extra_data import LEVELS, Tables, as_stan_data, read_extra_data
 from pystaneco.core.importance import WEIGHT
+from pystaneco.core.nuts import WARM_ITERATIONS
 from pystaneco.core.outputs import SWITCH, Outputs, has_outputs
 from pystaneco.core.priors import Prior, Priors, resolve_priors
-from pystaneco.core.run import WARM_ITERATIONS, Run, require_draw_memory, run_laplace, run_nuts
+from pystaneco.core.run import Run, require_draw_memory, run_laplace, run_nuts
 from pystaneco.engine.approximation import Approximation, Normal
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import open_engine, open_quickest, resolve_engine
@@ -239,7 +240,8 @@ class Model(ABC, Generic[F]):
         Args:
             method: "nuts"; "importance", which is as exact, is much quicker for few parameters, and falls back on
                 NUTS; or "laplace", a quick approximation. Some models add others.
-            draws: For each chain; or with "laplace", in all. By default, the model's own number.
+            draws: For each chain; or with "laplace", in all. By default, the model's own number, and up to three
+                times as many if the chains need them to converge.
             chains: How many chains to run.
             seed: The same seed and engine give the same draws. By default, a fresh one.
             engine: "cmdstan", "embedded", or "auto" for CmdStan where it is installed.
@@ -305,6 +307,7 @@ class Model(ABC, Generic[F]):
             engine=resolve_engine(engine),
             seed=resolve_seed(seed),
             draws=whole_number(defaults["draws"] if draws is None else draws, "draws"),
+            most_draws=3 * defaults["draws"] if draws is None else 0,
             chains=whole_number(chains, "chains"),
             warmup=defaults["warmup"] if warmup is None else whole_number(warmup, "warmup"),
             target_accept=fraction(accept, "target_accept"),

@@ -8,17 +8,12 @@ import numpy as np
 from pystaneco.arrays import Array
 from pystaneco.core.approximation_checks import Labeller, as_columns, flat_directions, marginal_problems, rival_modes
 from pystaneco.core.importance import UnsuitedError, importance_chains
+from pystaneco.core.nuts import WARM_ITERATIONS, nuts_chains
 from pystaneco.core.summaries import elements
 from pystaneco.engine.approximation import Approximation
-from pystaneco.engine.base import ADAPTING, Chains, Engine, Options
-from pystaneco.engine.watch import DepthWatch, StuckError
-from pystaneco.errors import EngineError, FitWarning, warn
+from pystaneco.engine.base import Engine, Options
+from pystaneco.errors import EngineError
 from pystaneco.limits import require_memory
-
-_ITERATIONS_A_DIMENSION = 10
-_MOST_FOR_A_DENSE_METRIC = 40
-WARM_ITERATIONS = 140
-COLD_ITERATIONS = 1000
 
 
 @dataclass
@@ -53,53 +48,23 @@ def run_nuts(
 ) -> Run:
     """Chains by importance sampling, if that is asked for and serves; otherwise by NUTS."""
     require_draw_memory(engine.size, options)
-    try:
-        chains = importance_chains(engine, approximation, options) if options.importance else None
-        run = Run(chains.draws, chains.stats) if chains else _nuts(engine, approximation, start, options, warm)
-    except UnsuitedError as reason:
-        run = _nuts(engine, approximation, start, options, warm)
-        run.remark(f"NUTS took the place of importance sampling: {reason}.")
+    chains, notes, remarks = None, {}, []
+    if options.importance:
+        try:
+            chains = importance_chains(engine, approximation, options)
+        except UnsuitedError as reason:
+            remarks.append(f"NUTS took the place of importance sampling: {reason}.")
+    if chains is None:
+        chains, notes["warm_start"] = nuts_chains(engine, approximation, start, options, warm, label)
+        if (length := chains.stats["lp"].shape[1]) > options.draws:
+            remarks.append(f"The chains had not converged at {options.draws:,} draws, so they ran on to {length:,}.")
+    run = Run(chains.draws, chains.stats, notes=notes)
     if approximation and (approximation.flat or approximation.rivals):
         drawn = as_columns(label(run.draws))
-        run.problems, remarks = rival_modes(engine, approximation, label, drawn)
-        run.remark(*flat_directions(engine, approximation, label, drawn), *remarks)
+        run.problems, lower_modes = rival_modes(engine, approximation, label, drawn)
+        remarks += [*flat_directions(engine, approximation, label, drawn), *lower_modes]
+    run.remark(*remarks)
     return run
-
-
-def _nuts(engine: Engine, approximation: Approximation | None, start: Array, options: Options, warm: int) -> Run:
-    """From the approximation, with its metric; without one, from around `start` with full adaptation.
-
-    If a chain that started warm is stuck at the maximum tree depth, all start again with full adaptation.
-    """
-    rng = options.rng(1)
-    if approximation is None:
-        starts = start + engine.differentiable * rng.uniform(-0.5, 0.5, (options.chains, engine.size))
-        chains = _watched(engine, starts, None, options.warmup or COLD_ITERATIONS, options)
-        return Run(chains.draws, chains.stats, notes={"warm_start": False})
-    starts, metric = approximation.starts(engine, options.chains, rng), approximation.inverse_metric
-    warmup = options.warmup or warm
-    if metric.ndim == 2 and ADAPTING <= warmup < _ITERATIONS_A_DIMENSION * engine.size:
-        warn(
-            f"warmup={warmup} lets Stan replace the metric with one estimated from too few draws for {engine.size:,} "
-            f"parameters, which can make sampling many times slower. Keep it under {ADAPTING}, and raise draws=.",
-            FitWarning,
-        )
-    try:
-        chains, restarted = _watched(engine, starts, metric, warmup, options), False
-    except StuckError:
-        if warmup >= ADAPTING:
-            raise
-        warn("A chain was stuck at the maximum tree depth. Starting again, with the metric adapted.", FitWarning)
-        metric = np.diag(metric) if metric.ndim == 2 and engine.size > _MOST_FOR_A_DENSE_METRIC else metric
-        chains, restarted = _watched(engine, starts, metric, COLD_ITERATIONS, options), True
-    return Run(chains.draws, chains.stats, notes={"warm_start": not restarted})
-
-
-def _watched(engine: Engine, starts: Array, metric: Array | None, warmup: int, options: Options) -> Chains:
-    stop = "never" if options.patient else "at once" if metric is not None and warmup < ADAPTING else "if slow"
-    return engine.sample(
-        starts, metric, warmup, options, DepthWatch(options.max_treedepth, warmup + options.draws, stop)
-    )
 
 
 def run_laplace(

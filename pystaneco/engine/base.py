@@ -42,6 +42,8 @@ class Options:
     engine: str = "embedded"
     seed: int = 1
     draws: int = 500
+    most_draws: int = 0
+    """Chains of NUTS that have nearly converged may run on, to this many draws."""
     chains: int = 4
     warmup: int | None = None
     target_accept: float = 0.8
@@ -67,6 +69,14 @@ class Chains:
 
     draws: dict[str, Array]
     stats: dict[str, Array]
+    ends: Array | None = None
+    """The point at which each chain stopped, where the engine can tell."""
+
+    def followed_by(self, later: "Chains") -> "Chains":
+        def joined(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
+            return {name: np.concatenate([values, second[name]], axis=1) for name, values in first.items()}
+
+        return Chains(joined(self.draws, later.draws), joined(self.stats, later.stats), later.ends)
 
 
 class Engine(ABC):

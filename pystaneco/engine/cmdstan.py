@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -195,7 +196,7 @@ class CmdStan(Engine):
         self, starts: Array, inverse_metric: Array | None, warmup: int, options: Options, watch: Watch | None = None
     ) -> Chains:
         inits, keeps_metric = self._inits(starts), inverse_metric is not None and warmup < ADAPTING
-        return self._run(
+        chains = self._run(
             self._model.sample,
             _read_chains,
             watch,
@@ -214,6 +215,17 @@ class CmdStan(Engine):
             show_progress=options.progress and on_screen(),
             **({"adapt_init_phase": 0, "adapt_metric_window": 0, "adapt_step_size": warmup} if keeps_metric else {}),
         )
+        return replace(chains, ends=self._ends(chains))
+
+    def _ends(self, chains: Chains) -> Array | None:
+        """None also where a value, as CmdStan printed it, has been rounded onto its bound."""
+        last = {
+            name: chains.draws[name][:, -1] for name in self._program.declared("parameters") if name in chains.draws
+        }
+        with contextlib.suppress(InputError):
+            if self.differentiable and np.isfinite(ends := self.locate(last)).all():
+                return ends
+        return None
 
     def _run(
         self, method: Callable[..., Any], read: Callable[[Any], Any], watch: Watch | None = None, **options: Any

@@ -116,16 +116,17 @@ class Embedded(Engine):
         table = np.empty((len(starts), options.draws, self._columns.count))
         for chain, seed in enumerate(options.rng(9).integers(2**31, size=len(starts))):
             native.write_rows(self._model, points[chain], self._columns.count, int(seed), out=table[chain])
-        return Chains(self._columns.split(table), stats)
+        return Chains(self._columns.split(table), stats, points[:, -1].copy())
 
     def _compact(self, run: Callable[[int, int], Any], chains: int, options: Options) -> Chains:
         """The library holds its points twice, so large chains run in turns, and are reduced a few draws at a time."""
         together = options.cores if self.size * options.draws > _LARGE_CHAIN else chains
         draws: dict[str, Array] = {}
-        stats, rng = [], options.rng(9)
+        stats, ends, rng = [], [], options.rng(9)
         for first in range(0, chains, together):
             points, found = run(first, together)
             stats.append(found)
+            ends.append(points[:, -1].copy())
             for chain, part in product(range(len(points)), chunks(options.draws, self._columns.count)):
                 for name, values in self.constrain(points[chain, part], int(rng.integers(2**31))).items():
                     if name not in options.left_out:
@@ -134,7 +135,8 @@ class Embedded(Engine):
                             draws[name] = np.empty((chains, options.draws, *values.shape[1:]), kind)
                         draws[name][first + chain, part] = values
             del points
-        return Chains(draws, {name: np.concatenate([each[name] for each in stats]) for name in stats[0]})
+        joined = {name: np.concatenate([each[name] for each in stats]) for name in stats[0]}
+        return Chains(draws, joined, np.concatenate(ends))
 
     def close(self) -> None:
         self._model = None

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import pystaneco as pse
+from pystaneco.core.diagnostics import convergence, sampler_problems
 from pystaneco.core.run import run_laplace, run_nuts
 from pystaneco.engine import watch
 from pystaneco.engine.approximation import Normal
@@ -137,6 +138,26 @@ def test_nuts_takes_over_where_importance_sampling_cannot_serve(parameters, mode
     normal = Normal.at(stan, find_mode(stan, [np.zeros(stan.size)]))
     run = run_nuts(stan, normal, normal.centre, Options(draws=200, importance=True))
     assert "diverging" in run.stats and reason in run.notes["remarks"][0]
+
+
+def test_chains_that_nearly_converge_run_on(engine):
+    """120 draws have at most 250 effective ones, and 4,800 have 400 with a wide margin."""
+    with density("real a; real<lower=0> b;", "a ~ normal(3, 2); b ~ lognormal(0, 1);", engine) as stan:
+        normal = Normal.at(stan, find_mode(stan, [np.zeros(2)]))
+        short = run_nuts(stan, normal, normal.centre, Options(draws=30))
+        longer = run_nuts(stan, normal, normal.centre, Options(draws=30, most_draws=1200))
+        hopeless = run_nuts(stan, normal, normal.centre, Options(draws=30, most_draws=31))
+        enough = run_nuts(stan, normal, normal.centre, Options(draws=2000, most_draws=6000))
+    assert not sampler_problems(convergence(longer.draws), longer.stats, 10)
+    assert "had not converged at 30 draws" in longer.notes["remarks"][0]
+    np.testing.assert_array_equal(longer.draws["a"][:, :30], short.draws["a"])
+    assert longer.draws["a"].mean() == pytest.approx(3, abs=0.5) and longer.stats["lp"].shape == longer.draws["b"].shape
+    assert hopeless.draws["a"].shape == (4, 30) and enough.draws["a"].shape == (4, 2000)
+
+
+def test_only_the_default_number_of_draws_may_be_exceeded():
+    model = pse.SpatialLinear("log(zinc) ~ 1", pse.datasets.load("meuse").samples, coords=("x", "y"))
+    assert model._options().most_draws == 3 * model._options().draws and not model._options(draws=100).most_draws
 
 
 def test_a_stuck_chain_starts_again_with_an_adapted_metric(engine):

@@ -8,8 +8,9 @@ import numpy as np
 
 from pystaneco.arrays import Array, chunks
 from pystaneco.core.diagnostics import MIN_ESS
+from pystaneco.core.nuts import COLD_ITERATIONS
 from pystaneco.core.outputs import Outputs, has_outputs
-from pystaneco.core.run import COLD_ITERATIONS, Run
+from pystaneco.core.run import Run
 from pystaneco.engine.base import ADAPTING, Engine, Options
 from pystaneco.engine.program import Program
 from pystaneco.errors import InputError
