@@ -83,7 +83,8 @@ def _doctor(_: argparse.Namespace) -> None:
     print(f"Cache:    {cache_folder()}")
     print(f"CmdStan:  {cmdstan}")
     print(f"Embedded: stanli {embedded.version()}, which needs no toolchain")
-    print(f'engine="auto" will use: {resolve_engine("auto")}, because {why}.')
+    print('For a shipped program, engine="auto" is the embedded engine, which is quicker and starts at once.')
+    print(f"For an edited one, it will use: {resolve_engine('auto')}, because {why}.")
 
 
 def _install(options: argparse.Namespace) -> None:

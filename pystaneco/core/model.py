@@ -244,7 +244,8 @@ class Model(ABC, Generic[F]):
                 times as many if the chains need them to converge.
             chains: How many chains to run.
             seed: The same seed and engine give the same draws. By default, a fresh one.
-            engine: "cmdstan", "embedded", or "auto" for CmdStan where it is installed.
+            engine: "cmdstan" or "embedded". "auto" is the embedded engine, which is quicker, except for an edited
+                program where CmdStan is installed.
             progress: Whether to show progress.
             warmup: Iterations of tuning. From 150, Stan adapts the metric too.
             target_accept: Stan's `adapt_delta`. Nearer 1, steps are shorter and diverge less.
@@ -304,7 +305,7 @@ class Model(ABC, Generic[F]):
         accept = defaults["target_accept"] if target_accept is None else target_accept
         return Options(
             method=method,
-            engine=resolve_engine(engine),
+            engine=resolve_engine(engine, shipped=not self._edited),
             seed=resolve_seed(seed),
             draws=whole_number(defaults["draws"] if draws is None else draws, "draws"),
             most_draws=3 * defaults["draws"] if draws is None else 0,

@@ -14,11 +14,14 @@ from pystaneco.inputs.checks import choice, listing
 ENGINES = ("auto", "cmdstan", "embedded")
 
 
-def resolve_engine(name: str) -> str:
-    """The engine that `name` stands for on this machine."""
+def resolve_engine(name: str, shipped: bool = False) -> str:
+    """The engine that `name` stands for on this machine.
+
+    The embedded engine is the quicker, but is known to agree with CmdStan only on the shipped programs.
+    """
     if choice(name, ENGINES, "engine") != "auto":
         return name
-    return "embedded" if find_cmdstan().problem else "cmdstan"
+    return "embedded" if shipped or find_cmdstan().problem else "cmdstan"
 
 
 def open_engine(name: str, program: Program, data: Values, announce: bool = False) -> Engine:

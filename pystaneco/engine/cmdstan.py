@@ -8,7 +8,7 @@ parameters' declarations. Where it cannot read even those, CmdStan works alone, 
 import contextlib
 import subprocess
 import tempfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from functools import cached_property
@@ -35,7 +35,7 @@ from pystaneco.engine.embedded import Embedded
 from pystaneco.engine.processes import any_chain_died, kill_processes_using
 from pystaneco.engine.program import Program
 from pystaneco.errors import EngineError, InputError
-from pystaneco.progress import on_screen
+from pystaneco.progress import progress_bar
 
 _DIGITS = 18
 
@@ -196,25 +196,36 @@ class CmdStan(Engine):
         self, starts: Array, inverse_metric: Array | None, warmup: int, options: Options, watch: Watch | None = None
     ) -> Chains:
         inits, keeps_metric = self._inits(starts), inverse_metric is not None and warmup < ADAPTING
-        chains = self._run(
-            self._model.sample,
-            _read_chains,
-            watch,
-            chains=len(starts),
-            parallel_chains=min(options.cores, len(starts)),
-            force_one_process_per_chain=True,
-            seed=options.seed,
-            iter_warmup=warmup,
-            iter_sampling=options.draws,
-            save_warmup=watch is not None and warmup <= LONGEST_WATCHED_WARMUP,
-            adapt_delta=options.target_accept,
-            max_treedepth=options.max_treedepth,
-            inits=inits if len(inits) > 1 else inits[0],
-            metric="dense_e" if inverse_metric is not None and inverse_metric.ndim == 2 else "diag_e",
-            inv_metric=None if inverse_metric is None else {"inv_metric": inverse_metric},
-            show_progress=options.progress and on_screen(),
-            **({"adapt_init_phase": 0, "adapt_metric_window": 0, "adapt_step_size": warmup} if keeps_metric else {}),
-        )
+        saved = warmup if watch and warmup <= LONGEST_WATCHED_WARMUP else 0
+        bar = progress_bar(len(starts) * (saved + options.draws), "Sampling", options.progress)
+
+        def follow(depths: Sequence[Array]) -> None:
+            bar.update(sum(map(len, depths)) - bar.n)
+            if watch:
+                watch(depths)
+
+        with bar:
+            chains = self._run(
+                self._model.sample,
+                _read_chains,
+                follow,
+                chains=len(starts),
+                parallel_chains=min(options.cores, len(starts)),
+                force_one_process_per_chain=True,
+                seed=options.seed,
+                iter_warmup=warmup,
+                iter_sampling=options.draws,
+                save_warmup=saved > 0,
+                adapt_delta=options.target_accept,
+                max_treedepth=options.max_treedepth,
+                inits=inits if len(inits) > 1 else inits[0],
+                metric="dense_e" if inverse_metric is not None and inverse_metric.ndim == 2 else "diag_e",
+                inv_metric=None if inverse_metric is None else {"inv_metric": inverse_metric},
+                show_progress=False,
+                **(
+                    {"adapt_init_phase": 0, "adapt_metric_window": 0, "adapt_step_size": warmup} if keeps_metric else {}
+                ),
+            )
         return replace(chains, ends=self._ends(chains))
 
     def _ends(self, chains: Chains) -> Array | None:

@@ -17,6 +17,7 @@ from pystaneco.resources import cache_folder
 OLDEST = (2, 37)
 _SUFFIX = ".exe" if sys.platform == "win32" else ""
 _INSTALL = "`pystaneco install-cmdstan` installs it."
+_WAIT = 'It takes two or three minutes; engine="embedded" starts at once.'
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def executable(program: Program, announce: bool = False) -> Path:
             if not (os.access(target, os.X_OK) and checksum.is_file() and checksum.read_bytes() == _hash(target)):
                 if announce:
                     cause = "its cached build is damaged" if target.exists() else "this happens once"
-                    print(f"Compiling {program.name} with CmdStan; {cause}.", file=sys.stderr)
+                    print(f"Compiling {program.name} with CmdStan; {cause}. {_WAIT}", file=sys.stderr)
                 _compile(program, target)
                 checksum.write_bytes(_hash(target))
     except OSError as error:

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -127,6 +128,9 @@ def test_cmdstan_reports_a_mistake_at_the_users_line(installation, tmp_path):
 def test_doctor_says_which_engine_and_why(installation, monkeypatch, capsys):
     assert main(["doctor"]) == 0 and resolve_engine("auto") == "cmdstan"
     assert "will use: cmdstan" in capsys.readouterr().out
+    model = pse.SpatialLinear("log(zinc) ~ 1", pse.datasets.load("meuse").samples, coords=("x", "y"))
+    edited = replace(model._program, source=model.stan_code.replace("\nmodel {", "\nmodel {\n  target += 1;"))
+    assert model._options().engine == "embedded" and model._rebuild(stan_file=edited)._options().engine == "cmdstan"
     (installation / "makefile").write_text("CMDSTAN_VERSION := 2.36.0\n")
     main(["doctor"])
     output = capsys.readouterr().out
