@@ -4,9 +4,11 @@ import os
 import pkgutil
 import subprocess
 import sys
+import tempfile
 from importlib import import_module
 from pathlib import Path
 
+from benchmarks import beside
 from benchmarks.harness import CASES, measure
 
 
@@ -14,6 +16,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("cases", nargs="*", help="names or patterns; by default, all")
     parser.add_argument("--engine", default="embedded")
+    parser.add_argument("--beside", help='a commit, or "cmdstan": each case is run that way too')
     parser.add_argument("--list", action="store_true")
     parser.add_argument("--inside", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -29,26 +32,38 @@ def main() -> int:
     if options.list or not names:
         print("\n".join(CASES))
         return 0 if options.list else 1
-    print(
-        "| Case | Seconds | Peak MB | Least ESS | ESS/s | Worst R-hat | Notes |\n" + "|---" * 7 + "|",
-        flush=True,
-    )
-    failed = 0
-    for name in names:
-        command = [
-            sys.executable,
-            "-m",
-            "benchmarks",
-            name,
-            "--engine",
-            options.engine,
-            "--inside",
-            modules[name],
-        ]
+    if options.beside:
+        return _side_by_side(names, options.engine, options.beside)
+    return _alone({name: modules[name] for name in names}, options.engine)
+
+
+def _header(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |\n{'|---' * len(cells)}|", flush=True)
+
+
+def _alone(modules: dict[str, str], engine: str) -> int:
+    _header("Case", "Seconds", "Peak MB", "Least ESS", "ESS/s", "Worst R-hat", "Notes")
+    failed = False
+    for name, module in modules.items():
+        command = [sys.executable, "-m", "benchmarks", name, "--engine", engine, "--inside", module]
         if subprocess.run(command, check=False, env=os.environ | {"MPLBACKEND": "Agg"}).returncode:
-            failed += 1
+            failed = True
             print(f"| {name} | | | | | | failed |", flush=True)
-    return 1 if failed else 0
+    return int(failed)
+
+
+def _side_by_side(names: list[str], engine: str, other: str) -> int:
+    _header("Case", "Seconds", "Peak MB", "Least ESS", f"Seconds, {other}", "Peak MB", "Least ESS", "Ratio of times")
+    failed = False
+    with tempfile.TemporaryDirectory() as folder:
+        there = (beside.ROOT, other) if other == "cmdstan" else (beside.checked_out(other, Path(folder)), engine)
+        for name in names:
+            ours, theirs = beside.figures(name, engine=engine), beside.figures(name, *there)
+            cells = [cell for each in (ours, theirs) for cell in (each.cells() if each else ["did not run", "", ""])]
+            ratio = f"{ours.seconds / theirs.seconds:.2f}" if ours and theirs else ""
+            print(f"| {' | '.join([name, *cells, ratio])} |", flush=True)
+            failed |= ours is None
+    return int(failed)
 
 
 raise SystemExit(main())

@@ -59,7 +59,7 @@ def _against(value: float, target: float | None) -> str:
 
 
 def _mixing(fits: list[Any], seconds: float) -> list[str]:
-    tables = [fit.summary().drop(index=fit._unmonitored()) for fit in fits if fit._has_chains]
+    tables = [fit.summary() for fit in fits if fit._has_chains]
     if not tables:
         return ["", "", ""]
     effective = min(table["ess_bulk"].min() for table in tables)

@@ -46,8 +46,7 @@ def nudged_cases(folder: str, copies: int = 3) -> list[Case]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pse.FitWarning)
         fit = tests.build(tests.table()).fit(seed=0, progress=False, engine="embedded")
-    medians = {label: float(np.median(draws)) for label, draws in fit._labelled.items()}
-    truth = {label: value for label, value in medians.items() if label not in fit._unmonitored()}
+    truth = {label: float(np.median(draws)) for label, draws in fit._labelled.items()}
     return [Case(f"nudged-{seed}", partial(build, seed), truth) for seed in range(1, copies + 1)]
 
 

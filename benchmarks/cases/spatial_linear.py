@@ -32,15 +32,6 @@ case("moss-nuts", seconds=45, megabytes=500)(lambda: _moss("nuts"))
 case("moss-nuts-tenth")(lambda: _moss("nuts", every=10))
 
 
-def _readme(method: str) -> Work:
-    model = pse.SpatialLinear("log(zinc) ~ sqrt(dist)", pse.datasets.load("meuse").samples, coords=("x", "y"))
-    return lambda engine: model.fit(method, seed=1, engine=engine, progress=False)
-
-
-case("meuse-nuts")(lambda: _readme("nuts"))
-case("meuse-importance")(lambda: _readme("importance"))
-
-
 def simulated_survey(sites: int, seed: int = 1) -> pd.DataFrame:
     """A 100 by 100 region. The field is exponential with range 10, from 2,000 random waves."""
     rng = np.random.default_rng(seed)

@@ -113,10 +113,6 @@ class Fit(ABC, Generic[M]):
         """Units by label, or by the part of a label before any bracket."""
         return {}
 
-    def _unmonitored(self) -> list[str]:
-        """Labels whose chains are not expected to agree, such as exchangeable ones."""
-        return []
-
     # What every fit gives
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -135,8 +131,7 @@ class Fit(ABC, Generic[M]):
         """Whether the fit can be trusted: `.ok`, and `.problems` that each say what to try."""
         problems = [*filter(None, [self._edit_problem]), *self._run.problems]
         if self._has_chains:
-            monitored = self._convergence.drop(index=self._unmonitored())
-            problems += sampler_problems(monitored, self._run.stats, self._run.notes["max_treedepth"])
+            problems += sampler_problems(self._convergence, self._run.stats, self._run.notes["max_treedepth"])
         return Diagnosis(problems + self._problems(), self._run.notes.get("remarks", []) + self._remarks())
 
     @cached_property

@@ -1,0 +1,59 @@
+"""A case run twice in a row: as it is, and at an earlier commit or on the other engine."""
+
+import io
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+RELEASE = "58f4c0a"
+
+
+@dataclass(frozen=True)
+class Figures:
+    seconds: float
+    megabytes: float
+    effective: float | None
+    """The least effective sample size, if the case has chains."""
+    notes: str
+
+    def cells(self) -> list[str]:
+        return [f"{self.seconds:.3g}", f"{self.megabytes:,.0f}", f"{self.effective:,.0f}" if self.effective else ""]
+
+
+def checked_out(commit: str, folder: Path) -> Path:
+    """The files of a commit, with the README's case beside its own."""
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    shutil.copy(ROOT / "benchmarks" / "cases" / "readme.py", folder / "benchmarks" / "cases")
+    return folder
+
+
+def figures(case: str, root: Path = ROOT, engine: str = "embedded") -> Figures | None:
+    """A case by the code under `root`; None if it fails there, or is unknown."""
+    command = [sys.executable, "-m", "benchmarks", case, "--engine", engine]
+    ran = subprocess.run(
+        command, cwd=root, env=os.environ | {"PYTHONPATH": str(root)}, capture_output=True, text=True, check=False
+    )
+    if ran.returncode:
+        return None
+    row = ran.stdout.splitlines()[-1].removesuffix("|")
+    _, _, seconds, megabytes, effective, _, _, notes = row.split("|", 7)
+    return Figures(
+        _number(seconds), _number(megabytes), _number(effective) if effective.strip() else None, notes.strip()
+    )
+
+
+def _number(cell: str) -> float:
+    return float(cell.split()[0].replace(",", ""))
+
+
+def lead(ours: Figures, theirs: Figures) -> float:
+    """In effective draws a second, where both have chains; otherwise in time."""
+    draws = ours.effective / theirs.effective if ours.effective and theirs.effective else 1
+    return draws * theirs.seconds / ours.seconds
