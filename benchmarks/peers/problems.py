@@ -27,6 +27,8 @@ class Problem:
     """The last is nutpie's low-rank metric, which suits up to a few thousand parameters."""
     draws: int = 1000
     """In each chain of NUTS, ours or PyMC's."""
+    method: str = "nuts"
+    """Ours."""
     tune: int | None = None
     """PyMC's warm-up, where nutpie's default would be wasteful."""
 
@@ -90,10 +92,13 @@ def _condition(model: Any) -> Inputs:
 
 def _abundance(model: Any) -> Inputs:
     stan = model.stan_data
+    counts = np.zeros((stan["S"], stan["K"]), dtype=int)
+    for kind, level in (("absent", 0), ("between", stan["between_class"]), ("highest", -1)):
+        counts[stan[f"{kind}_cell"] - 1, level] = stan[f"{kind}_count"]
     return {name: stan[name] for name in ("N", "X", "available", "prior_beta_mean", "prior_beta_sd")} | {
         **{name: stan[name] - 1 for name in ("first", "second", "node")},
-        "counts": model._counts.astype(int),
-        "to_user": model._design.to_user,
+        "counts": counts,
+        "to_user": model._survey.design.to_user,
         "prior_gap_rate": stan["prior_cut_gap"][1],
         "prior_variance_rate": stan["prior_spatial_variance"][1],
     }
@@ -147,7 +152,8 @@ def _wetland(small: bool) -> Any:
 
 def _protea(small: bool) -> Any:
     model = protea.simulate_atlas(share=0.004 if small else 0.1).model()
-    return model._rebuild(formula="abundance ~ min07") if small else model
+    model = model._rebuild(formula="abundance ~ min07") if small else model
+    return model._rebuild(priors=model.priors | {"spatial_variance": pse.Prior("exponential", (0.2,))})
 
 
 _COUNTS = ("count_coefficient", "zero_coefficient")
@@ -190,6 +196,7 @@ PROBLEMS = {
         ("advection", "diffusion", *_NOISE),
         ("pymc-low-rank",),
         draws=500,
+        method="importance",
         tune=300,
     ),
 }

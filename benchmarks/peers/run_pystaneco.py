@@ -1,9 +1,11 @@
-"""Our side of a Bayesian problem: the model's own defaults, but for the numbers of chains and draws."""
+"""Our side of a Bayesian problem: the model's own defaults, but for the method and the numbers of chains and draws."""
 
 import sys
 import time
 import warnings
 from pathlib import Path
+
+import numpy as np
 
 import pystaneco as pse
 from benchmarks.peers.exchange import CHAINS, Result, Task
@@ -19,8 +21,10 @@ warnings.simplefilter("ignore", pse.FitWarning)  # the table reports R-hat and d
 started = time.perf_counter()
 check_syntax(model._program)
 compiled = time.perf_counter()
-fit = model._rebuild().fit(chains=CHAINS, draws=problem.draws, seed=1, engine="embedded", progress=False)
+fit = model._rebuild().fit(
+    problem.method, chains=CHAINS, draws=problem.draws, seed=1, engine="embedded", progress=False
+)
 seconds = time.perf_counter() - compiled
 
 draws = {name: fit._run.draws[name] for name in problem.variables}
-Result(compiled - started, seconds, draws, int(fit._run.stats["diverging"].sum())).write(folder)
+Result(compiled - started, seconds, draws, int(np.sum(fit._run.stats.get("diverging", 0)))).write(folder)

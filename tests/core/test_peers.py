@@ -6,6 +6,7 @@ import pytest
 from benchmarks.peers import bayes, race, reml
 from benchmarks.peers.exchange import Result
 from benchmarks.peers.scores import describe, verdict
+from tests.support import dataset
 
 
 def posterior(seed, shift=0.0, width=1.0, apart=0.0):
@@ -34,3 +35,13 @@ def test_a_missing_peer_is_reported_beside_our_row(monkeypatch, tmp_path):
     )
     assert float(ours["Worst R-hat"]) < 1.05 and float(ours["Peak MB"]) > 50
     assert (theirs["Tool"], theirs["Answers"], theirs["Our lead"]) == ("jags", "missing", "")
+
+
+@pytest.mark.filterwarnings("ignore::pystaneco.InputWarning")
+@pytest.mark.parametrize("name", bayes.PROBLEMS)
+def test_every_problem_can_be_handed_to_a_peer(name):
+    problem = bayes.PROBLEMS[name]
+    if needed := {"space-time-counts": "tornado", "abundance": "protea"}.get(name):
+        dataset(needed)
+    inputs = problem.inputs(problem.build(True))
+    assert not any(np.isinf(np.asarray(values, dtype=float)).any() for values in inputs.values())
