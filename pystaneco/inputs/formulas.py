@@ -305,8 +305,10 @@ def _find_levels(spec: Any, as_written: Callable[[Any], str], used: pd.DataFrame
         if len(state["categories"]) < 2:
             raise InputError(f"The term {expression!r} has one observed level, {listing(state['categories'])}.")
         spellings = pd.Series([level for level in state["categories"] if isinstance(level, str)], dtype=object)
-        if len(alike := spellings[spellings.str.casefold().str.replace(" ", "").duplicated(keep=False)]):
-            warn(f"The term {expression!r} has levels that differ only in case or spacing: {listing(alike)}.")
+        plain = spellings.str.normalize("NFKC").str.casefold().str.replace(" ", "").str.rstrip(".")
+        if len(alike := spellings[plain.duplicated(keep=False)]):
+            how = "in case or spacing, or by a full stop"
+            warn(f"The term {expression!r} has levels that differ only {how}: {listing(alike)}.")
         call = re.match(rf"C\(({_NAME})[,)]", expression)
         column = call[1].strip("`") if call else expression
         if column in used:

@@ -111,3 +111,10 @@ def test_a_warm_up_that_would_spoil_the_metric_gets_a_warning():
     with pytest.warns(pse.FitWarning) as caught:
         case.build(case.table()).fit(warmup=150, draws=10, chains=1, max_treedepth=2, seed=1, engine="embedded")
     assert any("replace the metric" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("slip", ["Marsh", "mar sh", "marsh.", "\uff4darsh"])
+def test_a_level_that_is_spelt_in_two_ways_gets_a_warning(slip):
+    habitat = [slip, *(["marsh", "meadow"] * len(MEUSE))][: len(MEUSE)]
+    with pytest.warns(pse.InputWarning, match="differ only in case or spacing"):
+        pse.SpatialLinear("log(zinc) ~ habitat", MEUSE.assign(habitat=habitat), XY)
