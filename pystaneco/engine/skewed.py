@@ -2,6 +2,8 @@
 
 A variance that few groups inform has one long tail, and trades off with others along a curve. So each axis is followed
 out from the mode, with the later axes kept at their best, and its draws take the density that is found on the way.
+Such a variance also sets the spread of others, as in a funnel. So the later axes widen or narrow along it, and where
+they are wide it has more of the mass.
 """
 
 import numpy as np
@@ -16,6 +18,8 @@ _MOST_AXES = 12
 _RUNGS = np.array([0.8, 1.6, 2.6, 4, 6, 9, 14, 22, 35])  # in standard deviations
 _FAR = 4.0  # the same for a normal density that has fallen as far, beyond which draws are too rare to matter
 _STEEPEST = 8.0
+_FASTEST, _FASTEST_IN_ALL = 0.5, 1.0  # of a funnel's widening, in log spread for each standard deviation
+_LEVEL = 3.0  # standard deviations, at which it levels off
 
 
 class Skewed(Approximation):
@@ -24,9 +28,17 @@ class Skewed(Approximation):
         self.problems, self.flat, self.rivals = normal.problems, normal.flat, normal.rivals
         lower, order, _, _ = lapack.dpstrf(normal.inverse_metric, tol=0, lower=True)
         self._peak, self._axes = peak, np.tril(lower)[np.argsort(order)].T
+        self._widening = self._funnels(engine)
         self._paths = [
-            _Path(axis, np.array(behind[:0:-1] + ahead)) for axis, (ahead, behind) in enumerate(self._followed(engine))
+            _Path(axis, np.array(behind[:0:-1] + ahead), self._widening[axis].sum())
+            for axis, (ahead, behind) in enumerate(self._followed(engine))
         ]
+
+    def _funnels(self, engine: Engine) -> Array:
+        """(axis, later axis): how fast the later one's log spread grows along the first, by third derivatives."""
+        slopes = engine.gradients(self._peak + np.vstack([self._axes, -self._axes]))[1] @ self._axes.T
+        rates = np.clip(np.triu(np.mean(np.split(slopes, 2), axis=0).T, 1), -_FASTEST, _FASTEST)
+        return rates / np.maximum(1, np.abs(rates.sum(axis=1, keepdims=True)) / _FASTEST_IN_ALL)
 
     def _followed(self, engine: Engine) -> list[tuple[list[Array], list[Array]]]:
         """For each axis, ahead and behind: points in the axes' terms, led by the signed root of twice the fall."""
@@ -55,18 +67,24 @@ class Skewed(Approximation):
         return list(zip(trails[::2], trails[1::2], strict=True))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        white = rng.standard_normal((count, len(self._peak)))
-        white[:, : len(self._paths)] = 0
-        for path in self._paths:
-            white += path.at(path.draw(count, rng))
+        white, spreads = np.zeros((count, len(self._peak))), np.ones((count, len(self._peak)))
+        for axis, path in enumerate(self._paths):
+            distances = path.draw(count, rng)
+            white += spreads[:, [axis]] * path.at(distances)
+            spreads *= np.exp(np.outer(path.height(distances), self._widening[axis]))
+        rest = slice(len(self._paths), None)
+        white[:, rest] += spreads[:, rest] * rng.standard_normal(white[:, rest].shape)
         return self._peak + white @ self._axes, self._log_density(white)
 
     def _log_density(self, white: Array) -> Array:
-        density = np.zeros(len(white))
+        """The spreads have no term, since the mass that they add to the earlier axes cancels it."""
+        density, spreads = np.zeros(len(white)), np.ones(white.shape)
         for axis, path in enumerate(self._paths):
-            density -= path.root(white[:, axis]) ** 2 / 2
-            white = white - path.at(white[:, axis])
-        return density - np.sum(white**2, axis=1) / 2
+            distances = white[:, axis] / spreads[:, axis]
+            density -= path.root(distances) ** 2 / 2
+            white = white - spreads[:, [axis]] * path.at(distances)
+            spreads *= np.exp(np.outer(path.height(distances), self._widening[axis]))
+        return density - np.sum((white / spreads) ** 2, axis=1) / 2
 
     def pull(self, points: Array, gradients: Array) -> Array:
         white, nudges = np.linalg.solve(self._axes.T, (points - self._peak).T).T, 1e-4 * np.eye(len(self._peak))
@@ -77,19 +95,25 @@ class Skewed(Approximation):
 class _Path:
     """One axis's course, straight between the points at which it was measured, and on beyond them."""
 
-    def __init__(self, axis: int, trail: Array) -> None:
+    def __init__(self, axis: int, trail: Array, widening: float) -> None:
+        self._widening = widening
         trail = np.vstack([trail[0] + (trail[0] - trail[1]), trail, trail[-1] + (trail[-1] - trail[-2])])
         self._roots, self._points, self._distances = trail[:, 0], trail[:, 1:], trail[:, 1 + axis]
 
     def root(self, distances: Array) -> Array:
         return np.interp(distances, self._distances, self._roots)
 
+    def height(self, distances: Array) -> Array:
+        """How far up a funnel each distance is."""
+        return _LEVEL * np.tanh(self.root(distances) / _LEVEL)
+
     def at(self, distances: Array) -> Array:
         return np.column_stack([np.interp(distances, self._distances, column) for column in self._points.T])
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         grid = np.interp(np.linspace(0, len(self._roots) - 1, 2000), np.arange(len(self._roots)), self._distances)
-        masses = np.diff(grid) * np.exp(-(self.root((grid[1:] + grid[:-1]) / 2) ** 2) / 2)
+        middles = (grid[1:] + grid[:-1]) / 2
+        masses = np.diff(grid) * np.exp(self._widening * self.height(middles) - self.root(middles) ** 2 / 2)
         return np.interp(rng.uniform(size=count), np.append(0, np.cumsum(masses)) / masses.sum(), grid)
 
 

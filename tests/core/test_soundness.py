@@ -110,6 +110,17 @@ def test_laplace_follows_a_long_tail_round_a_bend():
         assert_follows_the_bend(run_laplace(stan, normal, Options(draws=20_000)), 0.1)
 
 
+def test_laplace_widens_with_a_funnel_and_follows_its_mass():
+    stan = density("real a; vector[2] b;", "a ~ std_normal(); b ~ normal(0, 0.2 * exp(0.35 * a));")
+    normal = Normal.at(stan, find_mode(stan, [np.zeros(3)]))
+    run = run_laplace(stan, skewed(stan, normal), Options(draws=20_000))
+    a, b = run.draws["a"].ravel(), run.draws["b"][0, :, 0]
+    assert normal.peak[0] == pytest.approx(-0.7, abs=1e-3)
+    for scores in a, b / (0.2 * np.exp(0.35 * a)):
+        assert stats.kstest(scores, "norm").statistic < 0.04
+    assert run.problems == []
+
+
 def test_densities_alone_are_those_that_come_with_gradients():
     stan = density("real a; real b;", "a ~ normal(0, b); b ~ normal(1, 1);")
     points = np.array([[0.3, 1.2], [0.3, -1], [-2, 0.1]])
