@@ -31,6 +31,12 @@ class Run:
         """Keep something that `diagnose()` should show, though it is no problem."""
         self.notes["remarks"] = [*self.notes.get("remarks", []), *remarks]
 
+    def pooled(self, count: int) -> "Run":
+        """So many of the draws, evenly spread, as one chain with no statistics: the form of `method="laplace"`."""
+        joined = {name: np.concatenate(values) for name, values in self.draws.items()}
+        draws = {name: values[None, evenly_spaced(len(values), count)] for name, values in joined.items()}
+        return Run(draws, {}, self.problems, self.notes)
+
 
 def stan_labels(draws: dict[str, Array]) -> dict[str, Array]:
     """Stan's small variables under their own names, for a caller that has no summary."""
