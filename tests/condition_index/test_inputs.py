@@ -1,5 +1,7 @@
 """Bad input, and changes to the input that must not change a result."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +15,8 @@ TABLE = survey()
 
 
 def laplace(model):
-    with quiet():
+    """By the normal approximation, whose draws move smoothly with the data as chains' do not."""
+    with quiet(), patch("pystaneco.models.condition_index.model.FEW_SITES", 0):
         return model.fit("laplace", draws=50, seed=1, progress=False)
 
 
@@ -65,6 +68,7 @@ def test_too_many_sites_are_refused_with_the_way_out():
         build(table, neighbours=2).fit("laplace")
 
 
+@pytest.mark.stochastic
 def test_a_survey_too_large_for_a_dense_metric_starts_cold(base, monkeypatch):
     monkeypatch.setattr("pystaneco.models.condition_index.model.MAX_DENSE_SITES", 10)
     with quiet():
@@ -84,6 +88,7 @@ def test_bad_requests_of_a_fit(base):
         base.model.simulate({"sill": -1})
 
 
+@pytest.mark.stochastic
 def test_a_weak_first_metric_gets_a_warning_that_names_a_better_one():
     table = survey(sites=80).assign(depth=np.random.default_rng(0).normal(size=84))
     with pytest.warns(pse.InputWarning, match="first metric, 'depth'.*Put 'mean_c' first"):
@@ -117,6 +122,7 @@ def test_a_fold_keeps_a_class_that_it_does_not_see():
         assert fold.stan_data["T"] == 3
 
 
+@pytest.mark.stochastic
 def test_values_that_agree_exactly_are_refused_unless_a_prior_bounds_their_noise():
     twice = pd.concat([TABLE[:26], TABLE[10:16]], ignore_index=True)
     with pytest.raises(pse.InputError, match="repeat an earlier row's value of 'mean_c'"):
@@ -127,6 +133,7 @@ def test_values_that_agree_exactly_are_refused_unless_a_prior_bounds_their_noise
     assert bounded.summary().loc["variance(mean_c)", "lower"] > 1
 
 
+@pytest.mark.stochastic
 def test_unrelated_metrics_are_named(base):
     angle = np.arange(30) * 2 * np.pi / 30
     table = TABLE.assign(a=np.sin(3 * angle), b=np.cos(7 * angle), c=np.sin(11 * angle))
@@ -140,6 +147,7 @@ def test_two_classes_fix_every_ordinal_variance():
     assert [label for label in labels if label.startswith(("variance", "threshold"))] == ["variance(mean_c)"]
 
 
+@pytest.mark.stochastic
 def test_missing_covariates_can_be_dropped_and_missing_metrics_stay(base):
     with pytest.warns(pse.InputWarning, match="Dropped 1 of 30"):
         assert 103 not in build(changed("elevation", 103, np.nan), missing="drop").data.index
@@ -150,6 +158,7 @@ def test_positions_that_differ_by_rounding_are_one_site():
     assert build(changed("x", 126, TABLE.loc[100, "x"] + 1e-13)).stan_data["S"] == 26
 
 
+@pytest.mark.stochastic
 def test_units_labels_and_row_order_change_nothing(base):
     numbers = dict(zip(LEVELS, (3, 4, 5, 6), strict=True))
     table = TABLE.assign(
@@ -167,6 +176,7 @@ def test_units_labels_and_row_order_change_nothing(base):
     np.testing.assert_allclose(other.metric_weights(), base.metric_weights(), atol=0.01)
 
 
+@pytest.mark.stochastic
 def test_a_geodataframe_in_degrees_is_projected(base):
     geopandas = pytest.importorskip("geopandas")
     points = geopandas.points_from_xy(30 + TABLE["x"] / 111.195, TABLE["y"] / 111.195, crs=4326)

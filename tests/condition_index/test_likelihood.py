@@ -175,9 +175,9 @@ def test_both_routes_of_the_results_give_the_plain_likelihood():
         values, draws = natural(model, stan, point)[0], {k: v[None] for k, v in stan.constrain(point[None]).items()}
     kept = {name: draws[name] for name in draws if name not in model._working}
     fit = model._make_fit(Run(kept, notes={"method": "laplace", "engine": "embedded", "seed": 1, "prior_only": False}))
-    field, condition, parts = fit._at_the_data(np.arange(1))
+    field, (condition, *parts) = fit._usual.field, fit._usual.measurements(model._fitted)
     expected = plain_likelihood(model.data, model._survey.names, values, condition.mean(field)[0])
-    by_stan = fit._equations(np.arange(1)).log_likelihood(model._fitted, field)
+    by_stan = fit._usual.log_likelihood(model._fitted, field)
     assert by_stan.sum() == pytest.approx(expected)
     masses = [part.log_mass(field, y) for part, y in zip(parts, model._survey.values.T, strict=True)]
     np.testing.assert_allclose(sum(masses), by_stan, atol=1e-9)

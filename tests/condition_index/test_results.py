@@ -41,7 +41,7 @@ def test_known_values_are_recovered(fit):
 
 @pytest.mark.stochastic
 def test_ranks_are_those_of_the_draws_with_revisits_counted_once(fit):
-    table, draws = fit.condition(share=0.1), fit._fitted_condition(np.arange(300))[:, :120]
+    table, draws = fit.condition(share=0.1), fit._usual.fitted_condition[:, :120]
     ranks = stats.rankdata(-draws, axis=1)
     expected = np.column_stack([draws.mean(0), ranks.mean(0), np.mean(ranks <= 12, 0), np.mean(ranks > 108, 0)])
     np.testing.assert_allclose(table[["estimate", "rank", "p_top", "p_bottom"]][:120], expected)

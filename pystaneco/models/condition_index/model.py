@@ -1,19 +1,19 @@
 """The condition index and its fit."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pystaneco.arrays import Array, chunks
+from pystaneco.arrays import Array
 from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import Model
 from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior, Priors
 from pystaneco.core.run import Run, evenly_spaced
-from pystaneco.core.summaries import by_response, summarise_draws, tails
+from pystaneco.core.summaries import summarise_draws, tails
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import open_quickest
@@ -24,17 +24,14 @@ from pystaneco.inputs.formulas import formula_columns, split_formula
 from pystaneco.inputs.ordinal import OrdinalScale, labelled_columns
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.condition_index import program, results
-from pystaneco.models.condition_index.approximate import centred_normal
+from pystaneco.models.condition_index.approximate import centred_normal, short_chains
 from pystaneco.models.condition_index.calibration import ThresholdCalibration, calibrate
 from pystaneco.models.condition_index.data import Rows, Survey
-from pystaneco.models.condition_index.measurement import Measurement, log_mass, shared_draws
 from pystaneco.models.condition_index.metrics import Ordinal, declare_scales, lay_out
 from pystaneco.models.condition_index.outputs import Equations
 from pystaneco.models.condition_index.process import Process
+from pystaneco.models.condition_index.results import Posterior
 from pystaneco.resources import PathLike
-
-if TYPE_CHECKING:
-    from plotnine import ggplot
 
 USED_DRAWS = 1000
 INTEGRATED_DRAWS = 500
@@ -59,18 +56,7 @@ class ConditionIndex(Model["ConditionIndexFit"]):
     """
 
     _programs = ("condition_index",)
-    _working = (
-        "unit_beta",
-        "unit_sill",
-        "middle",
-        "size",
-        "level",
-        "slope",
-        "free_variance",
-        "gap",
-        "z",
-        "total_log_lik",
-    )
+    _working = (*program.SAMPLED, "middle", "size", "total_log_lik")
 
     def __init__(
         self,
@@ -97,7 +83,7 @@ class ConditionIndex(Model["ConditionIndexFit"]):
         process = Process(self._row_positions(), neighbours)
         self._survey = Survey(self.data, lay_out(responses, scales, shared), shared, terms, process)
         self._warm = len(process.points) <= MAX_DENSE_SITES
-        draws, accept = (1500, 0.95) if len(process.points) <= FEW_SITES else (750, 0.8)
+        draws, accept = (1500, 0.95) if len(process.points) <= FEW_SITES else (500, 0.8)
         self._nuts_defaults = {"draws": draws, "warmup": 80 if self._warm else None, "target_accept": accept}
         self._arguments = {
             "formula": formula,
@@ -148,6 +134,11 @@ class ConditionIndex(Model["ConditionIndexFit"]):
             raise InputError(f'method="laplace" takes at most {MAX_DENSE_SITES:,} sites. Use method="nuts".')
         return None
 
+    def _run(self, options: Options) -> Run:
+        if options.method == "laplace" and len(self._survey.process.points) <= FEW_SITES:
+            return short_chains(super()._run, options, self._label)
+        return super()._run(options)
+
     def _make_fit(self, run: Run) -> "ConditionIndexFit":
         return ConditionIndexFit(self, run)
 
@@ -197,7 +188,7 @@ class ConditionIndexFit(Fit[ConditionIndex]):
     Predictions and replicates give an ordinal metric as its class, counting from 0.
     """
 
-    _last: tuple[Array, Equations] | None = None
+    _last: tuple[Array, Posterior] | None = None
 
     @checks_keywords
     def condition(self, new: TableLike | None = None, level: float = 0.95, share: float = 0.25) -> pd.DataFrame:
@@ -208,26 +199,13 @@ class ConditionIndexFit(Fit[ConditionIndex]):
         unvisited site is ranked as if it alone had joined them.
         """
         tails(level)
-        share, table, index = fraction(share, "share"), self._table(new), self._thinned(USED_DRAWS)
-        reference = self._fitted_condition(index)[:, self._ranked_rows]
-        tables = []
-        for (part, *_), mean, variance in self._moments(table, index):
-            ranks = results.ranks(part.mean(shared_draws(mean, variance)), reference, level, share)
-            tables.append(part.summarise(mean, variance, "mean", level).join(ranks))
-        return with_geometry(pd.concat(tables).set_axis(table.index), table)
+        share, table = fraction(share, "share"), self._table(new)
+        return with_geometry(self._usual.ranked(self.model._rows(table), level, share).set_axis(table.index), table)
 
     def class_probabilities(self, new: TableLike | None = None) -> pd.DataFrame:
         """The chance of each class on a further visit. `result["cover"]` is rows by that metric's levels."""
-        table, scales = self._table(new), [metric.scale for metric in self._survey.metrics if metric.scale]
-        if not scales:
-            raise InputError("This model has no ordinal metric.")
-        chances = [
-            np.hstack([part.class_probabilities(mean, variance) for part in parts if part.edges is not None])
-            for parts, mean, variance in self._moments(table, self._thinned(USED_DRAWS))
-        ]
-        labels = [(scale.column, level) for scale in scales for level in scale.levels]
-        columns = pd.MultiIndex.from_tuples(labels, names=["metric", "level"])
-        return with_geometry(pd.DataFrame(np.vstack(chances), index=table.index, columns=columns), table)
+        table = self._table(new)
+        return with_geometry(self._usual.class_probabilities(self.model._rows(table)).set_axis(table.index), table)
 
     def metric_weights(self, level: float = 0.95) -> pd.DataFrame:
         """Each metric's `correlation` with condition and its `contribution`, with `_lower` and `_upper` limits.
@@ -245,12 +223,7 @@ class ConditionIndexFit(Fit[ConditionIndex]):
 
         `loss` is in the metric's own latent units, and `scaled_loss` is in units of its noise variance.
         """
-        (field, _, parts), rng, errors = self._at_the_data(self._affordable), self._rng("loss"), {}
-        for name, part, values in zip(self._survey.names, parts, self._survey.values.T, strict=True):
-            squares = part.squared_errors(field, values, rng)
-            errors[name] = np.array([squares.ravel(), (squares / part.noise_sd**2).ravel()])
-        medians = [np.median(values, axis=1) for values in [*errors.values(), np.hstack(list(errors.values()))]]
-        return pd.DataFrame(medians, pd.Index([*errors, "overall"], name="metric"), ["loss", "scaled_loss"])
+        return self._affordable.loss(self._rng("loss"))
 
     @checks_keywords
     def calibrate_thresholds(
@@ -275,8 +248,7 @@ class ConditionIndexFit(Fit[ConditionIndex]):
         scale = OrdinalScale.declare(model.data, classes, declared)
         if {metric, classes} & {column for fitted in self._survey.metrics for column in fitted.response.columns}:
             warn(f"Condition was fitted to {metric!r} or its classes, which makes this circular. Refit without them.")
-        condition = self._fitted_condition(self._thinned(USED_DRAWS)).mean(axis=0)
-        return calibrate(model.data, condition, metric, scale, by, reference)
+        return calibrate(model.data, self._usual.fitted_condition.mean(axis=0), metric, scale, by, reference)
 
     @property
     def _survey(self) -> Survey:
@@ -295,117 +267,52 @@ class ConditionIndexFit(Fit[ConditionIndex]):
             "field": {"site": None},
         }
 
+    def _at(self, index: Array) -> Posterior:
+        """The last is kept, since bringing draws to Stan's scale takes longer than most results."""
+        if (last := self._last) is None or not np.array_equal(last[0], index):
+            found = Posterior(self._survey, self.model._fitted, self._outputs(index), self._draws("field", index))
+            last = self._last = index, found
+        return last[1]
+
+    @property
+    def _usual(self) -> Posterior:
+        return self._at(self._thinned(USED_DRAWS))
+
+    @property
+    def _affordable(self) -> Posterior:
+        """For results that hold a number for every draw, row and metric."""
+        return self._at(self._thinned(int(np.clip(4e6 / self._survey.values.size, 100, USED_DRAWS))))
+
+    @cached_property
+    def _correlations(self) -> tuple[Array, Array]:
+        return self._affordable.correlations(not self._run.notes["prior_only"], self._rng("latent"))
+
+    def _predict(self, new: pd.DataFrame, target: str, level: float) -> pd.DataFrame:
+        return self._usual.predict(self.model._rows(new), target, level).set_axis(new.index)
+
+    def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
+        return self._at(index).draw(self.model._fitted, self._at(index).field, rng)
+
+    def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        return self._at(index).held_out(self.model._rows(new, self.model._responses(new).to_numpy()), rng)
+
+    def _log_likelihood(self, index: Array) -> Array:
+        return self._at(index[evenly_spaced(len(index), min(len(index), INTEGRATED_DRAWS))]).left_out()
+
     def _deviance(self) -> tuple[float, float, str]:
-        """Of the metrics given condition, against the posterior means of their means, noise and thresholds."""
-        field, _, parts = self._at_the_data(self._affordable)
-        deviance = -2 * self._equations(self._affordable).log_likelihood(self.model._fitted, field).sum(axis=1).mean()
-        central = -2 * log_mass([part.averaged(field) for part in parts], field[:1], self._survey.values).sum()
-        return deviance, deviance - central, "given condition"
+        return *self._affordable.deviance(), "given condition"
 
     def _problems(self) -> list[str]:
         if self._run.notes["prior_only"] or self._run.notes["edited"] or len(self._survey.names) < 2:
             return []
-        field, _, parts = self._at_the_data(self._thinned(100))
-        return results.weak_metrics(parts, field, self._survey.values, self._survey.names)
-
-    @property
-    def _affordable(self) -> Array:
-        """Draws for results that hold a number for every draw, row and metric."""
-        return self._thinned(int(np.clip(4e6 / self._survey.values.size, 100, USED_DRAWS)))
-
-    @property
-    def _identities(self) -> Array:
-        """What tells rows apart. Visits to one place count apart only if their covariates differ."""
-        return np.column_stack([*self.model._fitted.extra.values(), self.model._fitted.x, self._survey.process.site])
-
-    @cached_property
-    def _ranked_rows(self) -> Array:
-        return np.unique(self._identities, axis=0, return_index=True)[1]
-
-    @cached_property
-    def _correlations(self) -> tuple[Array, Array]:
-        order = np.lexsort([*self._survey.values.T, *self._identities.T])  # not the user's order
-        (field, condition, parts), rng = self._at_the_data(self._affordable, order), self._rng("latent")
-        values = (self.model._fitted.unobserved() if self._run.notes["prior_only"] else self.model._fitted).values
-        latent = [part.latent(field, column, rng) for part, column in zip(parts, values[order].T, strict=True)]
-        return results.correlations(np.stack(latent, axis=-1), condition.mean(field))
-
-    def _equations(self, index: Array) -> Equations:
-        """The last are kept, since bringing draws to Stan's scale takes longer than most results."""
-        if (last := self._last) is None or not np.array_equal(last[0], index):
-            last = self._last = index, Equations(self._survey, self.model._fitted, self._outputs(index))
-        return last[1]
-
-    def _fitted_field(self, index: Array) -> Array:
-        return self._draws("field", index)[:, self._survey.process.site]
-
-    def _fitted_condition(self, index: Array) -> Array:
-        return self._equations(index).condition(self.model._fitted, self._fitted_field(index))
-
-    def _at_the_data(self, index: Array, rows: Any = slice(None)) -> tuple[Array, Measurement, list[Measurement]]:
-        """For the fitted rows: the field, condition, and each metric."""
-        condition, *parts = self._equations(index).measurements(self.model._fitted[rows])
-        return self._fitted_field(index)[:, rows], condition, parts
-
-    def _moments(self, table: pd.DataFrame, index: Array) -> Iterator[tuple[list[Measurement], Array, Array]]:
-        """For chunks of rows: condition and the metrics, and the field's mean and variance given each draw."""
-        equations, rows, fields = self._equations(index), self.model._rows(table), self._draws("field", index)
-        for part in chunks(len(rows), len(index)):
-            mean, variance = self._survey.process.krige(equations.correlation, rows.positions[part], fields)
-            for few in chunks(mean.shape[1], len(index) * len(self._survey.names)):
-                yield equations.measurements(rows[part][few]), mean[:, few], variance[:, few]
-
-    def _predict(self, new: pd.DataFrame, target: str, level: float) -> pd.DataFrame:
-        tables = []
-        for (_, *parts), mean, variance in self._moments(new, self._thinned(USED_DRAWS)):
-            summaries = [part.summarise(mean, variance, target, level) for part in parts]
-            tables.append(by_response(dict(zip(self._survey.names, summaries, strict=True))))
-        return pd.concat(tables).set_axis(new.index)
-
-    def _replicate(self, index: Array, rng: np.random.Generator) -> Array:
-        return self._equations(index).draw(self.model._fitted, self._fitted_field(index), rng)
-
-    def _held_out(self, new: pd.DataFrame, index: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        equations, rows = self._equations(index), self.model._rows(new, self.model._responses(new).to_numpy())
-        mean, variance = self._survey.process.krige(equations.correlation, rows.positions, self._draws("field", index))
-        density = equations.integrated(rows, list(np.arange(len(rows))[:, None]), mean, variance)
-        return equations.draw(rows, rng.normal(mean, np.sqrt(variance)), rng), density
-
-    def _log_likelihood(self, index: Array) -> Array:
-        """Each visit's likelihood, with its site's field integrated out given the other sites and visits.
-
-        Given its own field, a visit is too influential for importance sampling to leave it out.
-        """
-        index = index[evenly_spaced(len(index), min(len(index), INTEGRATED_DRAWS))]
-        equations = self._equations(index)
-        moments = self._survey.process.conditionals(equations.correlation, self._draws("field", index))
-        return equations.given_other_visits(*moments)[:, ~np.isnan(self._survey.values).all(axis=1)]
+        return self._at(self._thinned(100)).weak_metrics()
 
     def _plotters(self) -> Plotters:
         from pystaneco.models.condition_index import plots
 
-        def condition_map(
-            _: Any, new: TableLike | None = None, value: str = "estimate", share: float = 0.25
-        ) -> "ggplot":
-            """A column of `fit.condition`, at the fitted sites or the rows of `new`."""
-            table, value = self._table(new), choice(value, plots.MAPPED, "value")
-            values = self.condition(table, share=share)[value].to_numpy()
-            return plots.condition_map(self.model._coordinates, table, values, value, share)
-
-        def ranks(_: Any, level: float = 0.95, share: float = 0.25) -> "ggplot":
-            """Each site's mean rank and its interval, coloured by whether it is likely to be at either end."""
-            return plots.ranks(pd.DataFrame(self.condition(None, level, share)).iloc[self._ranked_rows], level, share)
-
-        def weights(_: Any, level: float = 0.95) -> "ggplot":
-            """Each metric's correlation with condition and its contribution to the index."""
-            return plots.weights(self.metric_weights(level), level)
-
-        def thresholds(_: Any, level: float = 0.95) -> "ggplot":
-            """The condition at which each ordinal metric is as likely to be above a boundary as below it."""
-            table = results.boundaries(
-                self._survey.metrics, *self._at_the_data(self._thinned(self._draw_count), [0])[1:], level
-            )
-            return plots.thresholds(table, self._fitted_condition(self._thinned(200)).mean(axis=0), level)
-
-        kinds: Plotters = {"map": condition_map, "ranks": ranks, "weights": weights}
-        return kinds | ({"thresholds": thresholds} if self._survey.boundaries else {})
+        kinds: Plotters = {
+            "map": partial(plots.condition_map, self.model._coordinates),
+            "ranks": partial(plots.ranks, self._usual),
+            "weights": plots.weights,
+        }
+        return kinds | ({"thresholds": partial(plots.thresholds, self._usual)} if self._survey.boundaries else {})

@@ -56,9 +56,8 @@ class Equations:
         found = self._with(field)(["Z_draw", "threshold"], rng, **self._changes(_AT_FIELD, rows.unobserved(), []))
         values = found["Z_draw"]
         for j in np.flatnonzero(self.survey.ordinal):
-            values[..., j] = np.sum(
-                values[..., [j]] > found["threshold"][:, None, self.survey.metrics[j].thresholds], -1
-            )
+            own = found["threshold"][:, None, self.survey.metrics[j].thresholds]
+            values[..., j] = np.sum(values[..., [j]] > own, axis=-1)
         return values
 
     def log_likelihood(self, rows: Rows, field: Array) -> Array:

@@ -1,13 +1,17 @@
 """Plots of a condition index."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import plotnine as p9
 
-from pystaneco.arrays import Array
 from pystaneco.core.maps import by_panel, draw_map, sequential_fill
 from pystaneco.core.plots import BLUE, COLOURS, ORANGE, in_order, palette, theme
+from pystaneco.inputs.checks import choice
 from pystaneco.inputs.coordinates import Coordinates
+from pystaneco.inputs.tables import TableLike, as_table
+from pystaneco.models.condition_index.results import Posterior
 
 MAPPED = {
     "estimate": "Condition",
@@ -18,13 +22,19 @@ MAPPED = {
 }
 
 
-def condition_map(coordinates: Coordinates, rows: pd.DataFrame, values: Array, value: str, share: float) -> p9.ggplot:
-    fill = sequential_fill(MAPPED[value].format(share), "viridis_r" if value == "rank" else "viridis")
-    return draw_map(coordinates, rows, by_panel({"": values}), fill)
+def condition_map(
+    coordinates: Coordinates, fit: Any, new: TableLike | None = None, value: str = "estimate", share: float = 0.25
+) -> p9.ggplot:
+    """A column of `fit.condition`, at the fitted sites or the rows of `new`."""
+    rows, title = fit.model.data if new is None else as_table(new, "new"), MAPPED[choice(value, MAPPED, "value")]
+    values = by_panel({"": fit.condition(rows, share=share)[value]})
+    fill = sequential_fill(title.format(share), "viridis_r" if value == "rank" else "viridis")
+    return draw_map(coordinates, rows, values, fill)
 
 
-def ranks(table: pd.DataFrame, level: float, share: float) -> p9.ggplot:
-    table = table.sort_values("rank")
+def ranks(posterior: Posterior, fit: Any, level: float = 0.95, share: float = 0.25) -> p9.ggplot:
+    """Each site's mean rank and its interval, coloured by whether it is likely to be at either end."""
+    table = pd.DataFrame(fit.condition(None, level, share)).iloc[posterior.ranked_rows].sort_values("rank")
     groups = [f"Top {share:.0%}", "Neither", f"Bottom {share:.0%}"]
     group = np.select([table["p_top"] > 0.5, table["p_bottom"] > 0.5], groups[::2], groups[1])
     table = table.assign(order=np.arange(1, len(table) + 1), group=pd.Categorical(group, groups))
@@ -39,8 +49,9 @@ def ranks(table: pd.DataFrame, level: float, share: float) -> p9.ggplot:
     )
 
 
-def weights(table: pd.DataFrame, level: float) -> p9.ggplot:
-    table, panels = table.sort_values("contribution"), []
+def weights(fit: Any, level: float = 0.95) -> p9.ggplot:
+    """Each metric's correlation with condition and its contribution to the index."""
+    table, panels = fit.metric_weights(level).sort_values("contribution"), []
     for name, title, unit in (("correlation", "Correlation with condition", 1), ("contribution", "Share (%)", 100)):
         values = unit * table[[name, f"{name}_lower", f"{name}_upper"]].set_axis(["mean", "lower", "upper"], axis=1)
         panels.append(values.reset_index().assign(panel=title))
@@ -56,7 +67,9 @@ def weights(table: pd.DataFrame, level: float) -> p9.ggplot:
     )
 
 
-def thresholds(rows: pd.DataFrame, sites: Array, level: float) -> p9.ggplot:
+def thresholds(posterior: Posterior, _: Any, level: float = 0.95) -> p9.ggplot:
+    """The condition at which each ordinal metric is as likely to be above a boundary as below it."""
+    rows, sites = posterior.boundaries(level), posterior.fitted_condition.mean(axis=0)
     rows = rows.assign(metric=in_order(rows["metric"]), boundary=in_order(rows["boundary"]))
     reach = np.ptp(sites)  # a weak metric's boundaries lie far from every site
     limits = max(rows["lower"].min(), sites.min() - reach), min(rows["upper"].max(), sites.max() + reach)

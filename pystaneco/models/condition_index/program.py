@@ -13,6 +13,8 @@ from pystaneco.models.condition_index.data import Rows, Survey
 from pystaneco.models.condition_index.metrics import observations
 from pystaneco.models.condition_index.sketch import site_totals
 
+SAMPLED = ("unit_beta", "unit_sill", "level", "slope", "free_variance", "gap", "z")
+"""The parameters that are in the sampler's units."""
 _KINDS = ("intercept", "loading", "variance")
 
 
@@ -48,13 +50,11 @@ def stan_data(survey: Survey, rows: Rows, priors: Mapping[str, Prior]) -> dict[s
     return {
         **row_data(survey, rows),
         **survey.process.stan_data(),
-        **dict(
-            zip(
-                "JPVTG",
-                (len(survey.names), len(survey.terms), len(survey.varying), *survey.gaps_below.shape),
-                strict=True,
-            )
-        ),
+        "J": len(survey.names),
+        "P": len(survey.terms),
+        "V": len(survey.varying),
+        "T": len(survey.boundaries),
+        "G": survey.gaps_below.shape[1],
         **{name: getattr(survey, name) for name in ("last_threshold", "centre", "unit", "gaps_below")},
         "X_sd": survey.term_sd,
         "varying": survey.varying + 1,
