@@ -25,6 +25,7 @@ def test_stl_finds_a_known_trend_and_season_across_a_long_gap():
     assert parts["date"].iloc[[0, -1]].tolist() == table["date"].agg(["min", "max"]).tolist()
 
 
+@pytest.mark.stochastic
 def test_class_curves_average_the_sites_that_have_two_years():
     model = mixture(samples(48).query("site != 'e' or date < '2016-06'"))
     fit, parts = em(model), model.decompose()
@@ -52,6 +53,7 @@ def test_em_recovers_labels_baselines_and_separate_noise():
     assert fit.summary()[["sd", "lower", "upper"]].isna().all(axis=None)
 
 
+@pytest.mark.stochastic
 def test_em_stops_at_the_fixed_point_of_the_penalised_step_and_at_a_maximum():
     """Site e has no samples, so only its shares and its neighbours speak for it."""
     table = samples(36)
@@ -80,6 +82,7 @@ def test_em_stops_at_the_fixed_point_of_the_penalised_step_and_at_a_maximum():
             assert log_likelihood(estimates.mask(estimates.index == label, estimates * factor)) < best, label
 
 
+@pytest.mark.stochastic
 def test_em_estimates_the_coupling_by_pseudo_likelihood():
     listed = sites().assign(forest=1.0, arable=0.9, urban=0.8)
     graph = pd.DataFrame(map(list, ["ab", "bh", "cd", "de", "fg", "hc", "ef", "bc", "ad", "dg"]))
@@ -101,6 +104,7 @@ def test_em_says_when_a_land_use_has_no_site():
     assert np.isfinite(fit.predict()).all(axis=None)
 
 
+@pytest.mark.stochastic
 def test_an_em_fit_saves_predicts_and_plots(tmp_path):
     fit = em(mixture())
     copy, new = (
@@ -136,6 +140,7 @@ def test_the_lumped_regression_needs_more_sites_than_land_uses():
         mixture(samples().query("site < 'd'")).lumped()
 
 
+@pytest.mark.stochastic
 def test_the_methods_side_by_side():
     model = mixture(priors={"coupling": "gamma(2, 2)"})
     with quiet():

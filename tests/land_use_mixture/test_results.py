@@ -85,6 +85,7 @@ def test_an_unmonitored_site_is_predicted_from_its_shares_and_neighbours(fit, ro
     assert density == pytest.approx(np.mean(np.abs(values - 1) < 0.05) / 0.1, rel=0.08)
 
 
+@pytest.mark.stochastic
 def test_the_limit_is_in_the_measured_units(fit):
     new = fit.model.data.iloc[::200]
     for target, tolerance in (("observation", 1e-8), ("mean", 1 / 500)):
@@ -94,6 +95,7 @@ def test_the_limit_is_in_the_measured_units(fit):
         fit.exceedance(-1)
 
 
+@pytest.mark.stochastic
 def test_a_forecast_grows_less_sure(fit):
     new = pd.DataFrame({"site": "a", "date": ["2017-06-05", "2018-06-04", "2021-06-07"]})
     assert (fit.predict(new, "mean")["sd"].diff().dropna() > 0.03).all()
@@ -112,6 +114,7 @@ def test_a_given_graph_cannot_place_a_new_site():
     assert estimate == pytest.approx(totals @ [0.3, 0.3, 0.4])
 
 
+@pytest.mark.stochastic
 def test_chains_that_group_the_sites_differently_are_reported(fit):
     assert not any("group the sites" in problem for problem in fit.diagnose().problems)
     labels = fit._run.draws["land_use"].copy()
@@ -138,6 +141,7 @@ def test_shares_that_cannot_tell_two_land_uses_apart_leave_the_names_open():
     assert fit.summary().loc["baseline(forest)", "sd"] == pytest.approx(0.65, abs=0.1)
 
 
+@pytest.mark.stochastic
 def test_the_units_of_the_response_only_rescale_the_fit():
     logs = np.log(samples()["nitrate"])
     models = (

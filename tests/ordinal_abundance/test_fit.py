@@ -121,6 +121,7 @@ def test_maps_are_summaries_of_each_draws_values(fit):
     assert predicted["upper"] == np.searchsorted(recorded.cumsum(), 0.9)
 
 
+@pytest.mark.stochastic
 def test_the_regional_mean_is_the_mean_of_the_cells(fit):
     regional = fit.regional_abundance(MIDPOINTS)["estimate"]
     for kind in ("potential", "transformed", "lost"):

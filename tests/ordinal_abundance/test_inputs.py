@@ -58,6 +58,7 @@ def test_bad_input_is_named(options, message):
         build(**options)
 
 
+@pytest.mark.stochastic
 def test_absences_in_a_fully_transformed_cell_say_nothing():
     cell = CELLS["cell"][1]
     cells = changed(CELLS, 1, "intact", 0)
@@ -75,6 +76,7 @@ def test_missing_values():
     assert_same_data(dropped, build(SITES[SITES["cell"] != CELLS["cell"][0]], CELLS[1:], graph=dropped.neighbours()))
 
 
+@pytest.mark.stochastic
 def test_an_unobserved_level_stays_on_the_scale():
     with pytest.warns(pse.InputWarning, match="never takes 'carpet'"):
         fit = short_fit(build(levels=[*LEVELS, "carpet"]))
@@ -124,6 +126,7 @@ def test_cells_at_one_point_share_their_effect():
     assert effect.iloc[-1] == effect[6] != effect[7]
 
 
+@pytest.mark.stochastic
 def test_components_sum_to_zero_and_may_have_no_data():
     mainland = CELLS["x"] < 5
     fit = short_fit(build(SITES[SITES["cell"].isin(CELLS["cell"][mainland])]))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError, warn
-from pystaneco.geometry.graphs import Graph, voronoi_graph
+from pystaneco.geometry.graphs import voronoi_graph
 from pystaneco.inputs.checks import complete_rows, listing, numbers, reject_rows
 from pystaneco.inputs.coordinates import Coordinates
 from pystaneco.inputs.labels import label_codes
@@ -78,7 +78,3 @@ class Catchments:
         assert self.points is not None
         edges = voronoi_graph(np.vstack([self.points, point])).edges
         return edges[edges[:, 1] == len(self.names), 0]
-
-    def voronoi(self) -> Graph:
-        assert self.points is not None
-        return voronoi_graph(self.points)

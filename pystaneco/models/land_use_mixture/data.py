@@ -10,7 +10,7 @@ import pandas as pd
 
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError
-from pystaneco.geometry.graphs import Graph, edge_list_graph
+from pystaneco.geometry.graphs import Graph, edge_list_graph, voronoi_graph
 from pystaneco.inputs.censoring import CensoredResponse, censored_response, table_with_limits
 from pystaneco.inputs.checks import complete_rows, listing, positive, reject_rows, whole_number
 from pystaneco.inputs.coordinates import Coordinates, coordinate_columns, has_geometry
@@ -103,7 +103,8 @@ class Network:
     def graph(self) -> Graph:
         if self.edges is not None:
             return edge_list_graph(self.edges, self.catchments.names)
-        return Graph.of_pairs(len(self.sites), []) if self.coordinates is None else self.catchments.voronoi()
+        points = self.catchments.points
+        return Graph.of_pairs(len(self.sites), []) if points is None else voronoi_graph(points)
 
     @cached_property
     def potts(self) -> Potts:

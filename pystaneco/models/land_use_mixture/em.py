@@ -50,10 +50,8 @@ class NeighbourhoodEM:
         for _ in range(_ITERATIONS):
             previous, before = state.criterion, state.membership.copy()
             self._iterate(state)
-            if (
-                max(abs(state.criterion - previous) / len(membership), *np.abs(state.membership - before).flat)
-                < _TOLERANCE
-            ):
+            moved = np.abs(state.membership - before).max()
+            if max(abs(state.criterion - previous) / len(membership), moved) < _TOLERANCE:
                 state.converged = True
                 break
         return state
@@ -89,7 +87,8 @@ class NeighbourhoodEM:
         for sites, rows in self.potts.groups * 3:
             votes = rows @ state.membership
             state.membership[sites] = softmax(log_weights[sites] + state.coupling * votes, axis=1)
-        log_prior = self._log_prior(self.potts.adjacency @ state.membership, state.coupling)
+        votes = self.potts.adjacency @ state.membership
+        log_prior = log_softmax(self.potts.log_shares + state.coupling * votes, axis=1)
         state.criterion = float(logsumexp(log_prior + log_likelihood, axis=1).sum())
 
     def _maximise(self, state: Solution, products: Array, covariance: Array) -> None:
@@ -113,9 +112,6 @@ class NeighbourhoodEM:
         state.membership, state.effects = state.membership[:, order], state.effects[:, order]
         state.baseline = state.baseline[order]
         state.noise_variance = state.noise_variance[order] if self.separate else state.noise_variance
-
-    def _log_prior(self, votes: Array, coupling: float) -> Array:
-        return log_softmax(self.potts.log_shares + coupling * votes, axis=1)
 
     def _best_coupling(self, membership: Array) -> float:
         """The maximum of the monitored sites' pseudo-likelihood."""

@@ -65,8 +65,7 @@ def run_bayesian(
     if short:
         run.remark('No normal distribution covers several groupings, so "laplace" is here a short run of the chains.')
         run.problems += disagreements(network, run.draws["land_use"])
-        run.draws, run.stats = {name: values[None, :wanted] for name, values in flattened(run).items()}, {}
-    return run
+    return run.pooled(wanted) if short else run
 
 
 def flattened(run: Run) -> dict[str, Array]:
@@ -155,11 +154,9 @@ def _exchangeable(inputs: Inputs, engine: Engine, edited: Program, run: Run, shi
         known = inputs.summed_out(each) + np.trace(_log_naming(inputs, moved["baseline"]), axis1=1, axis2=2)
         return np.append(each[..., order.argsort()], engine.gradients(points)[0] - known)
 
-    before = seen_under(same, shipped)
+    before, declared = seen_under(same, shipped), Program.shipped("land_use_mixture").declared()
     for names in (shipped, [name for name, values in few.items() if values.shape[1:][-1:] == same.shape]):
-        names = [
-            name for name in names if name in shipped or name not in Program.shipped("land_use_mixture").declared()
-        ]
+        names = [name for name in names if name in shipped or name not in declared]
         orders = np.roll(same, 1), np.r_[1, 0, same[2:]]  # between them, they give every other
         with suppress(InputError):  # an order that breaks a constraint
             if all(np.allclose(seen_under(order, names), before, rtol=1e-6, atol=0.01) for order in orders):
@@ -199,17 +196,13 @@ def _reweigh(run: Run, labelled: Labelled, renamed: list[str]) -> None:
 def disagreements(network: Network, labels: Array) -> list[str]:
     """A problem, if chains of labels (chain, draw, site) keep to different groupings."""
     disputed = np.ptp(together(labels[..., network.series.monitored]), axis=0) > 0.6
+    order = np.argsort(-disputed.sum(axis=1), kind="stable")[: disputed.any(axis=1).sum()]
+    sites = listing(network.catchments.names[network.series.monitored[order]], 3)
     message = (
-        f"The chains group the sites differently, above all {_most_involved(network, disputed)}. The posterior has "
-        "several modes, and land_use() weighs them only by their number of chains. Raise chains=, or merge land uses "
-        "that are alike."
+        f"The chains group the sites differently, above all {sites}. The posterior has several modes, and land_use() "
+        "weighs them only by their number of chains. Raise chains=, or merge land uses that are alike."
     )
     return [message] if disputed.any() else []
-
-
-def _most_involved(network: Network, pairs: Array) -> str:
-    order = np.argsort(-pairs.sum(axis=1), kind="stable")[: pairs.any(axis=1).sum()]
-    return listing(network.catchments.names[network.series.monitored[order]], 3)
 
 
 def run_em(inputs: Inputs, options: Options) -> Run:

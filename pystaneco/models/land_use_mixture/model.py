@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -31,6 +31,8 @@ from pystaneco.models.land_use_mixture.form import Form
 from pystaneco.models.land_use_mixture.lumped import LumpedFit
 from pystaneco.models.land_use_mixture.results import Posterior, as_reported
 from pystaneco.resources import PathLike
+
+_NOT_KEPT = ("self", "__class__", "missing", "priors", "stan_file", "extra_data")
 
 
 class LandUseMixture(Model["LandUseMixtureFit"]):
@@ -109,31 +111,8 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
         stan_file: PathLike | None = None,
         extra_data: Values | None = None,
     ) -> None:
-        given = {
-            "response": response,
-            "samples": samples,
-            "sites": sites,
-            "site": site,
-            "time": time,
-            "coords": names(coords) or None,
-            "land_uses": names(land_uses),
-            "spatial": bool(spatial),
-            "graph": graph,
-            "coupling": coupling,
-            "censored": censored,
-            "noise": noise,
-            "departures": departures,
-            "date_effect": date_effect,
-            "autocorrelation": autocorrelation,
-            "season": season,
-            "curves": curves,
-            "influence": influence,
-            "steps_per_year": steps_per_year,
-            "year_length": year_length,
-            "trend_terms": trend_terms,
-            "harmonics": harmonics,
-            "lonlat": lonlat,
-        }
+        coords, land_uses, spatial = names(coords) or None, names(land_uses), bool(spatial)
+        given = {name: value for name, value in locals().items() if name not in _NOT_KEPT}
         rebuilt = hasattr(self, "_frozen")
         edited = stan_file if isinstance(stan_file, Program | None) else Program.read(stan_file)
         form = Form.of(given, released := edited is not None and not has_outputs(edited))
@@ -194,10 +173,8 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
     def _options(self, *arguments: Any, **options: Any) -> Options:
         """Only the embedded engine can pause for the moves between groupings, so "auto" takes it where it can."""
         chosen = super()._options(*arguments, **options)
-        if (
-            chosen.engine != "embedded"
-            and (arguments[4] if len(arguments) > 4 else options.get("engine", "auto")) == "auto"
-        ):
+        asked = arguments[4] if len(arguments) > 4 else options.get("engine", "auto")
+        if asked == "auto" and chosen.engine != "embedded":
             with suppress(EngineError), self._open(embedded := replace(chosen, engine="embedded")):
                 return embedded
         return chosen
@@ -353,9 +330,12 @@ class LandUseMixtureFit(Fit[LandUseMixture]):
         }
 
     def _plotters(self) -> Plotters:
-        from pystaneco.models.land_use_mixture.plots import plotters
+        from pystaneco.models.land_use_mixture import plots
 
-        return plotters(self._posterior)
+        points = self.model._network.catchments.points
+        kinds: Plotters = {"map": plots.voronoi_map} if points is not None and points.shape[1] == 2 else {}
+        kinds |= {"land_use": plots.probabilities, "curves": plots.curves, "sites": plots.site_fits}
+        return {kind: partial(plot, self._posterior) for kind, plot in kinds.items()}
 
     def _predict(self, new: pd.DataFrame, target: str, level: float) -> pd.DataFrame:
         return prediction.predict(self._posterior, new, target == "observation", level)

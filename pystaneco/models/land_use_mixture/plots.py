@@ -1,7 +1,5 @@
 """Plots of a land-use mixture: the Voronoi map, the probabilities, the curves, and the fit at each site."""
 
-from collections.abc import Callable
-from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,6 @@ import plotnine as p9
 from scipy.spatial import Voronoi
 
 from pystaneco.arrays import Array
-from pystaneco.core.fit import Plotters
 from pystaneco.core.maps import Map, on_map
 from pystaneco.core.plots import BLUE, in_order, palette, theme
 from pystaneco.inputs.checks import choice
@@ -22,17 +19,7 @@ _MOST_PANELS = 16
 _MOST_NAMES = 40
 
 
-def plotters(posterior: Posterior) -> Plotters:
-    def bound(plot: Callable[..., p9.ggplot]) -> Callable[..., p9.ggplot]:
-        return wraps(plot)(lambda _, **options: plot(posterior, **options))
-
-    points = posterior.network.catchments.points
-    mapped: Plotters = {"map": voronoi_map} if points is not None and points.shape[1] == 2 else {}
-    plots = mapped | {"land_use": probabilities, "curves": curves, "sites": site_fits}
-    return {kind: bound(plot) for kind, plot in plots.items()}
-
-
-def voronoi_map(posterior: Posterior) -> p9.ggplot:
+def voronoi_map(posterior: Posterior, _: Any) -> p9.ggplot:
     """Each site's Voronoi cell, in the colour of its likeliest land use, and paler where that is less sure."""
     network, sites = posterior.network, posterior.network.catchments
     assert sites.points is not None and network.coordinates is not None
@@ -77,7 +64,7 @@ def voronoi_cells(points: Array) -> pd.DataFrame:
     return pd.concat(cells, ignore_index=True)
 
 
-def probabilities(posterior: Posterior) -> p9.ggplot:
+def probabilities(posterior: Posterior, _: Any) -> p9.ggplot:
     """Each site's shares, which are its prior probabilities, beside those from the fit."""
     network, chances = posterior.network, posterior.land_use()
     shares = network.catchments.shares[network.catchments.names.get_indexer(chances.index)]
@@ -96,7 +83,7 @@ def probabilities(posterior: Posterior) -> p9.ggplot:
     )
 
 
-def curves(posterior: Posterior, level: float = 0.95) -> p9.ggplot:
+def curves(posterior: Posterior, _: Any, level: float = 0.95) -> p9.ggplot:
     """Each land use's trend and season, about its baseline."""
     network = posterior.network
     table = posterior.curves(level).set_axis(["time", "use", "component", "estimate", "sd", "lower", "upper"], axis=1)
@@ -117,7 +104,7 @@ def curves(posterior: Posterior, level: float = 0.95) -> p9.ggplot:
     )
 
 
-def site_fits(posterior: Posterior, sites: Any = None, level: float = 0.95) -> p9.ggplot:
+def site_fits(posterior: Posterior, _: Any, sites: Any = None, level: float = 0.95) -> p9.ggplot:
     """The samples, the fitted mean and the predictive interval at the named sites, or at the first 16 monitored."""
     network, likeliest = posterior.network, posterior.land_use().idxmax(axis=1)
     if sites is None:
@@ -133,15 +120,9 @@ def site_fits(posterior: Posterior, sites: Any = None, level: float = 0.95) -> p
     )
     sampled = network.catchments.names[network.row_site]
     rows = network.samples[sampled.isin(list(panels))]
-    samples = pd.DataFrame(
-        {
-            "time": network.clock.labels(network.clock.read(rows)),
-            "estimate": network.response.read(rows),
-            "panel": pd.Categorical(
-                [panels[site] for site in sampled if site in panels], fitted["panel"].cat.categories
-            ),
-        }
-    )
+    times, panel = network.clock.labels(network.clock.read(rows)), sampled[sampled.isin(list(panels))].map(panels)
+    samples = pd.DataFrame({"time": times, "estimate": network.response.read(rows), "panel": panel})
+    samples = samples.astype({"panel": fitted["panel"].dtype})
     note = f"Band: {level:.0%} of new samples. {len(panels)} of {len(likeliest)} sites."
     return (
         p9.ggplot(fitted, p9.aes("time", "estimate"))

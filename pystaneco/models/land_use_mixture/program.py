@@ -243,13 +243,10 @@ def stan_log_likelihood(whole: Engine, prior: Engine, draws: Mapping[str, Array]
     """Stan's target less its prior. `prior_only` changes some multipliers, whose Jacobian is taken out."""
     points, others = whole.locate(draws), prior.locate(draws)
     if whole.differentiable:
-        unread = positions(
-            whole, {name: values[0] for name, values in draws.items()}, UNREAD * (whole.size > prior.size)
-        )
-        shared, rescaled = (
-            np.delete(np.arange(whole.size), [at for each in unread.values() for at in each]),
-            np.zeros(whole.size),
-        )
+        first = {name: values[0] for name, values in draws.items()}
+        unread = positions(whole, first, UNREAD * (whole.size > prior.size))
+        shared = np.delete(np.arange(whole.size), [at for each in unread.values() for at in each])
+        rescaled = np.zeros(whole.size)
         rescaled[shared] = differ = np.any(points[:, shared] != others, axis=0)
         stretch = (prior.locate(whole.constrain(points + rescaled, names=set(parameters))) - others)[:, differ]
         log_jacobian = np.log(stretch).sum(axis=1)

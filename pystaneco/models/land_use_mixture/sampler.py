@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pystaneco.arrays import Array
-from pystaneco.core.diagnostics import MAX_R_HAT, MIN_ESS, convergence
+from pystaneco.core.diagnostics import convergence, shortfall
 from pystaneco.core.run import Run
 from pystaneco.engine.base import Engine, Options
 from pystaneco.engine.conditional import ConditionalNuts
@@ -71,12 +71,9 @@ class Sampler:
         stretched = [at[name] for name in (*(CURVES if network.form.curves == "basis" else ()), "date_effect")]
         blocks = [[block for block in kind if len(block)] for kind in (stretched, [at["excess"]])]
         nuts = ConditionalNuts(self._target, self._free, blocks[0], blocks[1], options)
-        coupling, bar = (
-            self._inputs.coupling(self._rng),
-            progress_bar(warmup + options.draws, "Sampling", options.progress),
-        )
+        coupling = self._inputs.coupling(self._rng)
         kept, stats, thinning = list[dict[str, Array]](), list[dict[str, Array]](), 1
-        with bar:
+        with progress_bar(warmup + options.draws, "Sampling", options.progress) as bar:
             for iteration in range(warmup):
                 self._draw(coupling)
                 self._points = nuts.warm(self._points, iteration, warmup)
@@ -110,8 +107,7 @@ class Sampler:
         watched = np.setdiff1d(np.append(self._free, self._at["baseline"]), self._at["site_noise"])
         watched -= np.searchsorted(self._at["pull"], watched)
         columns = np.array([np.column_stack([each["point"][:, watched], each["coupling"]]) for each in kept]).T
-        table = convergence({str(number): column for number, column in enumerate(columns)})
-        return bool(table["r_hat"].max() > MAX_R_HAT or table["ess_bulk"].min() < MIN_ESS)
+        return shortfall(convergence({str(number): column for number, column in enumerate(columns)})) > 1
 
     def _read(self) -> tuple[dict[str, Array], Classes]:
         found = self._reader.constrain(self._points[:, self._read_from])

@@ -73,16 +73,13 @@ class Search:
         """Annealed Gibbs samplers from random labels, `count` at each level variance."""
         rungs = np.tile(np.arange(len(self.variances)), count)
         labels = draw_category(np.tile(log_of(self.shares), (len(rungs), 1, 1)), rng)
-        indicators, apart = (
-            np.eye(self.shares.shape[1]),
-            (np.zeros((1, *self.shares.shape)), np.zeros((len(self.shares),) * 2)),
-        )
+        indicators = np.eye(self.shares.shape[1])
+        apart = np.zeros((1, *self.shares.shape)), np.zeros((len(self.shares),) * 2)
         for sweep, heat in enumerate(_TEMPERING):
             labels = np.array([best_names(indicators[row], self.shares)[row] for row in labels])
             floor = 0 if sweep >= len(_TEMPERING) - 2 else 0.01  # a wrongly named class must still be able to grow
-            self._groupings(labels, rungs).sweep(
-                Neighbourhood(log_of(self.shares + floor), *apart), np.zeros(1), rng, heat
-            )
+            alone = Neighbourhood(log_of(self.shares + floor), *apart)
+            self._groupings(labels, rungs).sweep(alone, np.zeros(1), rng, heat)
         return [self.at(row, rung) for row, rung in zip(labels, rungs, strict=True)]
 
     def at(self, labels: Array, rung: int = 1) -> Start:

@@ -1,6 +1,6 @@
 """A survey, checked: sites in cells, the cells' covariates and land use, and their neighbours."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,12 +12,12 @@ from pystaneco.arrays import Array
 from pystaneco.core.extra_data import ExtraData
 from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import complete_rows, listing, names, numbers, reject_rows, warn_of_misspelling
-from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
+from pystaneco.inputs.coordinates import Coordinates, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Design, check_rank, formula_columns, split_formula
 from pystaneco.inputs.labels import label_codes
 from pystaneco.inputs.neighbours import Neighbours
 from pystaneco.inputs.ordinal import OrdinalScale, labelled_columns
-from pystaneco.inputs.tables import TableLike, as_table
+from pystaneco.inputs.tables import as_table
 from pystaneco.models.ordinal_abundance.field import Lattice
 from pystaneco.models.ordinal_abundance.region import Region, blocks, cell_labels, find_cells, read_coordinates
 
@@ -101,25 +101,15 @@ class Survey:
         return {name: values[first] for name, values in rows.items()}, position.ravel()
 
 
-def read_survey(
-    formula: str,
-    sites: TableLike,
-    cells: TableLike,
-    cell: str,
-    levels: Sequence[Any] | None,
-    available: str | None,
-    coords: Coords,
-    neighbours: Neighbours,
-    block: int | str | None,
-    lonlat: bool | None,
-    missing: str,
-    freeze: Callable[[str, Callable[[], Any]], Any],
-) -> Survey:
-    responses, terms = split_formula(formula)
+def read_survey(given: Mapping[str, Any], missing: str, freeze: Callable[[str, Callable[[], Any]], Any]) -> Survey:
+    """`given` holds the model's arguments."""
+    cell, levels, available, coords = given["cell"], given["levels"], given["available"], given["coords"]
+    neighbours, block = given["graph"], given["block"]
+    responses, terms = split_formula(given["formula"])
     if len(responses) > 1:
         raise InputError(f"OrdinalAbundance takes one species, not {listing(r.name for r in responses)}.")
-    sites = as_table(sites, "sites", text=labelled_columns({responses[0].name: levels}))
-    cells, needed = as_table(cells, "cells"), [*formula_columns(terms), *names(available)]
+    sites = as_table(given["sites"], "sites", text=labelled_columns({responses[0].name: levels}))
+    cells, needed = as_table(given["cells"], "cells"), [*formula_columns(terms), *names(available)]
     if misplaced := [name for name in needed if name in sites and name not in cells]:
         raise InputError(f"{listing(misplaced)} must be in the table of cells, which holds the covariates.")
     located = not isinstance(neighbours, pd.DataFrame) or coords is not None or has_geometry(cells)
@@ -137,7 +127,7 @@ def read_survey(
         neighbours = neighbours[~np.any([gone[label_codes(end, every_label)] for _, end in neighbours.items()], axis=0)]
     scale = _read_scale(sites, responses[0].name, levels)
     coordinates = freeze(
-        "coordinates", lambda: read_coordinates(cells, coords, lonlat, neighbours) if located else None
+        "coordinates", lambda: read_coordinates(cells, coords, given["lonlat"], neighbours) if located else None
     )
     region = freeze(
         "region", lambda: Region.of(cells, labels, coordinates, neighbours).merged(blocks(cells, coordinates, block))

@@ -82,35 +82,22 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
             choice(spatial_variance, ("estimate",), "spatial_variance")
         estimated = isinstance(spatial_variance, str)
         self._variance = None if estimated else positive(spatial_variance, "spatial_variance", or_zero=True)
-        block = block if isinstance(block, str | None) else whole_number(block, "block")
-        survey = read_survey(
-            formula,
-            sites,
-            cells,
-            cell,
-            levels,
-            available,
-            coords,
-            read_neighbours(graph),
-            block,
-            lonlat,
-            missing,
-            self._freeze,
-        )
-        self.data = survey.sites
-        self._arguments = {
+        given = {
             "formula": formula,
-            "sites": survey.sites,
-            "cells": survey.cells,
+            "sites": sites,
+            "cells": cells,
             "cell": cell,
-            "levels": list(survey.scale.levels),
+            "levels": levels,
             "available": available,
             "coords": names(coords) or None,
-            "graph": survey.neighbours,
+            "graph": read_neighbours(graph),
             "spatial_variance": "estimate" if estimated else self._variance,
-            "block": block,
+            "block": block if isinstance(block, str | None) else whole_number(block, "block"),
             "lonlat": lonlat,
         }
+        survey = read_survey(given, missing, self._freeze)
+        self.data, checked = survey.sites, {"levels": list(survey.scale.levels), "graph": survey.neighbours}
+        self._arguments = given | checked | {"sites": survey.sites, "cells": survey.cells}
         self._survey, self._global_count = survey, program.global_count(survey, self._variance)
         self._thin = estimated and bool(survey.sites_a_node.mean() < 4)
         self._nuts_defaults = sampler_defaults(survey.lattice.size, self._thin)
