@@ -32,7 +32,7 @@ class Diagnosis:
         return "\n".join(problems + [f"Note: {remark}" for remark in self.remarks])
 
 
-def convergence(parameters: Mapping[str, Array]) -> pd.DataFrame:
+def convergence(parameters: Mapping[str, Array], tails: bool = True) -> pd.DataFrame:
     """Effective sample sizes and R-hat of (chain, draw) arrays by label; NaN for a constant."""
     from arviz_stats.base import array_stats
 
@@ -43,8 +43,8 @@ def convergence(parameters: Mapping[str, Array]) -> pd.DataFrame:
             half = draws.shape[1] // 2
             several = draws if len(draws) > 1 else draws[0, : 2 * half].reshape(2, half)
             with np.errstate(all="ignore"):
-                bulk, tail = array_stats.ess(draws), array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
-                rows[label] = [float(bulk), float(tail), float(array_stats.rhat(several))]
+                tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95)) if tails else np.nan
+                rows[label] = [float(array_stats.ess(draws)), float(tail), float(array_stats.rhat(several))]
     return pd.DataFrame.from_dict(rows, orient="index", columns=["ess_bulk", "ess_tail", "r_hat"])
 
 

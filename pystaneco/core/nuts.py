@@ -70,7 +70,7 @@ def _lacking(chains: Chains, options: Options, label: Labeller) -> int:
     length, stats = chains.stats["lp"].shape[1], chains.stats
     if length >= options.most_draws or stats["diverging"].any() or stats["tree_depth"].max() >= options.max_treedepth:
         return 0
-    needed = length * shortfall(convergence(label(chains.draws)))
+    needed = length * shortfall(convergence(label(chains.draws), tails=False))
     if not length < needed < _MARGIN * options.most_draws:
         return 0
     wanted = min(50 * int(np.ceil(_MARGIN * needed / 50)), options.most_draws)
