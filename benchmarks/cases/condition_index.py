@@ -26,7 +26,7 @@ def both_models() -> Work:
 
 @case("wetland-national", seconds=1200, megabytes=2000)
 def national() -> Work:
-    return lambda engine: national_wetlands.run(draws=600, seed=1, engine=engine, progress=False)
+    return lambda engine: national_wetlands.run(seed=1, engine=engine, progress=False)
 
 
 @case("wetland-national-tenth")
