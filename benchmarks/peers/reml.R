@@ -1,4 +1,4 @@
-# REML by nlme or spmodel. Arguments: the tool, the problem, its data, and where to write the estimates and times.
+# A fit by nlme or spmodel. Arguments: the tool, the problem, its data, where to write the results, and the method.
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(arguments[1], character.only = TRUE))
 d <- read.csv(arguments[3], stringsAsFactors = TRUE)
@@ -31,15 +31,17 @@ work <- switch(paste(arguments[1], arguments[2]),
     fit <- lme(formula, d, random, correlation = within, control = lmeControl(allow.n.lt.q = TRUE))
     nlme_estimates(fit, fixef(fit))
   },
-  "spmodel survey" = function() spmodel_estimates(splm(formula, d, "exponential", x, y)),
+  "spmodel survey" = function() spmodel_estimates(splm(formula, d, "exponential", x, y, estmethod = arguments[5])),
   "spmodel moss" = function() {
     d$year <- factor(d$year)
-    spmodel_estimates(splm(formula, d, "exponential", x, y, random = ~ sample + duplicate, partition_factor = ~year))
+    spmodel_estimates(splm(formula, d, "exponential", x, y,
+      estmethod = arguments[5], random = ~ sample + duplicate, partition_factor = ~year
+    ))
   }
 )
 
 seconds <- c()
-while (length(seconds) < 5 && sum(seconds) < 20) {
+while (length(seconds) < 5 && sum(seconds) < 5) {
   seconds <- c(seconds, system.time(estimates <- work())[["elapsed"]])
 }
 writeLines(c(paste(format(estimates, digits = 12), collapse = " "), paste(seconds, collapse = " ")), arguments[4])

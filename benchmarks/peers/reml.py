@@ -1,6 +1,7 @@
 """The REML problems, and their rows of the table. GPBoost has no REML, so it is raced by maximum likelihood."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from pystaneco.limits import available_cores
 from pystaneco.studies.moss import moss_model
 
 HEADER = ["Problem", "Method", "Tool", "First call's extra s", "Fit s", "Peak MB", "Answers", "Our lead"]
-PEERS = {"reml": ("nlme", "spmodel"), "ml": ("gpboost",)}
+PEERS = {"reml": ("nlme", "spmodel"), "ml": ("gpboost", "spmodel")}
 
 
 def _moss(small: bool) -> pd.DataFrame:
@@ -24,11 +25,12 @@ def _moss(small: bool) -> pd.DataFrame:
     return table[["value", "x", "y", "year", "sample", "duplicate"]].join(terms)[:: 3 if small else 1]
 
 
-def _survey(small: bool) -> pd.DataFrame:
-    return simulated_survey(1000).rename(columns={"depth": "term1"}).assign(term0=1.0)[: 200 if small else None]
+def _survey(sites: int, small: bool) -> pd.DataFrame:
+    table = simulated_survey(max(sites, 1000)).rename(columns={"depth": "term1"}).assign(term0=1.0)
+    return table[: max(100, sites // 10) if small else sites]
 
 
-PROBLEMS = {"moss": _moss, "survey": _survey}
+PROBLEMS = {"moss": _moss} | {f"survey-{sites}": partial(_survey, sites) for sites in (200, 1000, 2000)}
 
 
 def verdict(ours: Result, theirs: Result) -> str:
@@ -43,6 +45,8 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
     for method, peers in PEERS.items():
         ours = None
         for tool in ["pystaneco", *(peer for peer in peers if peer in tools)]:
+            if (name, tool) == ("survey-2000", "nlme"):
+                continue  # it needs over a minute
             task, start = Task(name, small, {"tool": tool, "method": method}), [name, method.upper(), tool]
             if not installed(tool):
                 yield [*start, "", "", "", "missing", ""]

@@ -31,10 +31,10 @@ def _gpboost(gpboost: Any, table: pd.DataFrame, method: str) -> list[float]:
     return [*np.asarray(model.get_coef(std_err=True))[0], reach, sill, 2 * model.get_current_neg_log_likelihood()]
 
 
-def _repeat(work: Callable[[], Any]) -> tuple[Any, list[float]]:
-    """Five times, or for 20 seconds, as reml.R does."""
+def repeat(work: Callable[[], Any]) -> tuple[Any, list[float]]:
+    """Five times, or for 5 seconds, as reml.R does."""
     seconds: list[float] = []
-    while len(seconds) < 5 and sum(seconds) < 20:
+    while len(seconds) < 5 and sum(seconds) < 5:
         started = time.perf_counter()
         estimates = work()
         seconds.append(time.perf_counter() - started)
@@ -46,11 +46,11 @@ def main(folder: Path) -> None:
     tool, method = task.settings["tool"], task.settings["method"]
     if tool in ("nlme", "spmodel"):
         script, output = Path(__file__).with_name("reml.R"), folder / "output.txt"
-        subprocess.run(["Rscript", script, tool, task.problem, data, output], check=True)
+        subprocess.run(["Rscript", script, tool, task.problem.partition("-")[0], data, output, method], check=True)
         estimates, seconds = (np.array(line.split(), dtype=float) for line in output.read_text().splitlines())
     else:
         fit = _pystaneco if tool == "pystaneco" else _gpboost
-        estimates, seconds = _repeat(partial(fit, import_module(tool), pd.read_csv(data), method))
+        estimates, seconds = repeat(partial(fit, import_module(tool), pd.read_csv(data), method))
     typical = float(np.median(seconds))
     Result(max(0.0, seconds[0] - typical), typical, {"estimates": estimates}).write(folder)
 
