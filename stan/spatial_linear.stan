@@ -53,6 +53,7 @@ data {
   int<lower=0, upper=2> objective; // 0 the posterior, 1 REML, 2 ML
   int<lower=0, upper=1> prior_only;
   int<lower=0> outputs; // 1 gives the blocks' means and covariances in place of their likelihood
+  int<lower=0, upper=1> summed; // 1 takes gram and log_det as given: a large survey's are added up piece by piece
 
   // A covariance parameter is estimated, or else held at its fixed value.
   int<lower=0, upper=1> estimate_partial_sill, estimate_range, estimate_nugget;
@@ -84,6 +85,7 @@ parameters {
   vector[estimate_rotation] angle;
   vector[estimate_ratio] logit_ratio;
   vector[estimate_shape] logit_shape;
+  vector[summed * ((P + 1) * (P + 1) + 1)] sums;
 }
 transformed parameters {
   real partial_sill = estimate_partial_sill ? exp(sum(log_partial_sill)) : fixed_partial_sill;
@@ -155,6 +157,10 @@ transformed parameters {
       gram += within_cells / nugget;
       log_det += (N - C) * log(nugget) + sum(log(cell_size));
     }
+  }
+  if (summed) {
+    gram = to_matrix(sums[1 : (P + 1) * (P + 1)], P + 1, P + 1);
+    log_det = sums[(P + 1) * (P + 1) + 1];
   }
 }
 model {

@@ -10,8 +10,10 @@ CORRELATIONS = ("exponential", "gaussian", "spherical", "matern32", "matern52")
 
 def distances(first: Array, second: Array) -> Array:
     """Distances between points (..., m, axis) and (..., n, axis), as (..., m, n)."""
-    squares = sum((first[..., :, None, i] - second[..., None, :, i]) ** 2 for i in range(first.shape[-1]))
-    return np.sqrt(squares)
+    squares = (first[..., :, None, 0] - second[..., None, :, 0]) ** 2.0
+    for axis in range(1, first.shape[-1]):
+        squares += (first[..., :, None, axis] - second[..., None, :, axis]) ** 2
+    return np.sqrt(squares, out=squares)
 
 
 def correlation(kind: str, scaled_distance: Array) -> Array:

@@ -26,11 +26,13 @@ class Block:
 def maximin_order(points: Array, centre: Array | float, count: int) -> Array:
     """The point nearest to `centre`, and then each time the one farthest from those taken, up to `count`."""
     order = np.empty(count, dtype=int)
-    gap = np.full(len(points), np.inf)
+    gap, tree = np.full(len(points), np.inf), KDTree(points) if count > 2000 else None
     chosen = int(np.argmin(np.sum((points - centre) ** 2, axis=1)))
     for position in range(count):
         order[position] = chosen
-        gap = np.minimum(gap, np.sum((points - points[chosen]) ** 2, axis=1))
+        # No gap is wider than the chosen point's, so only the points within it can change.
+        near = np.array(tree.query_ball_point(points[chosen], 1.001 * np.sqrt(gap[chosen]))) if tree else slice(None)
+        gap[near] = np.minimum(gap[near], np.sum((points[near] - points[chosen]) ** 2, axis=1))
         gap[chosen] = -1
         chosen = int(np.argmax(gap))
     return order

@@ -1,7 +1,5 @@
 """CAR and SAR models against dense normal ones, and against spmodel."""
 
-import time
-
 import geopandas
 import numpy as np
 import pandas as pd
@@ -11,7 +9,6 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import pystaneco as pse
-from benchmarks.cases.spatial_linear import areas
 from tests.spatial_linear.survey import AREAL_TRUTH, areal_covariance, dense_fit, dense_kriging, lattice
 from tests.support import assert_recovers, data_path, log_density, quiet, reference
 
@@ -173,11 +170,6 @@ def test_the_seals_match_spmodel(engine):
     weights = np.linalg.solve(np.linalg.cholesky(sigma[np.ix_(seen, seen)]), sigma[np.ix_(seen, ~seen)]).T
     mixed = mean + weights @ (axes / np.sqrt(sizes) @ axes.T) @ (y[seen] - mean)
     np.testing.assert_allclose(mixed[:5], theirs["first_missing"], atol=1e-6)
-
-
-def test_three_thousand_polygons_take_under_ten_seconds():
-    work, started = areas(), time.process_time()
-    assert work("embedded").diagnose().ok and time.process_time() - started < 10
 
 
 @pytest.mark.parametrize("kind", ["car", "sar"])

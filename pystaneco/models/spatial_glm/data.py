@@ -10,7 +10,7 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError
 from pystaneco.families.regression.groups import Groups, RandomEffect, split_random
-from pystaneco.families.regression.terms import Terms, term_columns
+from pystaneco.families.regression.terms import Freeze, Terms, term_columns
 from pystaneco.geometry.mesh import Mesh
 from pystaneco.inputs.checks import choice, complete_rows, listing, numbers, reject_rows
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
@@ -18,7 +18,7 @@ from pystaneco.inputs.formulas import Response, check_rank, split_formula
 from pystaneco.inputs.neighbours import Neighbours, has_polygons
 from pystaneco.inputs.time import Times
 from pystaneco.models.spatial_glm import families
-from pystaneco.models.spatial_glm.places import Freeze, OnGraph, OnMesh
+from pystaneco.models.spatial_glm.places import OnGraph, OnMesh
 
 OVER_TIME = (None, "independent", "ar1", "random_walk")
 
@@ -89,10 +89,7 @@ class Survey:
 
     def with_bases(self, table: pd.DataFrame) -> Array:
         """The terms on the user's scale, and then the smooths' bases."""
-        bases = [
-            each.spline.basis(np.clip(each.term.read(table), *each.limits)[:, None]) for each in self.terms.smooths
-        ]
-        return np.hstack([self.terms.matrix(table), *bases])
+        return np.hstack([self.terms.matrix(table), self.terms.bases(table)])
 
     def at_each_period(self, table: pd.DataFrame) -> pd.DataFrame:
         """Rows that have no time, repeated for each period that has data."""

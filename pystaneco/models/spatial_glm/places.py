@@ -1,14 +1,12 @@
 """Where rows are: between the nodes of a mesh, or in the areas of a graph."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError, warn
+from pystaneco.families.regression.terms import Freeze
 from pystaneco.geometry import graphs
 from pystaneco.geometry.mesh import Mesh, locate
 from pystaneco.inputs.checks import complete_rows, reject_rows
@@ -16,8 +14,6 @@ from pystaneco.inputs.coordinates import Coordinates
 from pystaneco.inputs.labels import label_codes
 from pystaneco.inputs.neighbours import Neighbours, has_polygons
 from pystaneco.models.spatial_glm.waves import Waves, default_mesh, diameter, require_few
-
-Freeze = Callable[[str, Callable[[], Any]], Any]
 
 
 class OnMesh:

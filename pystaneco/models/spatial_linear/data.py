@@ -112,8 +112,7 @@ class Survey:
 
     def bends(self, table: pd.DataFrame) -> Array:
         """The smooths' columns beyond their straight lines, which follow the design's."""
-        bases = [each.spline.basis(np.clip(each.term.read(table), *each.limits)[:, None]) for each in self.smooths]
-        return np.hstack([np.empty((len(table), 0)), *bases])
+        return self.smoothed.bases(table) if self.smoothed else np.empty((len(table), 0))
 
     @property
     def bend_count(self) -> int:
@@ -337,16 +336,24 @@ class Survey:
             problem = "The nugget cannot be zero, since a place and all its groups are repeated"
             reject_rows(self.data, shared, problem, "Keep one row of each, or estimate the nugget.")
 
+    @property
+    def copies(self) -> int:
+        """About how many copies of each block's matrix the embedded engine holds."""
+        return 30 + 6 * len(self.random) + (400 if self.anisotropy else 200) * (self.kind == "matern")
+
+    def require_room(self, copies: int | None = None) -> None:
+        """Refuse blocks that are too large, or too many for the memory."""
+        way_out = "Pass neighbours=15 for the nearest-neighbour approximation."
+        if self.areas or self.kind is None:
+            way_out = "Split the data with partition=."
+        elif self.neighbours:
+            way_out = "Lower neighbours=, or use REML and hold any parameter that is on its boundary with fixed=."
+        require_small_blocks(self.layout.blocks, MAX_EXACT_SITES, copies or self.copies, way_out)
+
     def check(self) -> None:
         """Refuse a survey that is too large to fit, or that cannot identify its parameters."""
         self.check_values(self.fixed)
-        way_out = "Pass neighbours=15 for the nearest-neighbour approximation."
-        if self.neighbours or self.kind is None:
-            way_out = "Lower neighbours=, or split the data with partition=."
-        copies = 30 + 6 * len(self.random) + (400 if self.anisotropy else 200) * (self.kind == "matern")
-        if self.areas:
-            copies, way_out = 5, "Split the data with partition=."
-        require_small_blocks(self.layout.blocks, MAX_EXACT_SITES, copies, way_out)
+        self.require_room(5 if self.areas or self.neighbours else None)
         if self.kind in ON_A_LINE and np.linalg.matrix_rank(self.sites.points - self.sites.points[0]) > 1:
             raise InputError(f"The {self.kind} covariance is valid only along a line. Give one coordinate.")
         if self.sides.all():

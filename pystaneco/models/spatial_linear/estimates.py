@@ -32,8 +32,7 @@ class Estimates(Predictions[M]):
         spreads = results.by_label(self._survey, errors)
         for name in set(self._run.notes["added"]) & set(errors):
             spreads |= elements(name, errors[name])
-        table = pd.DataFrame({"estimate": self._labelled, "sd": spreads}, index=list(self._labelled))
-        return likelihood.summary(self._survey, table.map(np.ndarray.item).astype(float), self._run.notes, level)
+        return likelihood.summary(self._survey, self._labelled, spreads, self._run.notes, level)
 
     def criteria(self) -> pd.Series:
         """`minus2loglik`, `aic`, `bic` and the generalised `r2`. A Bayesian fit has only the last."""

@@ -164,11 +164,12 @@ class Kriging:
     def _local_weights(self, source: Source, sites: Sites) -> Iterator[tuple[Any, ...]]:
         layout, known = self.survey.layout, len(self.survey.layout.cells)
         for rows, near in self._neighbours(sites, source.weight):
-            own, diagonal = known + np.arange(len(rows)), np.arange(near.shape[1])
-            moments = source.among(layout.cells.join(sites[rows]), np.column_stack([near, own]))
+            used, at = np.unique(near, return_inverse=True)
+            own, diagonal, at = len(used) + np.arange(len(rows)), np.arange(near.shape[1]), at.reshape(near.shape)
+            moments = source.among(layout.cells[used].join(sites[rows]), np.column_stack([at, own]))
             for draw, (matrices, marginals) in enumerate(moments):
                 joint = np.asarray(matrices)
-                joint[:, diagonal, diagonal] += marginals.noise[near] / layout.cell_size[near]
+                joint[:, diagonal, diagonal] += marginals.noise[at] / layout.cell_size[near]
                 weights = np.linalg.solve(joint[:, :-1, :-1], joint[:, :-1, -1:])[..., 0]
                 starts = near.shape[1] * np.arange(len(rows) + 1)
                 matrix = sparse.csr_array((weights.ravel(), near.ravel(), starts), (len(rows), known))
@@ -181,7 +182,7 @@ class Kriging:
         for label in np.unique(sites.partition):
             members, rows = np.flatnonzero(cells.partition == label), np.flatnonzero(sites.partition == label)
             tree, ranks = KDTree(cells.points[members] @ self.axes), 1 + np.arange(min(most, len(members)))
-            for part in chunks(len(rows), weight * most**2):
+            for part in chunks(len(rows), 8 * max(1, weight // 8) * most**2):  # small enough to stay in the cache
                 points = sites.points[rows[part]] @ self.axes
                 yield (
                     rows[part],

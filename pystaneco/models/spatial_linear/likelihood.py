@@ -1,6 +1,7 @@
 """REML and ML: the mode of the Stan program without its priors, and what to say where it is no clean peak."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,17 @@ from scipy.special import expit, logit, ndtr, ndtri
 
 from pystaneco.arrays import Array
 from pystaneco.core.run import Run
-from pystaneco.core.summaries import tails
+from pystaneco.core.summaries import COLUMNS, tails
 from pystaneco.engine.base import Engine
 from pystaneco.engine.curvature import positive_inverse
-from pystaneco.engine.mode import CLOSE_RIVAL, Mode, find_mode
+from pystaneco.engine.mode import CLOSE_RIVAL, Mode, find_mode, refine
 from pystaneco.engine.profile import Profile, held_mode, profile, profile_interval
 from pystaneco.inputs.checks import listing
 from pystaneco.models.spatial_linear import program
 from pystaneco.models.spatial_linear.data import Survey
+from pystaneco.models.spatial_linear.results import by_label
 
-Labeller = Callable[[Mapping[str, Array]], dict[str, Array]]
+Constrain = Callable[[Array], dict[str, Array]]
 
 _VAGUE = 1.5  # a standard error on the log scale, at which a Wald interval spans a factor of 360
 _LEVEL = 0.01  # a fall in log likelihood that is as good as none
@@ -45,15 +47,41 @@ _AT_ZERO = {
 _NO_GROUPS = 'its groups differ no more than chance has them. Drop it from random=, or use method="nuts".'
 
 
-def estimate(survey: Survey, engine: Engine, mode: Mode, method: str, label: Labeller, examine: bool) -> Run:
-    """The fit at a mode. To `examine` it is to profile the parameters whose Wald intervals would be useless."""
+def at_clean_peak(survey: Survey, mode: Mode, constrain: Constrain, method: str, examine: bool) -> Run | None:
+    """The fit at a mode, unless it would need a profile."""
+    values, errors = _delta_method(constrain, mode)
+    spread = _on_link_scale(survey, by_label(survey, values), by_label(survey, errors))[1]
+    clean = not examine or all(each < _VAGUE for each in spread.values())
+    return _as_run(survey, mode, method, values, errors) if clean else None
+
+
+def _as_run(survey: Survey, mode: Mode, method: str, values: Mapping[str, Array], errors: Mapping[str, Array]) -> Run:
+    # Stan saw standardised columns, whose determinant enters the restricted likelihood.
+    rescaling = np.log(survey.design.scale).sum() if method == "reml" else 0
+    notes = {
+        "minus2loglik": -2 * (mode.log_density - rescaling),
+        "errors": {name: error[0] for name, error in errors.items()},
+        "parameter_count": len(mode.point),
+    }
+    return Run({name: value[None] for name, value in values.items()}, {}, [], notes)
+
+
+def _search(survey: Survey, engine: Engine, near: Mode | None) -> Mode:
+    if near and (mode := refine(engine, near.point, near.precision, 1e-6)).converged and np.isfinite(mode.log_density):
+        return mode
+    return find_mode(engine, [engine.unconstrain(values) for values in program.starting_values(survey)])
+
+
+def estimate(survey: Survey, engine: Engine, method: str, examine: bool, near: Mode | None = None) -> Run:
+    """The fit at the mode. To `examine` it is to profile the parameters whose Wald intervals would be useless."""
+    mode, label = _search(survey, engine, near), partial(by_label, survey)
     limits, coordinates = program.limits(survey, engine)
     starts = [engine.unconstrain(start) for start in program.starting_values(survey, (0.1, 0.003))]
     for again in (True, False):
         if ridge := "range" in coordinates and mode.point[(at := coordinates["range"])] > limits[1, at]:
             mode = held_mode(engine, mode, starts[0], at, limits[1, at])  # any farther, rounding takes over
-        values, errors = _delta_method(engine, mode)
-        centre, spread = _on_link_scale(survey, label(values), label(errors), coordinates)
+        values, errors = _delta_method(engine.constrain, mode)
+        centre, spread = _on_link_scale(survey, label(values), label(errors))
         vague = [name for name in spread if examine and (not spread[name] < _VAGUE or (ridge and name == "range"))]
         profiles, traced = {}, {}
         for name in vague:  # which grows by those that a profile takes far beyond their own Wald intervals
@@ -68,18 +96,9 @@ def estimate(survey: Survey, engine: Engine, mode: Mode, method: str, label: Lab
         if not again or best is None or best.falls.min() > -_LEVEL:
             break
         mode = find_mode(engine, [best.points[np.argmin(best.falls)], *starts])
-    # Stan saw standardised columns, whose determinant enters the restricted likelihood.
-    rescaling = np.log(survey.design.scale).sum() if method == "reml" else 0
-    ends = _boundaries(survey, profiles)
+    run, ends = _as_run(survey, mode, method, values, errors), _boundaries(survey, profiles)
     straight = [name for name in ends if name in survey.effect_labels[len(survey.random) :]]
-    notes = {
-        "minus2loglik": -2 * (mode.log_density - rescaling),
-        "errors": {name: error[0] for name, error in errors.items()},
-        "parameter_count": len(mode.point),
-        "profiles": traced,
-        "boundaries": list(ends),
-    }
-    run = Run({name: value[None] for name, value in values.items()}, {}, [], notes)
+    run.notes |= {"profiles": traced, "boundaries": list(ends)}
     run.problems += dict.fromkeys(ends[name] for name in ends if name not in straight)
     run.remark(*(f"{name!r} is zero: that smooth is a straight line." for name in straight))
     if not mode.converged and not ends:
@@ -87,14 +106,14 @@ def estimate(survey: Survey, engine: Engine, mode: Mode, method: str, label: Lab
     if profiles:
         run.remark(f"The profile likelihood gives the intervals of {listing(profiles)}. An end of 0 or inf is open.")
     if examine:
-        _report_rivals(survey, engine, mode, label, run)
+        _report_rivals(survey, engine, mode, run)
     return run
 
 
-def _delta_method(engine: Engine, mode: Mode) -> tuple[dict[str, Array], dict[str, Array]]:
+def _delta_method(constrain: Constrain, mode: Mode) -> tuple[dict[str, Array], dict[str, Array]]:
     """Stan's variables at the mode and their standard errors, each as (1, ...)."""
     step, covariance = 1e-6, positive_inverse(mode.precision)
-    around = engine.constrain(np.vstack([mode.point, mode.point + step * np.eye(engine.size)]))
+    around = constrain(np.vstack([mode.point, mode.point + step * np.eye(len(mode.point))]))
     slopes = {name: (array[1:] - array[0]) / step for name, array in around.items()}
     variances = {name: np.sum(np.tensordot(covariance, each, axes=1) * each, axis=0) for name, each in slopes.items()}
     errors = {name: np.sqrt(np.abs(variance))[None] for name, variance in variances.items()}
@@ -102,11 +121,11 @@ def _delta_method(engine: Engine, mode: Mode) -> tuple[dict[str, Array], dict[st
 
 
 def _on_link_scale(
-    survey: Survey, values: Mapping[str, Any], errors: Mapping[str, Any], labels: Iterable[str]
+    survey: Survey, values: Mapping[str, Any], errors: Mapping[str, Any]
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Estimates and standard errors of the logs of positive parameters, and of the bounded ones' logits."""
     spread = {}
-    for name in labels:
+    for name in (name for name in survey.estimated if name != "rotation"):
         low, high = survey.bounds.get(name, (0, np.inf))
         with np.errstate(all="ignore"):
             spread[name] = errors[name] / ((values[name] - low) * (1 - (values[name] - low) / (high - low)))
@@ -136,9 +155,9 @@ def _boundaries(survey: Survey, profiles: Mapping[str, Profile]) -> dict[str, st
     return zeros | found
 
 
-def _report_rivals(survey: Survey, engine: Engine, mode: Mode, label: Labeller, run: Run) -> None:
+def _report_rivals(survey: Survey, engine: Engine, mode: Mode, run: Run) -> None:
     for rival in mode.rivals:
-        both = label(engine.constrain(np.array([mode.point, rival.point])))
+        both = by_label(survey, engine.constrain(np.array([mode.point, rival.point])))
         apart = {name: np.ptp(both[name]) / max(np.abs(both[name]).max(), 1e-300) for name in survey.estimated}
         apart |= {"rotation": abs(np.sin(np.ptp(both["rotation"])))} if "rotation" in apart else {}
         if differing := [name for name in apart if apart[name] > 0.1 and name not in run.notes["boundaries"]]:
@@ -150,25 +169,25 @@ def _report_rivals(survey: Survey, engine: Engine, mode: Mode, label: Labeller, 
     return None
 
 
-def summary(survey: Survey, table: pd.DataFrame, notes: Mapping[str, Any], level: float) -> pd.DataFrame:
-    """A table of `estimate` and `sd`, with intervals and the coefficients' tests."""
-    quantiles, terms = ndtri(np.array(tails(level))), survey.design.names
-    reach = np.outer(table["sd"], quantiles)
-    reach[table.index == "rotation"] = np.clip(reach[table.index == "rotation"], -np.pi / 2, np.pi / 2)
-    table[["lower", "upper"]] = table[["estimate"]].to_numpy() + reach
-    positive = [name for name in survey.estimated if name != "rotation"]
-    centre, spread = _on_link_scale(survey, dict(table["estimate"]), dict(table["sd"]), positive)
-    for name in positive:
-        traced = notes.get("profiles", {}).get(name)
-        ends = (
-            centre[name] + quantiles * spread[name] if traced is None else profile_interval(traced[0], traced[1], level)
-        )
-        low, high = survey.bounds.get(name, (0, None))
-        with np.errstate(over="ignore"):
-            table.loc[name, ["lower", "upper"]] = np.exp(ends) if high is None else low + (high - low) * expit(ends)
-    table.loc[table.index.intersection(survey.estimated).intersection(notes.get("boundaries", [])), "sd"] = np.nan
-    table["z"] = table.loc[terms, "estimate"] / table.loc[terms, "sd"]
-    return table.assign(p_value=2 * ndtr(-table["z"].abs()))
+def summary(
+    survey: Survey, estimates: Mapping[str, Array], errors: Mapping[str, Array], notes: Mapping[str, Any], level: float
+) -> pd.DataFrame:
+    """A table of the estimates and their errors, with intervals and the coefficients' tests."""
+    quantiles, rows = ndtri(np.array(tails(level))), {}
+    centre, spread = _on_link_scale(survey, estimates, errors)
+    for name in estimates:
+        estimate, sd = estimates[name].item(), errors[name].item()
+        ends = estimate + np.clip(sd * quantiles, *np.array([-1, 1]) * (np.pi / 2 if name == "rotation" else np.inf))
+        if name in spread:
+            traced, (low, high) = notes.get("profiles", {}).get(name), survey.bounds.get(name, (0, None))
+            ends = centre[name].item() + quantiles * spread[name].item()
+            ends = ends if traced is None else profile_interval(traced[0], traced[1], level)
+            with np.errstate(over="ignore"):
+                ends = np.exp(ends) if high is None else low + (high - low) * expit(ends)
+        sd = np.nan if name in survey.estimated and name in notes.get("boundaries", []) else sd
+        z = np.divide(estimate, sd) if name in survey.design.names else np.nan
+        rows[name] = [estimate, sd, *ends, z, 2 * ndtr(-abs(z))]
+    return pd.DataFrame(list(rows.values()), list(rows), [*COLUMNS, "z", "p_value"], float)
 
 
 def _link(survey: Survey, label: str, values: Array) -> Array:

@@ -14,7 +14,7 @@ from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior, Priors, draw_coefficients, normal, standardised_priors
 from pystaneco.core.run import Run
 from pystaneco.engine.base import Engine, Options, Values
-from pystaneco.engine.mode import Mode, find_mode, refine
+from pystaneco.engine.choose import open_engine
 from pystaneco.errors import FitWarning, InputError, warn
 from pystaneco.families.regression.groups import RandomEffect, split_random
 from pystaneco.geometry.correlation import CORRELATIONS
@@ -24,7 +24,7 @@ from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns
 from pystaneco.inputs.formulas import split_formula
 from pystaneco.inputs.neighbours import read_neighbours
 from pystaneco.inputs.tables import TableLike
-from pystaneco.models.spatial_linear import likelihood, moments, program, results, selection
+from pystaneco.models.spatial_linear import likelihood, moments, pieces, program, results, selection
 from pystaneco.models.spatial_linear.areas import Areas
 from pystaneco.models.spatial_linear.covariances import AREAL, read_kind
 from pystaneco.models.spatial_linear.data import Survey, columns_of
@@ -33,8 +33,6 @@ from pystaneco.models.spatial_linear.kriging import Kriging, precisions
 from pystaneco.models.spatial_linear.moments import Shipped, Source, from_stan
 from pystaneco.models.spatial_linear.sites import Layout
 from pystaneco.resources import PathLike
-
-_LARGE_BLOCK = 500
 
 
 class SpatialLinear(Model["SpatialLinearFit"]):
@@ -209,29 +207,29 @@ class SpatialLinear(Model["SpatialLinearFit"]):
                     f"method={options.method!r} uses no priors. To hold a covariance parameter, pass fixed=.",
                     FitWarning,
                 )
-            with self._open(options, objective=program.OBJECTIVES[options.method]) as engine:
-                mode, label = self._find_mode(engine, options), partial(results.by_label, survey)
-                run = likelihood.estimate(survey, engine, mode, options.method, label, self._examined and not problems)
+            run = self._maximise(options, self._examined and not problems)
         if problems and np.median(run.draws["nugget"]) < 1e-8 * survey.variance:  # there was no local peak
             raise InputError(problems[0])
         run.problems[:0] = problems + (survey.one_sided() if survey.censored else [])
         run.remark(*remarks, *survey.not_continuous())
         return run
 
-    def _find_mode(self, engine: Engine, options: Options) -> Mode:
-        survey, starts = self._survey, [engine.unconstrain(values) for values in self._initial_values()]
-        largest = max(len(block.members) for block in survey.layout.blocks)
-        exact = survey.kind and not (survey.neighbours or survey.areas or self._edited)
-        if largest > _LARGE_BLOCK and len(starts) == 1 and exact:
-            # Each exact gradient is dear, and the nearest-neighbour likelihood has nearly the same peak and shape.
-            rough = program.stan_data(replace(survey, neighbours=12), self.priors)
-            rough["objective"] = program.OBJECTIVES[options.method]
-            with self._open(replace(options, progress=False), **rough) as cheap:
-                near = find_mode(cheap, starts)
-            mode = refine(engine, near.point, near.precision, 1e-6)
-            if mode.converged and np.isfinite(mode.log_density):
-                return mode
-        return find_mode(engine, starts)
+    def _open(self, options: Options, **changes: Any) -> Engine:
+        if self._survey.neighbours and not options.prior_only:
+            self._survey.require_room()
+        return super()._open(options, **changes)
+
+    def _maximise(self, options: Options, examine: bool) -> Run:
+        """An edit may tie the sites together in any way, so an edited program always sees them all."""
+        survey, method, objective = self._survey, options.method, program.OBJECTIVES[options.method]
+        if self._edited or not pieces.suits(survey):
+            with self._open(options, objective=objective) as engine:
+                return likelihood.estimate(survey, engine, method, examine)
+        start = partial(open_engine, options.engine, self._program, announce=options.progress)
+        with pieces.Pieces(survey, self.stan_data | {"objective": objective}, start) as parts:
+            if (peak := parts.peak()) and (run := likelihood.at_clean_peak(survey, *peak, method, examine)):
+                return run
+            return likelihood.estimate(survey, parts.whole(), method, examine, parts.near)
 
     def _make_fit(self, run: Run) -> "SpatialLinearFit":
         return SpatialLinearFit(self, run)

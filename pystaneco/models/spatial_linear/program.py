@@ -118,6 +118,7 @@ def _point_data(survey: Survey) -> dict[str, Any]:
         "shape_limits": list(survey.bounds.get(survey.shape or "", (0.0, 1.0))),
         "survey_width": extent(survey.sites.points),
         "anisotropic": int(survey.anisotropy),
+        "summed": 0,
     }
     if not survey.censored:
         return data
