@@ -223,6 +223,8 @@ def _framed(figure: Any, table: Any, aspect: float) -> Any:
     down, across = (table[name].nunique() if name in table else 1 for name in ("row", "column"))
     if "panel" in table:
         across = int(np.clip(np.round(np.sqrt(1.5 * aspect * table["panel"].nunique())), 1, table["panel"].nunique()))
+        if (across, table["panel"].nunique()) == (2, 3):  # which would leave a hole
+            across = 1 if aspect < 0.7 else 3
         down = -(-table["panel"].nunique() // across)
     width = max(min(8 / across, 5.5, 5.5 / aspect), 1.3)
 
