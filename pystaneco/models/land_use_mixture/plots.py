@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import plotnine as p9
-from scipy.spatial import Voronoi
+from scipy.spatial import KDTree, Voronoi
 
 from pystaneco.arrays import Array
 from pystaneco.core.maps import Map, on_map
@@ -33,8 +33,9 @@ def voronoi_map(posterior: Posterior, _: Any) -> p9.ggplot:
     cells = voronoi_cells(points * scale).join(table[["use", "chance"]], on="cell")  # nearness is on the plane
     cells[["x", "y"]] /= scale
     monitored = table.index.isin(network.series.monitored)
-    lift = 0.015 * np.ptp(cells["y"])
-    names = p9.geom_text(p9.aes(label="name"), size=7, va="bottom", nudge_y=lift) if len(table) <= _MOST_NAMES else None
+    towards = points[KDTree(points * scale).query(points * scale, 2)[1][:, 1], 1] - points[:, 1]
+    table["away"] = table["y"] + np.where(towards > 0, -0.035, 0.03) * np.ptp(cells["y"])  # from the nearest site
+    names = p9.geom_text(p9.aes(y="away", label="name"), size=7) if len(table) <= _MOST_NAMES else None
     figure = (
         Map(table, p9.aes("x", "y"))
         + p9.geom_polygon(p9.aes(group="cell", fill="use", alpha="chance"), cells, color="white")
@@ -84,23 +85,24 @@ def probabilities(posterior: Posterior, _: Any) -> p9.ggplot:
 
 
 def curves(posterior: Posterior, _: Any, level: float = 0.95) -> p9.ggplot:
-    """Each land use's trend and season, about its baseline."""
+    """Each land use's trend and season about its baseline, and how many sites are expected to follow it."""
     network = posterior.network
     table = posterior.curves(level).set_axis(["time", "use", "component", "estimate", "sd", "lower", "upper"], axis=1)
-    table = table[table["component"] != "total"].assign(use=lambda rows: in_order(rows["use"]))
-    band = p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper", fill="component"), alpha=0.25, color="none")
+    titles = {use: f"{use}\n({count:.1f} sites)" for use, count in posterior.land_use().sum().items()}
+    table = table[table["component"] != "total"]
+    table = table.assign(use=in_order(table["use"].map(titles)), component=in_order(table["component"].str.title()))
+    band = [
+        p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.2),
+        p9.labs(caption=f"Means and {level:.0%} intervals."),
+    ]
     return (
-        p9.ggplot(table, p9.aes("time", "estimate", color="component"))
+        p9.ggplot(table, p9.aes("time", "estimate"))
         + (None if posterior.em else band)
-        + p9.geom_line(size=0.6)
-        + p9.facet_wrap("use", ncol=2)
-        + p9.scale_color_manual(palette(2)[::-1])
-        + p9.scale_fill_manual(palette(2)[::-1])
+        + p9.geom_line(color=BLUE, size=0.6)
+        + p9.facet_grid("use", "component")
         + _time_axis(network)
-        + p9.labs(
-            x=str(network.clock.name), y=f"{network.response.name}, less the baseline", color="Curve", fill="Curve"
-        )
-        + theme(8, min(24, 1 + 1.3 * -(-len(network.land_uses) // 2)))
+        + p9.labs(x=str(network.clock.name), y=f"{network.response.name}, less the baseline")
+        + theme(8, min(24, 1 + 1.1 * len(titles)))
     )
 
 

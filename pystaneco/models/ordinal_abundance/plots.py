@@ -40,7 +40,7 @@ class Plots:
         """The grouped mean, and what is lost to transformation. Without `midpoints`, the classes count 0, 1, 2, ..."""
         values = list(range(len(self.survey.scale.levels))) if midpoints is None else midpoints
         kinds = [*self.kinds, *(["lost"] if self.survey.share_column else [])]
-        name = _legend("Mean class" if midpoints is None else "Mean abundance", statistic)
+        name = _legend("Mean class" if midpoints is None else "Mean abundance\nat a site", statistic)
         panels = {kind.capitalize(): fit.mean_abundance(values, kind, new)[statistic] for kind in kinds}
         return _map(self.survey, panels, sequential_fill(name), new)
 
