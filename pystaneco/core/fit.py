@@ -3,7 +3,7 @@
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -155,7 +155,6 @@ class Fit(ABC, Generic[M]):
         """The Stan program that made this fit."""
         return self._run.notes["stan_code"]
 
-    @checks_keywords
     def predict(self, new: TableLike | None = None, target: str = "observation", level: float = 0.95) -> pd.DataFrame:
         """`estimate`, `sd`, `lower` and `upper` for each row of `new`, or of the fitted data.
 
@@ -178,7 +177,7 @@ class Fit(ABC, Generic[M]):
 
         Args:
             kind: One of `plot_kinds`; by default the first.
-            outline: For a map, a border to draw: polygons or lines, a file of them, or the points of one path.
+            outline: For a map, a border to draw over it: polygons or lines, a file of them, or the points of one path.
             options: Those of the kind, which the model's page lists.
         """
         from pystaneco.core.maps import with_outline
@@ -187,7 +186,7 @@ class Fit(ABC, Generic[M]):
         if kind in ("trace", "prior_predictive") and kind not in plotters:
             raise InputError(f'A fit by {self.method!r} has no {kind!r} plot. Use method="nuts".')
         plotter = plotters[choice(kind or next(iter(plotters)), plotters, "kind of plot")]
-        figure = checks_keywords(plotter)(self, **options)
+        figure = checks_keywords(partial(plotter, self), also=["outline"])(**options)
         return figure if outline is None else with_outline(figure, outline)
 
     @property

@@ -33,7 +33,18 @@ class Map(p9.ggplot):
 
 
 def sequential_fill(name: str, colours: str = "viridis", **options: Any) -> Any:
-    return p9.scale_fill_cmap(colours, name=name, na_value=_MISSING, **options)
+    logged = {"breaks": _log_ticks} if options.get("trans") == "log10" else {}
+    return p9.scale_fill_cmap(colours, name=name, na_value=_MISSING, labels=plain_numbers, **logged | options)
+
+
+def _log_ticks(limits: tuple[float, float]) -> Array:
+    """Round numbers from near one end of a logarithmic scale to near the other."""
+    powers = 10.0 ** np.arange(np.floor(np.log10(limits[0])), np.ceil(np.log10(limits[1])) + 1)
+    for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
+        ticks = np.outer(powers, steps).ravel()
+        if len(ticks := ticks[(ticks >= limits[0]) & (ticks <= limits[1])]) <= 6:
+            break
+    return ticks[:: max(1, -(-len(ticks) // 6))]
 
 
 def by_panel(panels: Mapping[str, Any]) -> pd.DataFrame:
@@ -78,7 +89,7 @@ def draw_map(
         dots = dots[dots["x"].between(*window[0]) & dots["y"].between(*window[1])]
         size = min(1.3, 18 / len(samples) ** 0.5)
         figure += [p9.geom_point(p9.aes("x", "y"), dots, inherit_aes=False, size=size, stroke=size / 5, fill="white")]
-        figure += p9.labs(caption="Dots: the samples.")
+        figure += p9.labs(caption="White dots: the samples.")
     return on_map(figure, coordinates, window)
 
 
@@ -126,7 +137,9 @@ def with_outline(figure: p9.ggplot, outline: Any) -> p9.ggplot:
         p9.geom_path(drawn, border, inherit_aes=False, color=colour, size=size)
         for colour, size in (("white", 0.7), ("black", 0.3))
     ]
-    across, up = map(tuple, figure.window)
+    whole = np.quantile(np.vstack([points, figure.window.T]), [0, 1], axis=0).T
+    fits = (np.ptp(whole, axis=1) <= 2 * np.ptp(figure.window, axis=1)).all()  # a continent's border would dwarf a site
+    across, up = map(tuple, whole if fits else figure.window)
     return figure + path + p9.coord_fixed(_stretch(coordinates), xlim=across, ylim=up)
 
 

@@ -269,6 +269,13 @@ class Model(ABC, Generic[F]):
             warn(f"The fit has problems:\n{diagnosis}", FitWarning)
         return fit
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("summary", "diagnose", "predict", "plot", "report", "save"):
+                raise AttributeError(f"A model has no {name}(), but its fit has. First write fit = model.fit().")
+            return object.__getattribute__(self, name)
+
     def __repr__(self) -> str:
         shown = [f"{name}={value!r}" for name, value in self._settings().items()]
         return f"{type(self).__name__}({', '.join(shown)}; {len(self.data):,} rows)"

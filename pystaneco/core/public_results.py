@@ -1,7 +1,8 @@
 """What every public method of a fit does, whichever model it belongs to.
 
-It warns by its own name where results cannot follow an edit, gives a raster's results as a raster, and says what a
-prediction is of. Only the user's own call does so: one method that calls another gets a plain table.
+It checks its keywords, warns by its own name where results cannot follow an edit, gives a raster's results as a
+raster, and says what a prediction is of. Only the user's own call does the last three: one method that calls another
+gets a plain table.
 """
 
 import inspect
@@ -18,6 +19,7 @@ from pystaneco.core.display import captioned, units_caption
 from pystaneco.core.grids import on_axes, on_cells
 from pystaneco.errors import FitWarning, InputError, MissingValueError, warn
 from pystaneco.inputs import rules
+from pystaneco.inputs.checks import checks_keywords
 from pystaneco.inputs.rasters import raster_of
 from pystaneco.inputs.tables import as_table
 
@@ -35,9 +37,9 @@ _INSIDE = ContextVar("inside_a_public_method", default=False)
 def with_public_results(cls: C) -> C:
     for name, member in list(vars(cls).items()):
         if inspect.isfunction(member) and name[0] != "_" and name not in _UNAFFECTED:
-            setattr(cls, name, _with_target(_public(member)))
+            setattr(cls, name, checks_keywords(_with_target(_public(member))))
         elif name == "summary":
-            setattr(cls, name, _with_units(member))
+            setattr(cls, name, checks_keywords(_with_units(member)))
     return cls
 
 

@@ -1,6 +1,7 @@
 """One self-contained HTML page about a fit. Every label from the user is escaped."""
 
 import base64
+import inspect
 import io
 from collections.abc import Mapping
 from html import escape
@@ -54,9 +55,15 @@ def write_report(fit: "Fit[Any]", path: PathLike, extra: Mapping[str, "ggplot"],
 def _own_figure(fit: "Fit[Any]", kind: str) -> str:
     title = kind.replace("_", " ").capitalize()
     try:
-        return _figure(title, fit.plot(kind))
+        return _figure(title, fit.plot(kind)) + paragraph(_description(fit._all_plotters()[kind]))
     except InputError as error:  # for instance, priors too vague to simulate from
         return f"<h3>{title}</h3><p>Not drawn: {escape(str(error))}</p>"
+
+
+def _description(plotter: Any) -> str:
+    """The first paragraph of its docstring, unless that speaks of arguments."""
+    text = (inspect.getdoc(getattr(plotter, "func", plotter)) or "").partition("\n\n")[0]
+    return "" if "`" in text else text
 
 
 def _figure(title: str, plot: "ggplot") -> str:

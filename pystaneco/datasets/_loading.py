@@ -5,6 +5,7 @@ import pkgutil
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
 
 import pandas as pd
 
@@ -20,6 +21,9 @@ _MEUSE_CREDIT = "R package sp (Pebesma and Bivand 2005), GPL-3"
 
 class Dataset(SimpleNamespace):
     """A data set's tables, as attributes named after their files, and its `credit`."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"A data set has no {name!r}. It holds {listing(vars(self))}, as attributes.")
 
     def __repr__(self) -> str:
         tables = [f"{name} ({len(table):,} rows)" for name, table in vars(self).items() if name != "credit"]
@@ -85,5 +89,5 @@ def _download(address: str, sha256: str, folder: Path, source: Source) -> None:
         wanted = "".join(f"\n  {host}/{original}" for original in source.originals)
         raise InputError(
             f"Could not download {Path(address).name} ({type(error).__name__}). To work offline, fetch{wanted}\n"
-            f"into {folder} and try again."
+            f"into {folder} and try again. Or set PYSTANECO_DATA to a folder of data sets that are already converted."
         ) from error

@@ -71,12 +71,12 @@ def names(value: str | Iterable[str] | None) -> tuple[str, ...]:
     return () if value is None else (value,) if isinstance(value, str) else tuple(value)
 
 
-def checks_keywords(function: Function) -> Function:
-    """Make a misspelt keyword an error that offers the nearest valid one."""
+def checks_keywords(function: Function, also: Iterable[str] = ()) -> Function:
+    """Make a misspelt keyword an error that offers the nearest valid one, or one that a caller takes `also`."""
     parameters = inspect.signature(function).parameters
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return function
-    valid = [name for name in parameters if name != "self"]
+    valid = [name for name in (*parameters, *also) if name != "self"]
 
     @functools.wraps(function)
     def checked(*args: Any, **keywords: Any) -> Any:
@@ -94,9 +94,10 @@ def require_columns(table: pd.DataFrame, columns: Iterable[str]) -> None:
         if column not in table.columns and column is not None and list(table.index.names).count(column) == 1:
             values = widened(table.index.get_level_values(column).to_frame(index=False))[column]
             table.insert(table.shape[1], column, values.set_axis(table.index))
-        if column not in table.columns:
-            known = [*table.columns, *filter(None, table.index.names)]
-            raise InputError(f"The data have no column {column!r}. {suggestion(column, known)}")
+    if absent := list(dict.fromkeys(column for column in columns if column not in table.columns)):
+        known = [*table.columns, *filter(None, table.index.names)]
+        hint = suggestion(absent[0], known).replace("Choose from", "They have")
+        raise InputError(f"The data have no column {' or '.join(map(repr, absent))}. {hint}")
     refuse_unread(table, columns)
 
 

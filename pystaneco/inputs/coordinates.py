@@ -58,6 +58,8 @@ def warn_if_far(new: Array, fitted: Array) -> None:
     width = np.linalg.norm(np.ptp(fitted, axis=0))
     if width and (np.linalg.norm(new - fitted.mean(axis=0), axis=1) > _FAR * width).any():
         warn(f"Some new places lie over {_FAR} times the survey's width from it. Check their units and their order.")
+    elif width > 1e5 and new.shape[1] == 2 and new.any() and (np.abs(new) <= [360, 90]).all():
+        warn(f"The new places look like degrees, but the survey is {width:,.0f} units wide. Give them in its units.")
 
 
 @storable

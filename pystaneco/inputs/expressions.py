@@ -27,7 +27,7 @@ CONTEXT |= {_CALL + name: (_FORMULAIC_TRANSFORMS | _FUNCTIONS)[name] for name in
 _STATEFUL = ("center", "scale", "poly", "bs", "cr", "cc")
 
 _FROM_R = {
-    **dict.fromkeys(["factor", "as.factor"], "Write C(x) for a factor."),
+    "factor": "Write C(x) for a factor.",
     "offset": "The count models take effort as exposure=.",
     "cbind": 'Join several responses with "+", as in "a + b ~ x".',
 }

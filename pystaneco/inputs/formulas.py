@@ -45,7 +45,8 @@ def parse_terms(text: str) -> tuple[Any, ...]:
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
         raise InputError(f"Cannot read the formula {text!r}: {reason}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
-        raise InputError(f"Cannot read the formula {text!r}: it has an extra '~' or '|'.")
+        advice = " A random effect goes in brackets, as (1|site)." * ("|" in text)
+        raise InputError(f"Cannot read the formula {text!r}: it has an extra '~' or '|'.{advice}")
     return tuple(parsed)
 
 
@@ -56,6 +57,10 @@ def _refuse_false_friends(text: str) -> None:
         raise InputError(
             f"In the formula {text!r}, a power of one term is just that term. Write I(x**2) or poly(x, 2)."
         )
+    if re.search(r"\bas\.factor\b", outline):
+        raise InputError(f"Cannot read the formula {text!r}. Write C(x) for a factor.")
+    if re.search(r"(^|[-+*:(])\s*\.\s*($|[-+*:)^])", outline):
+        raise InputError(f"In the formula {text!r}, '.' does not stand for the other columns. Name each of them.")
     if re.search(r"\([^()]*\|", outline):
         raise InputError(f"Cannot read the formula {text!r}. This part of the model takes no random effects (random=).")
 

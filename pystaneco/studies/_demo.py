@@ -20,7 +20,7 @@ def run_demo(output: PathLike, **options: Any) -> None:
     meuse = datasets.load("meuse")
     model = SpatialLinear("log(zinc) ~ sqrt(dist)", meuse.samples, coords=("x", "y"))
     print(f"Zinc beside the Meuse: {len(model.data)} samples. Data: {meuse.credit}.\n")
-    fit = model.fit(**options)
+    fit = model.fit("importance", **options)
     print(fit, fit.diagnose(), sep="\n\n")
     grid = _grid(meuse.samples)
     maps = {

@@ -24,6 +24,10 @@ def reml():
         ("(dist)**2", "poly"),
         ("I(dist^2)", r"x\*\*2"),
         ("factor(soil)", r"C\(x\)"),
+        ("as.factor(soil)", r"C\(x\)"),
+        (".", "Name each"),
+        ("dist + .", "Name each"),
+        ("dist + 1|soil", r"in brackets"),
         ("offset(dist)", "exposure="),
     ],
 )
@@ -118,3 +122,31 @@ def test_a_level_that_is_spelt_in_two_ways_gets_a_warning(slip):
     habitat = [slip, *(["marsh", "meadow"] * len(MEUSE))][: len(MEUSE)]
     with pytest.warns(pse.InputWarning, match="differ only in case or spacing"):
         pse.SpatialLinear("log(zinc) ~ habitat", MEUSE.assign(habitat=habitat), XY)
+
+
+def test_a_call_on_the_wrong_object_says_which_has_it(reml):
+    with pytest.raises(AttributeError, match=r"First write fit = model.fit\(\)"):
+        reml.model.summary()
+    with pytest.raises(AttributeError, match="It holds 'samples'"):
+        pse.datasets.load("meuse").head()
+    assert not hasattr(reml.model, "anything_else")
+
+
+def test_any_result_offers_the_nearest_keyword(reml):
+    with pytest.raises(pse.InputError, match="Did you mean 'outline'"):
+        reml.plot("map", outlines=[[0, 0], [1, 1]])
+    with pytest.raises(pse.InputError, match="Did you mean 'bins'"):
+        reml.variogram(bin=5)
+
+
+def test_every_column_that_new_rows_lack_is_named():
+    fit = pse.SpatialLinear("log(zinc) ~ dist + elev", MEUSE, XY).fit("reml", engine="embedded")
+    with pytest.raises(pse.InputError, match="no column 'dist' or 'elev'. They have 'x', 'y'"):
+        fit.predict(MEUSE[["x", "y"]])
+
+
+def test_degrees_inside_a_survey_in_metres_get_a_warning():
+    wide = MEUSE.assign(x=100.0 * (MEUSE["x"] - 180_000), y=100.0 * (MEUSE["y"] - 331_500))
+    fit = pse.SpatialLinear("log(zinc) ~ 1", wide, XY).fit("reml", engine="embedded")
+    with pytest.warns(pse.InputWarning, match="new places look like degrees"):
+        fit.predict(pd.DataFrame({"x": [-105.0], "y": [40.0]}))
