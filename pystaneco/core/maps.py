@@ -33,7 +33,7 @@ class Map(p9.ggplot):
 
 
 def sequential_fill(name: str, colours: str = "viridis", **options: Any) -> Any:
-    logged = {"breaks": _log_ticks} if options.get("trans") == "log10" else {}
+    logged: dict[str, Any] = {"breaks": _log_ticks} if options.get("trans") == "log10" else {}
     return p9.scale_fill_cmap(colours, name=name, na_value=_MISSING, labels=plain_numbers, **logged | options)
 
 
