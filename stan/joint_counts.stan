@@ -219,7 +219,8 @@ transformed parameters {
           log_mass = poisson_log_mass(y, log_lambda); // EDIT 3
         }
         if (p <= inflated) {
-          log_mass = zero_inflated_log_mass(log_mass, col(structural, p)[at], edge[p, 2] - edge[p, 1]);
+          vector[n] chance = col(structural, p)[at];
+          log_mass = zero_inflated_log_mass(log_mass, chance, edge[p, 2] - edge[p, 1]);
         }
         entries[edge[p, 1] : edge[p, 3] - 1] = log_mass;
       }
@@ -236,8 +237,10 @@ transformed parameters {
           int n = batch_start[batch + 1] - batch_start[batch];
           if (n > 0) {
             array[n] int at = linspaced_int_array(n, batch_start[batch], batch_start[batch + 1] - 1);
-            by_row[at] = correlated_count_log_mass(count[at], seen[at], informative[at], log_rate[at], structural[at],
-                           L, node, weight, terms);
+            matrix[n, J] log_lambda = log_rate[at];
+            matrix[n, J] chance = structural[at];
+            by_row[at] = correlated_count_log_mass(count[at], seen[at], informative[at], log_lambda, chance, L, node,
+                           weight, terms);
           }
         }
         log_likelihood = sum(by_row);

@@ -19,7 +19,8 @@ array[] matrix noise_equations(matrix count, matrix log_rate, matrix informative
   matrix[N, J] pull;
   for (j in 1 : J) {
     real variance = dot_self(L[j]);
-    vector[N] peak = lognormal_peak(log_rate[ : , j] + variance * count[ : , j] + log(variance), max(count[ : , j]));
+    vector[N] level = log_rate[ : , j] + variance * count[ : , j] + log(variance);
+    vector[N] peak = lognormal_peak(level, max(count[ : , j]));
     rate[ : , j] = informative[ : , j] .* peak / variance;
     pull[ : , j] = count[ : , j] + rate[ : , j] .* (variance * count[ : , j] - peak - 1);
   }
@@ -37,8 +38,9 @@ array[] matrix eliminate_later_noise(array[] matrix equations) {
   array[J] matrix[dims(equations)[2], J + 1] reduced = equations;
   for (step in 1 : J - 1) {
     int j = J + 1 - step;
+    matrix[dims(equations)[2], J + 1] later = reduced[j];
     for (k in 1 : j - 1) {
-      reduced[k] -= rep_matrix(col(reduced[j], k) ./ col(reduced[j], j), J + 1) .* reduced[j];
+      reduced[k] -= rep_matrix(col(later, k) ./ col(later, j), J + 1) .* later;
     }
   }
   return reduced;
@@ -75,7 +77,8 @@ vector correlated_count_log_mass(matrix count, matrix seen, matrix informative, 
   int N = rows(count);
   int J = cols(count);
   int Q = rows(weight);
-  array[J] matrix[N, J + 1] reduced = eliminate_later_noise(noise_equations(count, log_rate, informative, L));
+  array[J] matrix[N, J + 1] equations = noise_equations(count, log_rate, informative, L);
+  array[J] matrix[N, J + 1] reduced = eliminate_later_noise(equations);
   array[J - 1] vector[N * Q] z;
   matrix[N, J] counted = seen .* (1 - structural);
   matrix[N, J] otherwise = 1 - seen + (seen - informative) .* structural;

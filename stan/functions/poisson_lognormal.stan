@@ -65,13 +65,17 @@ vector large_count_laplace(vector count, vector log_rate, vector peak, real vari
          - (0.5 / variance) * square(log(near) + gap - log_rate) - 0.5 * log1p(peak);
 }
 
-/** What Laplace's approximation lacks, by the trapezoid rule on nodes that are adapted to each peak. */
+/** What Laplace's approximation lacks, by the trapezoid rule. Its nodes suit each peak, and thin out to the left. */
 vector lognormal_remainder(vector peak, real variance) {
-  row_vector[56] z = linspaced_row_vector(56, -14, 8);
-  matrix[rows(peak), 56] noise = sqrt(variance ./ (1 + peak)) * z;
-  matrix[rows(peak), 56] fall = diag_pre_multiply(peak / variance, exp(noise) - 1 - noise)
-                                + (0.5 / variance) * square(noise);
-  return log(exp(-fall) * rep_vector(0.4 / sqrt(2 * pi()), 56));
+  row_vector[24] even = linspaced_row_vector(24, -2.68, 5.6);
+  row_vector[24] z = even - 0.8 * exp(-0.75 * even);
+  row_vector[24] weight = 0.36 * (1 + 0.75 * (even - z)) / sqrt(2 * pi());
+  vector[rows(peak)] rate = peak / variance;
+  vector[rows(peak)] narrowing = inv(1 + peak);
+  vector[rows(peak)] width = sqrt(variance * narrowing);
+  matrix[rows(peak), 24] rise = append_col(append_col(rate, rate .* width), narrowing)
+                                * [rep_row_vector(1, 24), z, -0.5 * square(z)];
+  return log(exp(rise - rep_matrix(rate, 24) .* exp(width * z)) * weight');
 }
 
 /**
@@ -82,12 +86,13 @@ vector lognormal_remainder(vector peak, real variance) {
 vector poisson_lognormal_log_mass(vector count, vector log_rate, real variance, int terms) {
   vector[terms] points = chebyshev_points(terms);
   real middle = 1.25 / sqrt(terms); // half of the points have a smaller peak
-  vector[terms] remainder = lognormal_remainder(middle * (1 - points) ./ (1 + points), variance)
-                            ./ (1 - square(points));
+  vector[terms] peaks = middle * (1 - points) ./ (1 + points);
+  vector[terms] coefficients = polynomial_through(points, lognormal_remainder(peaks, variance) ./ (1 - square(points)));
   vector[rows(count)] tilted = log_rate + variance * count;
-  vector[rows(count)] peak = lognormal_peak(tilted + log(variance), max(count));
+  vector[rows(count)] level = tilted + log(variance);
+  vector[rows(count)] peak = lognormal_peak(level, max(count));
   vector[rows(count)] x = 2 * middle ./ (middle + peak) - 1; // the remainder vanishes at -1 and 1
-  vector[rows(count)] correction = (1 - square(x)) .* polynomial_at(polynomial_through(points, remainder), x);
+  vector[rows(count)] correction = (1 - square(x)) .* polynomial_at(coefficients, x);
   if (max(count) > 1000) {
     return large_count_laplace(count, log_rate, peak, variance) + correction;
   }

@@ -21,7 +21,8 @@ vector zero_inflated_log_mass(vector log_mass, vector structural, int zeros) {
   } else if (zeros == n) {
     return inflated_zero_log_mass(log_mass, structural);
   }
-  return append_row(inflated_zero_log_mass(log_mass[1 : zeros], structural[1 : zeros]),
+  vector[zeros] of_zeros = structural[1 : zeros];
+  return append_row(inflated_zero_log_mass(log_mass[1 : zeros], of_zeros),
                     inflated_positive_log_mass(log_mass[zeros + 1 : n], structural[zeros + 1 : n]));
 }
 
