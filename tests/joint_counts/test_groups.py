@@ -126,11 +126,12 @@ def distances(summary, theirs):
 
 
 @pytest.mark.stochastic
-def test_the_wrens_agree_with_glmmtmb():
+@pytest.mark.parametrize("method", ["nuts", "laplace"])
+def test_the_wrens_agree_with_glmmtmb(method):
     formula = "count ~ I(year - 2004) + (1|route) + (1|year)"
     model = pse.JointCounts(formula, dataset("wren").counts, zero=None, family="negative_binomial")
     with quiet():
-        summary = model.fit(draws=300, chains=2, seed=1, cores=1, progress=False).summary()
+        summary = model.fit(method, draws=300, chains=2, seed=1, cores=1, progress=False).summary()
     theirs = reference("field-data")[GLMMTMB]["wren"]
     assert np.all(np.abs(distances(summary, theirs)) < 0.5)
     truth = dict(zip(["var(count):route", "var(count):year"], np.square(theirs["group_sd"]), strict=True))
@@ -143,7 +144,6 @@ def test_the_salamanders_agree_with_glmmtmb_at_the_peak_and_with_quadrature_on_a
     table = dataset("salamanders").counts
     model = pse.JointCounts("count ~ mined + (1|site)", table, zero="~ mined", dependence=None)
     theirs = reference("field-data")[GLMMTMB]["salamanders"]
-    assert np.all(np.abs(distances(laplace(model, 2000).summary(), theirs)) < 0.5)
 
     mined, y, sites = (table["mined"] == "yes").to_numpy(), table["count"].to_numpy(), pd.get_dummies(table["site"])
     nodes, weights = special.roots_hermitenorm(30)
@@ -164,7 +164,9 @@ def test_the_salamanders_agree_with_glmmtmb_at_the_peak_and_with_quadrature_on_a
     at_means = points @ (np.eye(5) + mined.mean() * np.diag([1, 0, 1, 0], -1))
     prior = stats.norm.logpdf(at_means, [np.log(y.mean()), 0, 0, 0, 0], [2.5, 2.5, 1.5, 1.5, 1]).sum(axis=1)
     share = special.softmax([log_likelihood(*point) for point in points] + prior - proposal.logpdf(points))
-    assert_recovers(summary, dict(zip(summary.index, share @ points ** [1, 1, 1, 1, 2], strict=True)), sds=0.25)
+    means = dict(zip(summary.index, share @ points ** [1, 1, 1, 1, 2], strict=True))
+    assert_recovers(summary, means, sds=0.25)
+    assert_recovers(laplace(model, 2000).summary(), means, sds=0.25)
 
 
 @pytest.mark.parametrize(

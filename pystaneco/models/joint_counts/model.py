@@ -1,6 +1,7 @@
 """Joint zero-inflated counts, and their fit."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -15,8 +16,11 @@ from pystaneco.core.fit import Dimensions, Plotters
 from pystaneco.core.priors import Prior, Priors
 from pystaneco.core.run import Run, evenly_spaced
 from pystaneco.core.summaries import by_response, summarise_draws
+from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
-from pystaneco.errors import FitWarning, InputError, warn
+from pystaneco.engine.marginal import Integrated, unbounded_positions
+from pystaneco.engine.skewed import MOST_PARAMETERS
+from pystaneco.errors import EngineError, FitWarning, InputError, warn
 from pystaneco.families.counts import results
 from pystaneco.families.counts.data import read_count_data, read_counts
 from pystaneco.families.counts.distribution import MixedPoisson
@@ -179,7 +183,7 @@ class JointCounts(CountModel[JointCountsFit]):
 
     _programs = ("joint_counts",)
     _folds = ("random",)
-    _nuts_defaults = MappingProxyType({"target_accept": 0.85, "draws": 1000})  # sparse levels have skewed effects
+    _nuts_defaults = MappingProxyType({"target_accept": 0.85})  # sparse levels have skewed effects
     _working = (*WORKING, "shared_beta", "correlation_root", "factor_raw", "factor_log_jacobian")
     _stan: JointProgram
 
@@ -245,6 +249,18 @@ class JointCounts(CountModel[JointCountsFit]):
 
     def _open(self, options: Options, **changes: Any) -> Engine:
         return super()._open(options, **(self._stan.for_the_prior() if options.prior_only else {}) | changes)
+
+    def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
+        """At the joint mode, dozens of random effects take up spread that belongs to the variances and shapes."""
+        grouped = self._input.count.groups.effects or self._input.logit.groups.effects
+        own = self._stan.factors or self._stan.numbered_groups() or options.prior_only
+        if options.method == "laplace" and grouped and not own and engine.size > MOST_PARAMETERS:
+            start = engine.optimize(engine.unconstrain(self._initial_values()[0]), 30)
+            latent = unbounded_positions(engine, start, self._program.declared("parameters"))
+            with suppress(EngineError):  # zero inflation can leave the effects without a clear peak
+                if not (integrated := Integrated(engine, start, latent, options.rng(2))).problems:
+                    return integrated
+        return super()._approximate(engine, options)
 
     def _run(self, options: Options) -> Run:
         responses = len(self._input.names)
