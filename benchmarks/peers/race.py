@@ -14,7 +14,7 @@ from benchmarks.peers.exchange import Result, Task
 
 
 def installed(tool: str) -> bool:
-    if tool in ("nlme", "spmodel"):
+    if tool in ("nlme", "spmodel", "glmmTMB"):
         command = ["Rscript", "-e", f"library({tool})"]
         return (
             bool(shutil.which("Rscript")) and not subprocess.run(command, capture_output=True, check=False).returncode

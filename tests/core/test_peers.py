@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.peers import bayes, race, reml
+from benchmarks.peers import bayes, mixed, race, reml
 from benchmarks.peers.exchange import Result
 from benchmarks.peers.scores import describe, verdict
 from tests.support import dataset
@@ -45,3 +45,10 @@ def test_every_problem_can_be_handed_to_a_peer(name):
         dataset(needed)
     inputs = problem.inputs(problem.build(True))
     assert not any(np.isinf(np.asarray(values, dtype=float)).any() for values in inputs.values())
+
+
+@pytest.mark.parametrize(("coefficient", "scale", "agrees"), [(1.1, 0.5, True), (1.3, 0.5, False), (1.1, 0.9, False)])
+def test_a_mixed_model_agrees_only_in_its_coefficients_and_its_variances(coefficient, scale, agrees):
+    ours = Result(0, 1, {"coefficients": np.ones(1), "lower": np.array([0.2]), "upper": np.array([0.8])})
+    theirs = Result(0, 1, {"coefficients": np.array([coefficient]), "errors": 0.2, "scales": np.array([scale])})
+    assert mixed.verdict(ours, theirs).startswith("agrees") == agrees
