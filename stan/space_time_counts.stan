@@ -25,6 +25,8 @@ functions {
   #include functions/bivariate_poisson.stan
 
   #include functions/poisson_lognormal.stan
+
+  #include functions/pooled_zeros.stan
 }
 data {
   int<lower=1> S, T; // boxes and periods. A cell is a box in a period, with the boxes running fastest.
@@ -95,6 +97,12 @@ data {
   array[parts, M] int<lower=1, upper=E + 1> term_entry;
   array[listed + 1] int<lower=1, upper=M + 1> term_start;
   int<lower=0> terms, zero_terms; // see poisson_lognormal.stan
+
+  // The unedited program takes most zeros of a long record out of the entries: see pooled_zeros.stan.
+  int<lower=0, upper=R> pools; // one for each regime, or none
+  array[pools + 1] int<lower=1, upper=S * T + 1> pool_start;
+  array[pool_start[pools + 1] - 1] int<lower=1, upper=S * T> pool_cell;
+  array[parts] vector<lower=0, upper=1>[size(pool_cell)] pooled;
 
   array[parts] vector[P] prior_count_mean, prior_count_sd;
   array[parts] row_vector<lower=0>[P] prior_surface_sd;
@@ -235,6 +243,14 @@ transformed parameters {
         }
       }
 
+      for (r in 1 : pools) {
+        int n = pool_start[r + 1] - pool_start[r];
+        vector[n] log_lambda = log_rate[segment(pool_cell, pool_start[r], n)];
+        vector[p <= inflated ? S : 1] chance = p <= inflated ? structural[head(zero_class, S)] : [0]';
+        log_likelihood += pooled_zero_log_likelihood(segment(pooled[p], pool_start[r], n), log_lambda, variance[p, r],
+                            chance);
+      }
+
       if (outputs == 1) {
         row_log_rate[ : , p] = log_rate;
         if (p <= inflated) {
@@ -243,7 +259,7 @@ transformed parameters {
       }
     }
     if (outputs == 0) {
-      log_likelihood = shared_count_log_likelihood(entries, term_entry, term_start);
+      log_likelihood += shared_count_log_likelihood(entries, term_entry, term_start);
     } else if (outputs == 2) {
       entry_log_mass = head(entries, E);
     }

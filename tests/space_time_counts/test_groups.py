@@ -90,15 +90,23 @@ def many_boxes():
     return pse.SpaceTimeCounts("a ~ index", table, ("x", "y"), "year", "~ (1|x:y)", 4, **options)
 
 
-def test_turning_the_surfaces_leaves_the_posterior_alone(many_boxes, monkeypatch):
-    with many_boxes._open(Options()) as plain:
-        near = many_boxes._approximate(plain, Options())
-        before = plain.gradients(near.draw(5, np.random.default_rng(0))[0])[0]
+def test_new_units_leave_the_posterior_alone_and_suit_a_diagonal_metric(many_boxes, monkeypatch):
+    def near_the_centre(engine, near):
+        """The density of the effects themselves, which is Stan's less the units' Jacobian; and the effects."""
+        points = near.centre + 0.01 * (near.draw(5, np.random.default_rng(0))[0] - near.centre)
+        values = engine.constrain(points)
+        units = np.abs(values["zero_random_effect"] / values["zero_random_raw"])
+        return engine.gradients(points)[0] - np.log(units).sum(axis=(1, 2)), values["zero_random_effect"]
 
-    def compare(engine, turned, *_):
-        np.testing.assert_allclose(engine.gradients(turned.draw(5, np.random.default_rng(0))[0])[0], before)
-        np.testing.assert_allclose(turned.inverse_metric[3:9, :2], 0, atol=1e-9)
-        np.testing.assert_allclose(turned.inverse_metric[3:9, 3:9], np.eye(6), atol=1e-9)
+    with many_boxes._open(Options()) as plain:
+        before = near_the_centre(plain, many_boxes._approximate(plain, Options()))
+
+    def compare(engine, near, *_):
+        for ours, expected in zip(near_the_centre(engine, near), before, strict=True):
+            np.testing.assert_allclose(ours, expected, atol=1e-4, rtol=0)
+        np.testing.assert_allclose(near.inverse_metric[3:9, :2], 0, atol=1e-9)
+        np.testing.assert_allclose(near.inverse_metric[3:9, 3:9], np.eye(6), atol=1e-9)
+        assert np.median(near._inner**2) == pytest.approx(1)
         raise StopIteration
 
     monkeypatch.setattr("pystaneco.models.space_time_counts.model.run_nuts", compare)

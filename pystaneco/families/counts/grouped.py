@@ -132,6 +132,25 @@ class Grouped(Approximation):
             points[..., both] = np.linalg.solve(root, points[..., both].T).T
         return root[len(given) :]
 
+    def retune(self, raw: Array, log_variance: Array, guess: Array) -> Array:
+        """The information that the data really give each group, for `group_effects.stan`; and move to its units.
+
+        With a poor `guess`, the groups' spread changes with their variance, which a sampler then moves only slowly.
+        `raw` and `log_variance` are the positions of each level and of its variance.
+        """
+        spread, prior = np.zeros(len(self.centre)), np.exp(-self.centre[log_variance])
+        spread[self._groups] = np.sum(self._inner**2, axis=1)
+        precision = np.divide(prior + guess, spread[raw], out=prior + guess, where=spread[raw] > 0)
+        found = np.maximum(precision - prior, 0)
+        stretch = np.ones(len(self.centre))
+        stretch[raw] = np.sqrt((prior + found) / (prior + guess))
+        bend = (prior / (prior + guess) - prior / (prior + found)) / 2  # of the stretch's log, with the variance's
+        self._axes[:, raw] += self.centre[raw] * bend * self._axes[:, log_variance]
+        for points in (self._axes, self.centre, *(rival.point for rival in self.rivals)):
+            points *= stretch
+        self._inner *= stretch[self._groups][:, None]
+        return found
+
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         outer, inner = rng.standard_normal((count, len(self._axes))), rng.standard_normal((count, *self._groups.shape))
         points = self.centre + outer @ self._axes
@@ -156,8 +175,11 @@ class Grouped(Approximation):
         return variances
 
 
-def positions(engine: Engine, values: Values, numbered: Values) -> Array:
-    """Where the elements of some unbounded parameters are, (number, element), given each one's number from 1."""
-    blank = {name: np.zeros(np.shape(numbers)) for name, numbers in numbered.items()}
-    number = engine.unconstrain({**values, **numbered}) - engine.unconstrain({**values, **blank})
+def positions(engine: Engine, values: Values, numbered: Values, scale: Callable[[Array], Array] = np.asarray) -> Array:
+    """Where the elements of some parameters are, (number, element), given each one's number from 1.
+
+    `scale` is `np.exp` for parameters that are positive.
+    """
+    marked, blank = ({name: scale(shown * numbers) for name, numbers in numbered.items()} for shown in (1.0, 0.0))
+    number = np.round(engine.unconstrain({**values, **marked}) - engine.unconstrain({**values, **blank}))
     return np.argsort(number, kind="stable")[np.sum(number == 0) :].reshape(int(number.max()), -1)

@@ -104,7 +104,8 @@ class CountModel(Model[F]):
         if not options.prior_only and (finer := self._stan.finer_quadrature()):
             chains, draws = run.draws["count_coefficient"].shape[:2]
             picks = np.divmod(evenly_spaced(chains * draws, 10), draws)
-            some = {name: run.draws[name][picks] for name in self._program.declared("parameters") if name in run.draws}
+            kept = self._stan_parameters({name: values[picks] for name, values in run.draws.items()})
+            some = {name: kept[name] for name in self._program.declared("parameters") if name in kept}
             with self._open(options) as coarse, self._open(options, **finer[0]) as fine:
                 before, after = (engine.gradients(coarse.locate(some))[0] for engine in (coarse, fine))
             usable = np.isfinite(before)

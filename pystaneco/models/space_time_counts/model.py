@@ -1,7 +1,9 @@
 """Space-time counts, and their fit."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -27,8 +29,9 @@ from pystaneco.models.space_time_counts.data import read_boxes
 from pystaneco.models.space_time_counts.program import SpaceTimeProgram
 from pystaneco.resources import PathLike
 
-_VERY_MANY_GROUPS = 1000
-# In thousands of nearly normal dimensions, Stan's usual acceptance takes twice as many steps for each draw.
+_MOST_POOLING_ERROR = 0.1  # beyond which a fit is made again, with every zero apart
+_VERY_MANY_GROUPS, _VERY_MANY_ROWS = 1000, 100_000
+# In hundreds of nearly normal dimensions, Stan's usual acceptance takes twice as many steps for each draw.
 _LONG_STEPS = {"target_accept": 0.55, "warmup": 80, "draws": 750}
 
 
@@ -121,6 +124,7 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
     _programs = ("space_time_counts",)
     _folds = ("future", "spatial", "random")
     _working = (*WORKING, "averaged_beta", "averaged_gamma", "surface_raw", "soft_variance", "steepening")
+    _stan: SpaceTimeProgram
 
     def __init__(
         self,
@@ -174,7 +178,8 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
         }
         super().__init__(priors, stan_file, extra_data)
         self._suit_the_options(*["shape"] * negative_binomial)
-        if min([*self._input.count.groups.sizes, *self._input.logit.groups.sizes], default=0) >= _VERY_MANY_GROUPS:
+        sizes = [*self._input.count.groups.sizes, *self._input.logit.groups.sizes]
+        if min(sizes) >= _VERY_MANY_GROUPS if sizes else len(self._input.order) >= _VERY_MANY_ROWS:
             self._nuts_defaults = _LONG_STEPS
 
     def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
@@ -194,17 +199,48 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
             near.seek_rival(engine, np.hstack(self._surface_positions(engine))[-1], spanning=options.method == "nuts")
         return near
 
+    @cached_property
+    def _pooled(self) -> dict[str, Any]:
+        return {} if self._edited else self._stan.pooled_data(self._data_rows.take(self._input.order))
+
+    def _open(self, options: Options, **changes: Any) -> Engine:
+        """Whoever sets the quadrature, to check it, gets every zero apart."""
+        return super()._open(options, **({} if "terms" in changes else self._pooled) | changes)
+
+    def _run(self, options: Options) -> Run:
+        run = super()._run(options)
+        if self._pooled and not run.notes.get("quadrature_error", 0) <= _MOST_POOLING_ERROR:
+            apart = copy(self)
+            apart._pooled = {}
+            return apart._run(options)
+        return run
+
     def _sample(self, options: Options) -> Run:
-        """Many groups' effects rule out a dense metric, so the surfaces are turned to suit a diagonal one."""
+        """Many groups' effects rule out a dense metric, so they and the surfaces get units that suit a diagonal one."""
         if self._edited or options.prior_only or not self._stan.numbered_groups():
             return super()._sample(options)
         with self._open(options) as engine:
             near: Any = self._approximate(engine, options)
+            units = self._retuned(engine, near)
             turns = np.array([near.turn(*part) for part in zip(*self._surface_positions(engine), strict=True)])
-        with self._open(options, turned=len(turns), surface_turn=turns) as engine:
-            run = run_nuts(engine, near, near.centre, options, self._warm_iterations, self._label)
-        run.draws["surface_raw"] = run.draws["surface_coefficient"]
-        return run
+        options = replace(options, left_out=("surface_raw", "random_raw", "zero_random_raw"))
+        with self._open(options, turned=len(turns), surface_turn=turns, **units) as engine:
+            return run_nuts(engine, near, near.centre, options, self._warm_iterations, self._label)
+
+    def _retuned(self, engine: Engine, near: Grouped) -> dict[str, Array]:
+        values, guesses, found = self._initial_values()[0], self.stan_data, {}
+
+        def where(name: str, scale: Any) -> Array:
+            numbers = 1 + np.arange(values[name].size).reshape(values[name].shape)
+            return positions(engine, values, {name: numbers}, scale).reshape(numbers.shape)
+
+        for of in (self._input.count, self._input.logit):
+            if of.groups.effects:
+                raw, variance, name = (f"{of.prefix}random_{end}" for end in ("raw", "variance", "information"))
+                found[name] = near.retune(
+                    where(raw, np.asarray), where(variance, np.exp)[:, of.effect_of], guesses[name]
+                )
+        return found
 
     def _rows(self, table: pd.DataFrame, exposed: bool = True, zero_only: bool = False) -> Rows:
         rows = super()._rows(table, exposed, zero_only)

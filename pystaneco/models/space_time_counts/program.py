@@ -1,6 +1,7 @@
 """The priors, data and starting values of `space_time_counts.stan`."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -14,9 +15,10 @@ from pystaneco.families.counts.program import CountProgram, random_rows
 from pystaneco.families.counts.splits import Splits
 from pystaneco.models.space_time_counts.data import Boxes
 
-_TERMS = 20  # of the polynomials in poisson_lognormal.stan
+_FEW_TERMS, _TERMS = 10, 20  # of the polynomials in poisson_lognormal.stan
 _FEW_ZERO_TERMS, _ZERO_TERMS = 7, 12  # the few are enough while the counts, and so the rates, are small
 _SMALL_COUNT = 25
+_POOLED_BOXES, _POOLED_PERIODS, _POOLED_SHARE = 100, 8, 0.6  # the least for which pooling zeros pays
 _KNEE, _STEEPENING = 0.5, 0.346  # as in the program's changes of variables
 
 
@@ -72,13 +74,42 @@ class SpaceTimeProgram(CountProgram):
         """Each row is a box of its own, in one period."""
         return _grid_data(rows, rows.place, np.empty((1, 0)), np.zeros(rows.x.shape[1], dtype=bool), exposed=True)
 
+    @cached_property
+    def _cells(self) -> tuple[Array, Array]:
+        """Each cell's fitted row, and its counts. A cell that has none takes any row's terms."""
+        row = np.full(self._boxes.cell_count, -1)
+        row[self._boxes.cells[self.data.order]] = np.arange(len(self.data.order))
+        return np.maximum(row, 0), np.where(row[:, None] < 0, np.nan, self.data.counts[row])
+
+    def pooled_data(self, fitted: Rows) -> dict[str, Any]:
+        """The changes to the data that pool zeros; none where that would gain little, or the rates are high.
+
+        A zero is pooled if it has its period's regime and its box's first zero part, and its row shares nothing.
+        """
+        (row, counts), boxes = self._cells, len(self._boxes.places)
+        box, regimes = np.arange(len(row)) % boxes, np.zeros(len(row) // boxes, dtype=int)
+        regimes[self._boxes.period[self.data.order]] = fitted.regime
+        periods = np.bincount(regimes, minlength=self.regimes)
+        small = boxes < _POOLED_BOXES or periods.min() < _POOLED_PERIODS
+        if small or self._negative_binomial or np.nanmax(counts) > _SMALL_COUNT:
+            return {}
+        splits, zero_part, regime = Splits(counts, self.data.shared), fitted.zero_part[row], regimes.repeat(boxes)
+        alike = np.all(zero_part == zero_part[box], axis=1) & (fitted.regime[row] == regime)
+        pooled = (splits.counts[splits.start] == 0) & (alike & (splits.sizes == 1))[:, None]
+        if pooled.mean() < _POOLED_SHARE:
+            return {}
+        splits.counts, cells = np.where(pooled[splits.row], np.nan, splits.counts), np.lexsort([box, regime])
+        return splits.stan_data(fitted.regime[row], self.regimes) | {
+            "pools": self.regimes,
+            "pool_start": np.cumsum([1, *boxes * periods]),
+            "pool_cell": cells + 1,
+            "pooled": 1 * pooled[cells].T,
+            "terms": _FEW_TERMS,
+        }
+
     def stan_data(self, priors: Priors, fitted: Rows) -> dict[str, Any]:
         data, boxes, spline = self.data, self._boxes, self._boxes.spline
-        cells, period = boxes.cells[data.order], boxes.period[data.order]
-        row = np.zeros(boxes.cell_count, dtype=int)  # a cell with no counts takes any row's terms
-        row[cells] = np.arange(len(cells))
-        counts = np.full((boxes.cell_count, len(data.names)), np.nan)
-        counts[cells] = data.counts
+        period, (row, counts) = boxes.period[data.order], self._cells
         by_period = np.zeros((boxes.period.max() + 1, fitted.x.shape[1]))
         by_period[period] = fitted.x
         alike = np.all(by_period[period] == fitted.x, axis=0)
@@ -87,6 +118,10 @@ class SpaceTimeProgram(CountProgram):
             **super().stan_data(priors, fitted),
             **_grid_data(fitted.take(row), places, by_period[:, alike], alike, exposed=data.exposure is not None),
             **Splits(counts, data.shared).stan_data(fitted.regime[row], self.regimes),
+            "pools": 0,
+            "pool_start": [1],
+            "pool_cell": row[:0],
+            "pooled": np.empty((len(data.parts), 0)),
             "R": self.regimes,
             "zero_noise": int(self._noisy_logits > 0),
             "knots": len(spline.knots),
