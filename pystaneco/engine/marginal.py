@@ -21,6 +21,8 @@ from pystaneco.engine.mode import usable_starts
 from pystaneco.errors import EngineError
 
 _MOST_FOR_A_DENSE_METRIC = 800
+_CHEAP_METRIC = 150  # coordinates: Stan factorises a dense metric for every draw, which soon outweighs the gradients
+_MILD = 100  # a condition number of the correlations, below which variances alone need about as few steps
 _SLOPE_PROBES, _BEND_PROBES = 96, 24
 _NUDGE = 0.05  # of a standard deviation, for third derivatives
 _STEP = 0.01  # of a hyperparameter's unconstrained value, for the marginal's curvature
@@ -148,16 +150,18 @@ class Integrated(Approximation):
     @cached_property
     def inverse_metric(self) -> Array:  # type: ignore[override]
         latent, root = self._slice.latent, lapack.dtrtri(self._slice.lower, lower=True)[0]
-        if len(self.centre) > _MOST_FOR_A_DENSE_METRIC:
-            variances = np.sum(self._axes**2, axis=0)
-            variances[latent] += np.einsum("ij,ij->j", root, root)
-            # One coordinate that trades off against many others would set the step size for them all.
-            squeeze = np.sqrt(variances[latent] * np.einsum("ij,ij->i", self._slice.lower, self._slice.lower))
-            variances[latent] /= np.maximum(1, squeeze / 2)
-            return variances
-        covariance = self._axes.T @ self._axes
-        covariance[np.ix_(latent, latent)] += root.T @ root
-        return (covariance + covariance.T) / 2
+        if len(self.centre) <= _MOST_FOR_A_DENSE_METRIC:
+            covariance = self._axes.T @ self._axes
+            covariance[np.ix_(latent, latent)] += root.T @ root
+            spread = np.sqrt(np.diag(covariance))
+            if len(spread) <= _CHEAP_METRIC or np.linalg.cond(covariance / np.outer(spread, spread)) > _MILD:
+                return (covariance + covariance.T) / 2
+        variances = np.sum(self._axes**2, axis=0)
+        variances[latent] += np.einsum("ij,ij->j", root, root)
+        # One coordinate that trades off against many others would set the step size for them all.
+        squeeze = np.sqrt(variances[latent] * np.einsum("ij,ij->i", self._slice.lower, self._slice.lower))
+        variances[latent] /= np.maximum(1, squeeze / 2)
+        return variances
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         noise = rng.standard_normal((count, len(self.centre)))

@@ -37,8 +37,10 @@ def test_the_mode_and_spread_are_those_of_the_laplace_marginal(count, tmp_path):
     sd = 0.01 / np.sqrt(2 * marginal(peak) - marginal(peak + 0.01) - marginal(peak - 0.01))
     found = Integrated(engine, start, latent, rng)
     assert not found.problems and abs(found.centre[0] - peak) < 0.3 * sd
-    assert np.sqrt(found.inverse_metric[0, 0]) == pytest.approx(sd, rel=0.2)
-    assert found.draw(4000, rng)[0].var(axis=0) == pytest.approx(np.diag(found.inverse_metric), rel=0.15)
+    assert found.inverse_metric.ndim == (2 if count == 30 else 1)  # a large dense metric must earn its cost
+    variances = np.diag(found.inverse_metric) if count == 30 else found.inverse_metric
+    assert np.sqrt(variances[0]) == pytest.approx(sd, rel=0.2)
+    assert found.draw(4000, rng)[0].var(axis=0) == pytest.approx(variances, rel=0.15)
 
     # The latent centre is nearer the conditional mean than the conditional mode is.
     z, scale = np.linspace(-7, 7, 701)[:, None], np.exp(found.centre[0])
