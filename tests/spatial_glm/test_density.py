@@ -42,6 +42,7 @@ def at(model, labels, count=1, **effects):
 
 
 @pytest.mark.parametrize("family", families.FAMILIES)
+@pytest.mark.stochastic
 def test_a_familys_density_mean_and_draws(family):
     table, kind = trawls(family, rows=30), families.FAMILIES[family]
     exposure = "effort" if kind.link == "log" else None

@@ -47,12 +47,14 @@ def check(table, changes, engine, folder, equations, truth, **options):
     assert scores[1]["log_score"].item() > scores[0]["log_score"].item()
 
 
+@pytest.mark.stochastic
 def test_a_new_likelihood(engine, tmp_path):
     table = trawls(rows=150, sd=0, level=1.5)
     table["catch"] *= np.random.default_rng(2).random(150) > 0.3
     check(table, INFLATED, engine, tmp_path, lambda fit, rate: (rate, fit._draws("lost")[:, None]), {"lost": 0.3})
 
 
+@pytest.mark.stochastic
 def test_a_term_from_a_column(engine, tmp_path):
     rng = np.random.default_rng(2)
     table = trawls(rows=150).assign(soak=rng.uniform(0.2, 6, 150))

@@ -44,11 +44,15 @@ def test_moose_agrees_with_spmodel():
 
 @pytest.mark.stochastic
 def test_the_field_improves_the_held_out_score_of_moose():
+    places = dataset("moose").samples[["x", "y"]]
+    mesh = pse.Mesh.rectangle(
+        *np.linspace(1.1 * places.min() - places.max() / 10, 1.1 * places.max() - places.min() / 10, 13).T
+    )
     with quiet():
         field, none = (
             pse.cross_validate(
-                moose(spatial=spatial), k=3, executor=Inline(), method="laplace", draws=200, **OPTIONS
+                moose(**options), k=3, executor=Inline(), method="laplace", draws=200, **OPTIONS
             ).summary()
-            for spatial in (True, False)
+            for options in ({"mesh": mesh}, {"spatial": False})
         )
     assert field["log_score"].item() > none["log_score"].item()

@@ -70,6 +70,7 @@ def test_a_coarse_mesh_is_a_problem():
     assert any("mesh is too coarse" in problem for problem in fit.diagnose().problems)
 
 
+@pytest.mark.stochastic
 def test_groups_exposure_and_effects():
     table = trawls(rows=200, sd=0).assign(boat=np.resize(list("abcdefg"), 200))
     shift = table["boat"].map(dict(zip("abcdefg", np.linspace(-1, 1, 7), strict=True)))
@@ -103,6 +104,7 @@ def test_auc_is_the_rank_statistic_of_presence():
         fit.anova()
 
 
+@pytest.mark.stochastic
 def test_a_fit_to_the_prior_alone_has_the_priors_spread():
     model = build(trawls(), "catch ~ 1", priors={"field_sd": "lognormal(0, 0.3)"})
     with quiet():

@@ -122,6 +122,7 @@ def test_intervals_cover_where_half_the_limit_does_not():
     assert covered[0] >= 25 > covered[1], covered
 
 
+@pytest.mark.stochastic
 def test_a_held_out_limit_is_scored_by_its_chance():
     table = below_limits(survey(), "lead")
     with quiet():

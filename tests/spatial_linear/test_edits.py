@@ -130,6 +130,7 @@ def test_a_shift_and_a_noise_from_columns(tmp_path, engine):
         assert winner(shipped=build(table).fit("reml"), edited=fit) == "edited"
 
 
+@pytest.mark.stochastic
 def test_a_prior_on_a_slope_is_the_same_as_one_given_by_name(tmp_path, engine):
     table = simulated(places(30, 3), known, {"partial_sill": 1, "range": 3, "nugget": 0.5})
     models = edited(tmp_path, table, SLOPE), build(table, priors={"depth": (-0.1, 0.02)})

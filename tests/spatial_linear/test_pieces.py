@@ -45,6 +45,7 @@ def both_ways(monkeypatch, model, method, engine="embedded"):
         ("reml", "z ~ depth", {"covariance": None, "random": "plot"}),
     ],
 )
+@pytest.mark.stochastic
 def test_pieces_give_the_whole_programs_fit(monkeypatch, method, formula, options, engine):
     model = pse.SpatialLinear(formula, TABLE, ("x", "y"), **options)
     whole, parts, fell_back = both_ways(monkeypatch, model, method, engine)

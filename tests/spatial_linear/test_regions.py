@@ -101,6 +101,7 @@ def test_the_sulfate_block_means_match_spmodel():
         ("sqrt(lead)", np.square, None),
     ],
 )
+@pytest.mark.stochastic
 def test_the_original_scale_matches_conditional_simulation(response, inverse, neighbours):
     table, values = (
         TABLE.assign(lead=TABLE["lead"] + 9),
@@ -133,6 +134,7 @@ def test_the_original_scale_matches_conditional_simulation(response, inverse, ne
     np.testing.assert_allclose(fit.exceedance(11, new)["probability"], np.mean(observed > 11, axis=0), atol=0.005)
 
 
+@pytest.mark.stochastic
 def test_back_transformed_totals_cover_the_truth_on_simulated_fields():
     """80 fields of 144 cells, each fitted from 50 of them. Sound 90% intervals fail these bounds once in 250."""
     rng, cells = np.random.default_rng(0), pd.DataFrame(list(np.ndindex(12, 12)), columns=["x", "y"]).assign(year=1)

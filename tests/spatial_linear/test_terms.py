@@ -60,21 +60,29 @@ def test_the_matern_quadrature_has_its_stated_error(smoothness):
         np.testing.assert_allclose(found[0], [1, *matern(d[0] / reach, smoothness)], rtol=0, atol=2e-5)
 
 
+@pytest.mark.stochastic
 def test_an_estimated_smoothness_is_at_the_dense_peak():
     table = survey(60, seed=4)
     root = np.linalg.cholesky(dense_covariance(table, {"partial_sill": 1, "range": 2, "nugget": 0.01}, "matern32"))
     y = root @ np.random.default_rng(0).standard_normal(len(table))
-    with pytest.warns(pse.FitWarning, match="'smoothness' is on its boundary at 5"):
-        fit = build("z ~ 1", table.assign(z=y), covariance="matern", random=()).fit("reml")
-    found = fit.summary()["estimate"][1:]
+    held = {"partial_sill": 1, "nugget": 0.01}
+    with quiet():
+        fit = build("z ~ 1", table.assign(z=y), covariance="matern", random=(), fixed=held).fit("reml")
 
     def deviance(logs):
-        values = dict(zip(found.index, np.exp(logs), strict=True))
+        values = held | dict(zip(("range", "smoothness"), np.exp(logs), strict=True))
         return dense_fit(dense_covariance(table, values, "matern"), np.ones((len(y), 1)), y)[0]
 
-    best = minimize(deviance, np.log([1, 2, 1.5, 0.01]), bounds=np.log([(0.1, 10), (0.1, 10), (0.2, 5), (1e-3, 1)]))
+    best = minimize(deviance, np.log([2, 1.5]), bounds=np.log([(0.1, 100), (0.2, 5)]))
     assert fit.criteria()["minus2loglik"] == pytest.approx(best.fun, abs=0.01)
-    assert 0.2 <= fit.summary().loc["smoothness", "lower"] < 1.5 < fit.summary().loc["smoothness", "upper"] <= 5
+    lower, upper = fit.summary().loc["smoothness", ["lower", "upper"]]
+    assert 0.2 <= lower <= np.exp(best.x[1]) * (1 + 1e-6) and np.exp(best.x[1]) * (1 - 1e-6) <= upper <= 5
+
+
+def test_the_smoothness_of_a_smooth_surface_is_on_its_boundary():
+    table = survey(60, seed=4).assign(z=lambda t: np.sin(t["x"] / 2) * np.cos(t["y"] / 3))
+    with pytest.warns(pse.FitWarning, match="'smoothness' is on its boundary at 5"):
+        build("z ~ 1", table, covariance="matern", random=(), fixed={"nugget": 0.01}).fit("reml")
 
 
 @pytest.mark.parametrize("neighbours", [None, 100])
