@@ -20,7 +20,7 @@ from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.errors import InputError
 from pystaneco.families.counts.data import Rows, read_count_data
 from pystaneco.families.counts.grouped import Grouped, positions
-from pystaneco.families.counts.model import CountFit, CountModel
+from pystaneco.families.counts.model import MAX_QUADRATURE_ERROR, CountFit, CountModel
 from pystaneco.families.counts.program import WORKING
 from pystaneco.inputs.checks import choice, names
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, with_geometry
@@ -29,7 +29,6 @@ from pystaneco.models.space_time_counts.data import read_boxes
 from pystaneco.models.space_time_counts.program import SpaceTimeProgram
 from pystaneco.resources import PathLike
 
-_MOST_POOLING_ERROR = 0.1  # beyond which a fit is made again, with every zero apart
 _VERY_MANY_GROUPS, _VERY_MANY_ROWS = 1000, 100_000
 # In hundreds of nearly normal dimensions, Stan's usual acceptance takes twice as many steps for each draw.
 _LONG_STEPS = {"target_accept": 0.55, "warmup": 80, "draws": 750}
@@ -208,8 +207,9 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
         return super()._open(options, **({} if "terms" in changes else self._pooled) | changes)
 
     def _run(self, options: Options) -> Run:
+        """A fit whose pooled zeros prove too rough is made again without them."""
         run = super()._run(options)
-        if self._pooled and not run.notes.get("quadrature_error", 0) <= _MOST_POOLING_ERROR:
+        if self._pooled and not run.notes.get("quadrature_error", 0) <= MAX_QUADRATURE_ERROR:
             apart = copy(self)
             apart._pooled = {}
             return apart._run(options)
