@@ -53,9 +53,10 @@ def test_an_edited_program_gets_every_zero(tmp_path):
     assert not sparse(stan_file=path)._pooled
 
 
+@pytest.mark.stochastic
 def test_a_fit_whose_pooling_was_rough_is_made_again():
     model, apart = sparse(dependence=None), sparse(dependence=None)
-    model._pooled["pooled"], apart._pooled = 0.9 * model._pooled["pooled"], {}
+    model._pooled["pooled"], apart._pooled = 0.5 * model._pooled["pooled"], {}
     with quiet():
         ours, exact = (each.fit("laplace", draws=50, seed=1, progress=False).summary() for each in (model, apart))
     np.testing.assert_allclose(ours, exact)
