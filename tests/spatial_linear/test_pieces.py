@@ -42,6 +42,7 @@ def both_ways(monkeypatch, model, method, engine="embedded"):
         ("reml", "z ~ s(depth)", {"random": "plot", "partition": "year", "covariance": "matern32"}),
         ("reml", "z ~ depth + soil", {"neighbours": 10}),
         ("ml", "z ~ s(depth) + soil", {"neighbours": 10, "fixed": {"range": 10}}),
+        ("reml", "z ~ depth", {"neighbours": 10, "fixed": {"nugget": 0.5}}),
         ("reml", "z ~ depth", {"covariance": None, "random": "plot"}),
     ],
 )

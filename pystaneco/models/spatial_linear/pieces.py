@@ -8,6 +8,7 @@ densities. Those give a Newton step. The last is so short that the totals are in
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -24,8 +25,9 @@ from pystaneco.models.spatial_linear.data import Survey
 
 LARGE_BLOCK = 400
 PIECE = 700_000  # entries of covariance matrices, for which the embedded engine needs about 150 MB
-KEPT = 8  # pieces; the rest are built again for each step
+KEPT = 8  # pieces; the rest are built when they are needed, usually once or twice
 _SPACING, _CLOSE = 0.03, 0.05  # in standard errors: between the points, and the longest last step
+_REACH = 0.1  # on Stan's scale: how far a correction is trusted, which leaves about a hundredth of a standard error
 _MOST_STEPS = 6
 _FAR_RIVAL = 20  # in the log likelihood of a cheaper model
 
@@ -87,11 +89,22 @@ class Pieces(ExitStack):
             self.near = near
             step = positive_inverse(near.precision) @ self._engine(0).gradient(near.point)[1]
             near = replace(near, point=near.point + step / max(1, np.abs(step).max()))
-        elif count > KEPT:  # the pieces that are kept stand for the rest, until the peak is near
-            if not (found := self._newton(near, [1.0, *[(count - 1) / (KEPT - 1)] * (KEPT - 1)])):
-                return None
-            near = found.mode
-        return self._newton(near, [1.0] * count)
+        return self._newton(near, np.ones(count)) if count <= KEPT else self._by_sample(near)
+
+    def _by_sample(self, near: Mode) -> Peak | None:
+        """The kept pieces stand for all. What that misses is small and smooth, so a quadratic corrects it."""
+        count = len(self._blocks)
+        weights = np.array([1, *[(count - 1) / (KEPT - 1)] * (KEPT - 1)])
+        found = self._newton(near, weights)
+        for _ in range(_MOST_STEPS):
+            if found is None:
+                break
+            quadratic = _Quadratic(found.mode.point, found.mode.precision, program.rescaler(self._survey))
+            missed = self._totals(1 - np.pad(weights, (0, count - KEPT)), quadratic)
+            found = self._newton(found.mode, weights, partial(quadratic.interpolate, missed))
+            if found and np.abs(found.mode.point - quadratic.points[0]).max() < _REACH:
+                return found
+        return None
 
     def _rough_mode(self) -> Mode:
         """Of the first piece; or, since each exact gradient is dear, of the nearest-neighbour likelihood."""
@@ -103,11 +116,11 @@ class Pieces(ExitStack):
                 cheap = stack.enter_context(self._start({**self._data, **stan_blocks(blocks)}))
             return find_mode(cheap, [cheap.unconstrain(values) for values in program.starting_values(self._survey)])
 
-    def _newton(self, near: Mode, weights: list[float]) -> Peak | None:
+    def _newton(self, near: Mode, weights: Array, missed: Callable[[Array], Any] = lambda _: 0) -> Peak | None:
         point, precision, height = near.point, near.precision, -np.inf
         for _ in range(_MOST_STEPS):
-            quadratic = _Quadratic(point, precision)
-            totals = np.tensordot(weights, [self._sums(piece, quadratic.points) for piece in range(len(weights))], 1)
+            quadratic = _Quadratic(point, precision, program.rescaler(self._survey))
+            totals = self._totals(weights, quadratic) + missed(quadratic.points)
             densities = self._head.densities(np.hstack([quadratic.points, totals]))
             if not np.isfinite(densities).all() or densities[0] < height:
                 return None
@@ -127,14 +140,21 @@ class Pieces(ExitStack):
 
         return Peak(Mode(point, float(self._head.densities(completed(point[None]))[0]), precision, True), constrain)
 
-    def _sums(self, piece: int, points: Array) -> Array:
-        """As (point, entry), less the stand-in prior."""
+    def _totals(self, weights: Array, quadratic: "_Quadratic") -> Array:
+        return np.tensordot(weights, [self._sums(piece, quadratic) for piece in range(len(weights))], 1)
+
+    def _sums(self, piece: int, quadratic: "_Quadratic") -> Array:
+        """As (point, entry), less the stand-in prior. Rescaling all variances at once needs no new evaluation."""
         engine, precisions = self._engine(piece), self._stand_in(piece)
-        values = engine.constrain(points, names=("gram", "log_det"))
+        values = engine.constrain(quadratic.unscaled, names=("gram", "log_det"))
         if piece >= KEPT:
             engine.close()
         gram = values["gram"] - np.diag(np.pad(precisions, (0, self._data["P"] + 1 - len(precisions))))
-        return np.column_stack([gram.reshape(len(points), -1), values["log_det"] + np.log(precisions).sum()])
+        sums = np.column_stack([gram.reshape(len(gram), -1), values["log_det"] + np.log(precisions).sum()])
+        rows = sum(len(block.own) for block in self._blocks[piece])
+        rows += 0 if piece else self._data["N"] - self._data["C"] + self._data["bends"]
+        sums = sums[quadratic.source]
+        return np.column_stack([sums[:, :-1] / np.exp(quadratic.logs), sums[:, -1:] + rows * quadratic.logs])
 
     def _stand_in(self, piece: int) -> Array:
         """A piece may lack a term's rows, so its first coefficients get a prior with these precisions."""
@@ -164,14 +184,25 @@ class Pieces(ExitStack):
 
 
 class _Quadratic:
-    """The fewest `points` about a centre that fix a quadratic, spaced to suit a guess at the precision."""
+    """The fewest `points` about a centre that fix a quadratic, spaced to suit a guess at the precision.
 
-    def __init__(self, centre: Array, precision: Array) -> None:
-        axes, unit = _SPACING * np.linalg.cholesky(positive_inverse(precision)).T, np.eye(len(centre))
-        axes /= np.maximum(1, np.abs(axes).max(axis=1, keepdims=True) / _SPACING)
+    Each is the row `source` of `unscaled`, with all its variances times the exponential of `logs`.
+    """
+
+    def __init__(self, centre: Array, precision: Array, rescale: Callable[[Array, Any], Array] | None) -> None:
+        root, unit = np.linalg.cholesky(positive_inverse(precision)), np.eye(len(centre))
         offsets = np.array([0 * centre, *unit, *-unit, *map(sum, combinations(unit, 2))])
-        self.points, self._to_offsets = centre + offsets @ axes, np.linalg.inv(axes)
-        self._to_terms = np.linalg.inv(self._terms(offsets))
+        self.logs, moves = 0 * offsets[:, :1], offsets
+        if rescale:  # which takes the place of the first axis
+            scaling = np.linalg.solve(root, (rescale(centre, 1e-6) - centre) / 1e-6)
+            root = root @ np.linalg.qr(np.column_stack([scaling, unit]))[0]
+            self.logs, moves = offsets[:, :1] * _SPACING / np.linalg.norm(scaling), offsets * (1 - unit[0])
+        axes = _SPACING * root.T / np.maximum(1, np.abs(root).max(axis=0))[:, None]
+        moves, source = np.unique(moves + 0.0, axis=0, return_inverse=True)
+        self.unscaled, self.source = centre + moves @ axes, source.ravel()
+        self.points = rescale(self.unscaled[self.source], self.logs) if rescale else self.unscaled[self.source]
+        self._to_offsets = np.linalg.inv(axes)
+        self._to_terms = np.linalg.inv(self._terms((self.points - self.points[0]) @ self._to_offsets))
 
     @staticmethod
     def _terms(offsets: Array) -> Array:

@@ -1,6 +1,6 @@
 """Priors, Stan's input and starting values."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -213,8 +213,7 @@ def stan_parameters(survey: Survey, values: Mapping[str, float]) -> Values:
         return np.array([values[label] for label in labels if label in survey.estimated], dtype=float)
 
     def soft(*labels: str) -> Any:
-        knees = np.maximum(10 * estimated(*labels) / units(*labels), 1e-100)
-        return knees + np.log(-np.expm1(-knees))
+        return _soft(10 * estimated(*labels) / units(*labels))
 
     def units(*labels: str) -> Any:
         return np.array([survey.unit(label) for label in labels if label in survey.estimated])
@@ -244,6 +243,26 @@ def stan_parameters(survey: Survey, values: Mapping[str, float]) -> Values:
         **({"logit_shape": bounded(survey.shape)} if survey.shape else {}),
         **(scores if survey.censored else {}),
     }
+
+
+def rescaler(survey: Survey) -> Callable[[Array, Any], Array] | None:
+    """What multiplies all the variances of Stan's points by exp(logs); None if a held one prevents that."""
+    if "partial_sill" in survey.fixed or any(survey.fixed.get(label) for label in survey.variances):
+        return None
+    order = [label for label in ("partial_sill", "range", "nugget", *survey.effect_labels) if label in survey.estimated]
+    soft = [at for at, label in enumerate(order) if label not in ("partial_sill", "range")]
+
+    def rescale(points: Array, logs: Any) -> Array:
+        moved = points + logs * (np.arange(points.shape[-1]) == 0)
+        moved[..., soft] = _soft(np.logaddexp(0, points[..., soft]) * np.exp(logs))
+        return moved
+
+    return rescale
+
+
+def _soft(knees: Array) -> Array:
+    """The inverse of Stan's `soft_positive`, for values in units of their knee."""
+    return knees + np.log(-np.expm1(-np.maximum(knees, 1e-100)))
 
 
 def limits(survey: Survey, engine: Engine) -> tuple[Array, dict[str, int]]:
