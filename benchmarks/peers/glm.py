@@ -23,7 +23,7 @@ PROBLEMS = {
     for sites in (200, 20_000)
 }
 _HELD_OUT = 1000
-_PATIENCE = 4  # spmodel is stopped at this many times our time, or at 20 s if that is later
+_MOST_FOR_SPMODEL = 2000  # sites: at 20,000 it takes over 20 GB
 
 
 def survey(family: str, sites: int) -> pd.DataFrame:
@@ -49,16 +49,13 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
     table[_HELD_OUT:].to_csv(folder / "fitted.csv", index=False)
     table[:_HELD_OUT].to_csv(folder / "new.csv", index=False)
     for tool in ["pystaneco", *(peer for peer in ("gpboost", "spmodel") if peer in tools)]:
-        task = Task(
-            name, small, {"tool": tool, "family": family, "limit": max(20, _PATIENCE * ours.seconds if ours else 0)}
-        )
+        if tool == "spmodel" and len(table) - _HELD_OUT > _MOST_FOR_SPMODEL:
+            continue
+        task = Task(name, small, {"tool": tool, "family": family})
         if not (result := installed(tool) and race("run_kriged", task, folder / tool, available_cores())):
             yield [name, tool, *[""] * 4, "FAILED" if installed(tool) else "missing", ""]
             continue
         lead, memory = f"{result.seconds / ours.seconds:.3g}" if ours else "", f"{result.megabytes:,.0f}"
-        if not result.values:
-            yield [name, tool, f"over {result.seconds:.0f}", memory, "", "", "stopped", lead and f"over {lead}"]
-            continue
         (slope, se), error = result.values["slope"], _error(result, table["truth"][:_HELD_OUT], family)
         figures, answers = [f"{result.seconds:.2f}", memory, f"{slope:.3f} ({se:.3f})", f"{error:.3f}"], ""
         if ours:

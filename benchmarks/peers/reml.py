@@ -34,10 +34,14 @@ PROBLEMS = {"moss": _moss} | {f"survey-{sites}": partial(_survey, sites) for sit
 
 
 def verdict(ours: Result, theirs: Result) -> str:
-    """The likelihoods must match closely. A flat peak leaves the estimates a little more room."""
+    """The likelihoods must match closely. A flat peak leaves the estimates a little more room.
+
+    A peer that stops within one standard error of the peak is named so: going on could only cost it more time.
+    """
     mine, other = ours.values["estimates"], theirs.values["estimates"]
     gap, apart = other[-1] - mine[-1], np.abs(other[:-1] / mine[:-1] - 1).max()
-    return f"{'agrees' if abs(gap) < 0.05 and apart < 0.05 else 'DISAGREES'} ({gap:+.3f}, {apart:.1%})"
+    word = "agrees" if abs(gap) < 0.05 and apart < 0.05 else "stops short" if 0 < gap < 1 else "DISAGREES"
+    return f"{word} ({gap:+.3f}, {apart:.1%})"
 
 
 def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[list[str]]:
@@ -54,7 +58,7 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
                 yield [*start, "", "", "", "FAILED", ""]
             else:
                 answers = verdict(ours, result) if ours else ""
-                lead = f"{result.seconds / ours.seconds:.3g}" if ours and answers.startswith("agrees") else ""
+                lead = f"{result.seconds / ours.seconds:.3g}" if ours and not answers.startswith("DISAGREES") else ""
                 figures = [f"{result.compile_seconds:.2f}", f"{result.seconds:.2f}", f"{result.megabytes:,.0f}"]
                 yield [*start, *figures, answers, lead]
                 ours = result if tool == "pystaneco" else ours

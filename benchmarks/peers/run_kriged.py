@@ -50,12 +50,9 @@ def _gpboost(gpboost: Any, table: pd.DataFrame, family: str) -> tuple[Any, Any]:
     return np.asarray(model.get_coef(std_err=True))[:, 0], predict
 
 
-def _spmodel(folder: Path, family: str, limit: float) -> Result:
-    """A fit that is stopped at the limit has no values."""
+def _spmodel(folder: Path, family: str) -> Result:
     script, output = Path(__file__).with_name("spglm.R"), folder / "output.txt"
-    subprocess.run(["Rscript", script, family, folder.parent, output, str(limit)], check=True)
-    if not output.exists():
-        return Result(0, limit, {})
+    subprocess.run(["Rscript", script, family, folder.parent, output], check=True)
     seconds, slope, mean = (np.array(line.split(), dtype=float) for line in output.read_text().splitlines())
     return Result(0, float(np.median(seconds)), {"slope": slope, "mean": mean})
 
@@ -64,7 +61,7 @@ def main(folder: Path) -> None:
     settings = Task.read(folder).settings
     tool, family = settings["tool"], settings["family"]
     if tool == "spmodel":
-        return _spmodel(folder, family, settings["limit"]).write(folder)
+        return _spmodel(folder, family).write(folder)
     table, new = (pd.read_csv(folder.parent / f"{name}.csv") for name in ("fitted", "new"))
     fit = _pystaneco if tool == "pystaneco" else _gpboost
     (slope, predict), seconds = repeat(partial(fit, import_module(tool), table, family))
