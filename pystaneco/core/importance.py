@@ -5,8 +5,6 @@ judges the weights. Each chain then accepts or refuses its draws in turn by thei
 Metropolis sampler. So the result has no weights left, is exact as NUTS's is, and is judged by the same checks.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.special import logsumexp
 
@@ -15,7 +13,8 @@ from pystaneco.core.diagnostics import MAX_PARETO_K, convergence, smoothed_weigh
 from pystaneco.core.summaries import elements
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Chains, Engine, Options
-from pystaneco.engine.proposal import Mixture
+from pystaneco.engine.proposal import Blend, Mixture
+from pystaneco.engine.skewed import Skewed
 
 WEIGHT = "log_weight"
 """The statistic that marks such chains."""
@@ -31,13 +30,13 @@ class UnsuitedError(Exception):
 
 
 def importance_chains(engine: Engine, approximation: Approximation | None, options: Options) -> Chains:
-    """Chains of `options.draws`. If too few of their draws are effective, longer ones with a better proposal follow."""
+    """Chains of `options.draws`. If too few of their draws are effective, longer ones follow."""
     if approximation is None or not 0 < engine.size <= MOST_PARAMETERS:
         raise UnsuitedError(f"it needs a mode and 1 to {MOST_PARAMETERS} parameters, and here are {engine.size:,}")
     metric, rng = approximation.inverse_metric, options.rng(3)
     root = np.linalg.cholesky(metric if metric.ndim == 2 else np.diag(metric))
 
-    pool = _Pool(lambda white: engine.densities(approximation.centre + white @ root.T), engine.size, rng)
+    pool = _Pool(engine, approximation, root, rng)
     for _ in range(_MOST_ROUNDS):
         efficiency = _efficiency(pool.draw(100 + 30 * engine.size)[2])
         pool.adapt()
@@ -58,30 +57,37 @@ def importance_chains(engine: Engine, approximation: Approximation | None, optio
             return Chains(draws, {"lp": densities[kept], WEIGHT: log_weights[kept]})
         if efficiency < _LEAST and thin > 1:
             break
-        pool.adapt()
+        if efficiency < _GOOD:
+            pool.adapt()
     raise UnsuitedError(f"its weights are too uneven (Pareto k {pareto_k:.2f}; {efficiency:.0%} of its draws count)")
 
 
 class _Pool:
     """Every draw so far. Each new proposal is fitted to them all, weighed against all the earlier proposals."""
 
-    def __init__(self, log_density: Callable[[Array], Array], size: int, rng: np.random.Generator) -> None:
-        self._log_density, self._rng, self._proposal = log_density, rng, Mixture.standard(size)
-        self._tried: list[tuple[Mixture, int]] = []
-        self._points, self._densities = np.empty((0, size)), np.empty(0)
+    def __init__(self, engine: Engine, approximation: Approximation, root: Array, rng: np.random.Generator) -> None:
+        self._engine, self._near, self._root, self._rng = engine, approximation, root, rng
+        self._proposal = self._blended(Mixture.standard(engine.size))
+        self._tried: list[tuple[Mixture | Blend, int]] = []
+        self._points, self._densities = np.empty((0, engine.size)), np.empty(0)
+
+    def _blended(self, mixture: Mixture) -> Mixture | Blend:
+        return Blend(self._near, self._root, mixture) if isinstance(self._near, Skewed) else mixture
 
     def draw(self, count: int) -> tuple[Array, Array, Array]:
-        """New points, their log densities and their log weights."""
-        points = self._proposal.draw(count, self._rng)
-        densities = self._log_density(points)
-        self._tried.append((self._proposal, count))
+        """Points, their log densities and their log weights. Any that the present proposal gave before are kept."""
+        more = count - sum(drawn for proposal, drawn in self._tried if proposal is self._proposal)
+        points = self._proposal.draw(more, self._rng)
+        densities = self._engine.densities(self._near.centre + points @ self._root.T)
+        self._tried.append((self._proposal, more))
         self._points, self._densities = np.vstack([self._points, points]), np.append(self._densities, densities)
+        points, densities = self._points[-count:], self._densities[-count:]
         return points, densities, densities - self._proposal.log_density(points)
 
     def adapt(self) -> None:
         proposed = logsumexp([each.log_density(self._points) + np.log(count) for each, count in self._tried], axis=0)
         weights = _evened(self._densities - proposed, min(3 * self._points.shape[1] + 10, len(proposed) // 5))
-        self._proposal = Mixture.fitted(self._points, weights, self._rng)
+        self._proposal = self._blended(Mixture.fitted(self._points, weights, self._rng))
 
 
 def _mixed(points: Array) -> bool:

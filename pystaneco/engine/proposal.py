@@ -1,4 +1,4 @@
-"""A mixture of Student's t distributions, which can be fitted to weighted draws."""
+"""Proposals for importance sampling: a mixture of Student's t distributions, which can be fitted to weighted draws."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,13 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from pystaneco.arrays import Array
+from pystaneco.engine.skewed import Skewed
 
 _FREEDOM, _GUARD_FREEDOM = 7.0, 3.0
 _GUARD_SHARE, _GUARD_WIDTH = 0.08, 1.5
 _MOST_PARTS = 8
 _STEPS = 25
+_SKEWED_SHARE = 0.6
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,23 @@ class Mixture:
         level = np.log(self.shares) - np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
         constant = gammaln((freedoms + size) / 2) - gammaln(freedoms / 2) - size / 2 * np.log(np.pi * freedoms)
         return level[:, None] + constant - (freedoms + size) / 2 * np.log1p(np.sum(white**2, axis=2) / freedoms)
+
+
+@dataclass(frozen=True)
+class Blend:
+    """A skewed approximation, with a mixture for what it misses. A point is `skewed.centre + root @ white`."""
+
+    skewed: Skewed
+    root: Array
+    mixture: Mixture
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        bent = np.linalg.solve(self.root, (self.skewed.draw(count, rng)[0] - self.skewed.centre).T).T
+        return np.where(rng.uniform(size=(count, 1)) < _SKEWED_SHARE, bent, self.mixture.draw(count, rng))
+
+    def log_density(self, white: Array) -> Array:
+        bent = self.skewed.log_density(self.skewed.centre + white @ self.root.T) + np.log(self.root.diagonal()).sum()
+        return np.logaddexp(np.log(_SKEWED_SHARE) + bent, np.log1p(-_SKEWED_SHARE) + self.mixture.log_density(white))
 
 
 def _moments(points: Array, counts: Array, guess: Array) -> tuple[Array, Array]:

@@ -128,10 +128,21 @@ def test_densities_alone_are_those_that_come_with_gradients():
     assert stan.densities(points)[1] == -np.inf
 
 
-def test_importance_sampling_is_exact(engine):
+def test_the_skewed_density_has_its_constant():
+    stan = density("vector[14] a;", "a ~ normal(1, linspaced_vector(14, 0.5, 3));")
+    bent = skewed(stan, Normal.at(stan, find_mode(stan, [np.zeros(14)])))
+    points = bent.draw(50, np.random.default_rng(0))[0]
+    np.testing.assert_allclose(
+        bent.log_density(points), stats.norm(1, np.linspace(0.5, 3, 14)).logpdf(points).sum(axis=1), atol=0.01
+    )
+    assert bent.log_density(np.full((1, 14), 100.0)) == -np.inf
+
+
+@pytest.mark.parametrize("shape", [lambda _, normal: normal, skewed], ids=["normal", "skewed"])
+def test_importance_sampling_is_exact(engine, shape):
     with density(*BENT, engine) as stan:
         normal = Normal.at(stan, find_mode(stan, [np.zeros(2)]))
-        run = run_nuts(stan, normal, normal.centre, Options(draws=5000, importance=True))
+        run = run_nuts(stan, shape(stan, normal), normal.centre, Options(draws=5000, importance=True))
     assert "log_weight" in run.stats and run.draws["a"].shape == (4, 5000)
     assert_follows_the_bend(run, 0.03)  # 0.35 of the draws are effective, so chance exceeds this once in 100,000
 
