@@ -175,7 +175,7 @@ def _marks(table: pd.DataFrame, points: Array, stretch: float, filled: bool) -> 
         side = int(min(240, np.sqrt(_MOST_PIXELS * len(points) / len(table))))
         cells, nearest = _cells_near(distinct, stretch, side, 0.75)
         table = table.assign(at=at).merge(pd.DataFrame({"at": nearest, "cell": np.arange(len(cells))}), on="at")
-        distinct, at, edges = cells, table["cell"].to_numpy(), np.hstack([_edges(axis) for axis in cells.T])
+        distinct, at, edges = cells, table["cell"].to_numpy(), np.hstack([cell_edges(axis) for axis in cells.T])
     if edges is None:
         size = float(np.clip(80 / np.sqrt(len(table)), 1, 3.5))
         dots = p9.geom_point(p9.aes("x", "y"), size=size, stroke=size / 25, color="#555555")
@@ -202,7 +202,7 @@ def _grid_edges(points: Array) -> Array | None:
     if min(counts) < 2 or len(points) < 4:
         return None
     if len(points) > 0.9 * np.prod(counts):
-        return np.hstack([_edges(axis) for axis in points.T])
+        return np.hstack([cell_edges(axis) for axis in points.T])
     if len(points) < 12 or (steps := grid_lattice(points)) is None or not steps.max(axis=0).all():
         return None
     spacing = np.ptp(points, axis=0) / steps.max(axis=0)
@@ -210,7 +210,7 @@ def _grid_edges(points: Array) -> Array | None:
     return np.stack([centres - spacing / 2, centres + spacing / 2], axis=2).reshape(-1, 4)
 
 
-def _edges(positions: Array) -> Array:
+def cell_edges(positions: Array) -> Array:
     """For each position along an axis, the points halfway to its neighbours. A long gap is left open."""
     distinct, rank = np.unique(positions, return_inverse=True)
     gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1)

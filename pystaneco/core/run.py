@@ -76,7 +76,7 @@ def run_nuts(
 def run_laplace(
     engine: Engine, approximation: Approximation, options: Options, label: Labeller = stan_labels, checked: int = 400
 ) -> Run:
-    """Draws from the approximation. The first `checked` are held against the true density."""
+    """Draws from the approximation. The first `checked` are held against the true density, if its own is known."""
     points, proposal = approximation.draw(options.draws, options.rng(1))
     run = Run({name: values[None] for name, values in engine.constrain(points, options.seed).items()})
     drawn = as_columns(label(run.draws))
@@ -87,7 +87,7 @@ def run_laplace(
         run.draws, drawn = {name: values[:, stand_ins] for name, values in run.draws.items()}, drawn.iloc[stand_ins]
     rivals, remarks = rival_modes(engine, approximation, label, drawn)
     run.problems = [*approximation.problems, *flat_directions(engine, approximation, label, drawn), *rivals]
-    if checked and engine.size:
+    if checked and engine.size and not np.isnan(proposal).all():
         given = points[:checked], proposal[:checked]
         run.problems += marginal_problems(engine, approximation, *given, label, drawn, options.seed)
     run.remark(*remarks)

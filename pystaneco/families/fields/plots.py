@@ -8,7 +8,7 @@ import pandas as pd
 import plotnine as p9
 
 from pystaneco.arrays import Array
-from pystaneco.core.maps import draw_map, sequential_fill
+from pystaneco.core.maps import cell_edges, draw_map, sequential_fill
 from pystaneco.core.plots import BLUE, in_order, theme
 from pystaneco.errors import InputError
 from pystaneco.families.fields.series import Series
@@ -73,7 +73,7 @@ def frames_plot(
 
 
 def _space_by_time(series: Series, table: pd.DataFrame, places: Array) -> p9.ggplot:
-    steps, (left, right) = table["step"].to_numpy(), _edges(places[:, 0])[table["place"]].T
+    steps, (left, right) = table["step"].to_numpy(), cell_edges(places[:, 0])[table["place"]].T
     cells = p9.aes(xmin="left", xmax="right", ymin="step - 0.5", ymax="step + 0.5", fill="value")
     return (
         p9.ggplot()
@@ -100,14 +100,6 @@ def _bands(series: Series, steps: Array, table: pd.DataFrame, level: float) -> p
         + p9.labs(x=series.coordinates.raw_axis_labels[0], y=f"{series.response.name}, with its {level:.0%} interval")
         + theme(7, 1 + 2.2 * -(-len(steps) // 3))
     )
-
-
-def _edges(positions: Array) -> Array:
-    """For each position along an axis, the points halfway to its neighbours."""
-    distinct, rank = np.unique(positions, return_inverse=True)
-    padded = np.pad(distinct, 1, "reflect", reflect_type="odd") if len(distinct) > 1 else distinct + np.arange(-1, 2)
-    halfway = (padded[1:] + padded[:-1]) / 2
-    return np.column_stack([halfway[rank], halfway[rank + 1]])
 
 
 def _by_frame(series: Series, values: Array) -> Array:

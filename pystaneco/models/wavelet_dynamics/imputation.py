@@ -45,6 +45,11 @@ class Imputations(Approximation):
     imputations make up the mixture.
     """
 
+    problems = (
+        "With missing pixels the Laplace approximation rests on imputations, and cannot be checked. Take it as "
+        'a first look, and use method="nuts" for results.',
+    )
+
     def __init__(
         self,
         engine: Engine,

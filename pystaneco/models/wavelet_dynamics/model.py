@@ -13,14 +13,13 @@ from pystaneco.core.fit import Dimensions
 from pystaneco.core.normals import normal_log_density
 from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior, Priors
-from pystaneco.core.run import Run, require_draw_memory
+from pystaneco.core.run import Run
 from pystaneco.core.summaries import labelled
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import open_quickest
-from pystaneco.engine.mode import NEEDS_NUTS
 from pystaneco.engine.program import Program
-from pystaneco.errors import EngineError, InputError
+from pystaneco.errors import InputError
 from pystaneco.families.fields.propagator import Propagator, PropagatorFit, PropagatorModel
 from pystaneco.families.fields.series import Rows, read_series
 from pystaneco.families.fields.smoothed import Field
@@ -43,10 +42,6 @@ _IMPUTATIONS = (25, 100)  # enough to start NUTS from, and enough for the interv
 _MERGED = (
     "The finest scale is hard to tell from noise here, so observation_variance includes it. "
     'finest="separate" keeps them apart.'
-)
-_UNCHECKED = (
-    "With missing pixels the Laplace approximation rests on imputations, and cannot be checked. Take it as "
-    'a first look, and use method="nuts" for results.'
 )
 
 
@@ -203,11 +198,8 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
         return [program.start(self._images)]
 
     def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
-        return (
-            self._imputations(engine, options) if self._images.missing.any() else super()._approximate(engine, options)
-        )
-
-    def _imputations(self, engine: Engine, options: Options) -> Imputations:
+        if not self._images.missing.any():
+            return super()._approximate(engine, options)
         values, series, rng = dict(self._initial_values()[0]), self._series, options.rng(2)
         start = engine.unconstrain(values)
         pixels = start != engine.unconstrain(values | {"missing_pixel": values["missing_pixel"] + series.spread})
@@ -232,17 +224,6 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
         if drift := self._images.drift:
             run.draws["drift"] = drift.draw(run.draws["field_mean"].shape, options.rng(3)) * self._images.drift_unit
         return run
-
-    def _draw(self, options: Options) -> Run:
-        if options.method == "nuts" or not self._images.missing.any():
-            return super()._draw(options)
-        with self._open(options) as engine:
-            require_draw_memory(engine.size, options)
-            if not engine.differentiable:
-                raise EngineError(NEEDS_NUTS)
-            points = self._imputations(engine, options).draw(options.draws, options.rng(1))[0]
-            draws = engine.constrain(points, options.seed)
-            return Run({name: values[None] for name, values in draws.items()}, problems=[_UNCHECKED])
 
     def _make_fit(self, run: Run) -> "WaveletDynamicsFit":
         return WaveletDynamicsFit(self, run)
