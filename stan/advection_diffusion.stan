@@ -23,6 +23,7 @@ functions {
   #include functions/fem.stan
 
   #include functions/kalman.stan
+  #include functions/kalman_filter.stan
 
   matrix field_covariance(matrix separation, real field_variance, real range) {
     return field_variance * spatial_correlation(separation, range, 1);
@@ -222,6 +223,11 @@ transformed data {
   if (whole_field) {
     unmix = inverse(design[1]);
   }
+  int by_blocks = F == 1 && !whole_field && T * R <= 11 * K; // with so few data, that filter is the fastest
+  int joins = 0;
+  while (2 ^ (joins + 1) <= fmin(T, 0.8 * K / R)) {
+    joins += 1;
+  }
 
   // Turns white noise into an exponential Gaussian process, less its average over the mesh.
   matrix[K, K] variation_root = cholesky_decompose(spatial_correlation(separation, variation_range, 1));
@@ -296,9 +302,12 @@ model {
     vector[K] forcing = col(step, 2 * K + 1) + M * rep_vector(centre, K) - centre; // of the field less `centre`
     vector[K] m = first_mean - centre;
     matrix[R, T] rest = rotated_y;
+    matrix[K, T] gains = rep_matrix(0, K, T); // from the inputs, on the way to each time
     if (J > 0) {
+      gains = step[ : , 2 * K + 2 : 2 * K + 1 + J * substeps] * amounts;
+    }
+    if (J > 0 && !by_blocks) {
       // The inputs move the field's mean alone, so the filter takes the data less their effect.
-      matrix[K, T] gains = step[ : , 2 * K + 2 : 2 * K + 1 + J * substeps] * amounts;
       matrix[K, T] effect = running_effect(M, gains);
       for (f in 1 : F) {
         rest -= (design[f] * effect) .* rep_matrix(has_pattern[f], R);
@@ -306,6 +315,10 @@ model {
     }
     if (whole_field) {
       target += kalman_by_differences(design[1], unmix, rest, observation_variance, M, forcing, Q, m, P);
+    } else if (by_blocks) {
+      matrix[R, R] own = diag_matrix(rep_vector(observation_variance, R));
+      matrix[K, T] pushed = append_col(gains[ : , 2 : T], rep_vector(0, K)) + rep_matrix(forcing, T);
+      target += kalman_by_blocks(design[1], rest, R * T, own, rep_matrix(0, R, K), M, pushed, Q, m, P, joins);
     } else if (at_nodes) {
       target += kalman_by_selection(node_order, height, pattern, rest, observation_variance, M, forcing, Q, m, P);
     } else {

@@ -26,6 +26,8 @@ functions {
   #include functions/low_order.stan
   #include functions/kalman.stan
 
+  #include functions/kalman_filter.stan
+
   #include functions/knots.stan
 
   /** A moving knot's plate at these squared distances: clamped at the radius if there is one, or else r^2 log(r). */

@@ -23,6 +23,8 @@ functions {
   #include functions/low_order.stan
 
   #include functions/kalman.stan
+  #include functions/kalman_filter.stan
+
   #include functions/wavelets.stan
 
   /** Of b's noise: independent between its elements, or else inverse Wishart about that. */

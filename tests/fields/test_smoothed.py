@@ -11,6 +11,7 @@ from pystaneco.families.fields.smoothed import Rotation, SmoothedField
 from tests.fields.dense import condition, exact_log_density
 from tests.support import check_download, stan_function
 
+FILES = ("kalman", "kalman_filter")
 BOTH = ("process", "noise")
 VANISHING = [(), ("process",), ("noise",), ("initial",), ("process", "initial"), BOTH]
 GLUE = """
@@ -63,7 +64,7 @@ def tolerance(vanishing):
 def test_stans_filter_equals_a_dense_normal(sizes, vanishing):
     chain = Chain(sizes, vanishing, alike := len(set(sizes)) == 1)
     space, used = chain.space, 1 if alike else len(sizes)
-    total = stan_function("whole", "kalman", extra=GLUE)(
+    total = stan_function("whole", *FILES, extra=GLUE)(
         Z=np.array([np.pad(design, ((0, max(sizes) - len(design)), (0, 0))) for design in chain.designs[:used]]),
         height=np.array(sizes[:used]),
         pattern=np.arange(len(sizes)) % used + 1,
@@ -83,7 +84,7 @@ def test_the_filters_of_selected_states_equal_a_dense_normal(vanishing):
     sizes = [1, 3, 0, 2, 2, 1, 3, 3, 0]
     chain = Chain(sizes, vanishing, selecting=True)
     space = chain.space
-    total = stan_function("kalman_by_selection", "kalman")(
+    total = stan_function("kalman_by_selection", *FILES)(
         order=chain.orders + 1,
         height=np.array(sizes),
         pattern=np.arange(len(sizes)) + 1,
@@ -104,7 +105,7 @@ def test_the_filters_of_selected_states_equal_a_dense_normal(vanishing):
 def test_stans_filter_of_a_whole_field_equals_a_dense_normal(times, vanishing):
     chain = Chain([3] * times, vanishing, alike=True)
     space, design = chain.space, chain.designs[0]
-    total = stan_function("kalman_by_differences", "kalman")(
+    total = stan_function("kalman_by_differences", *FILES)(
         Z=design,
         unmix=np.linalg.inv(design),
         y=chain.y.reshape(times, 3).T,
@@ -118,12 +119,40 @@ def test_stans_filter_of_a_whole_field_equals_a_dense_normal(times, vanishing):
     assert total == pytest.approx(chain.log_density(), abs=tolerance(vanishing))
 
 
+@pytest.mark.parametrize("vanishing", VANISHING, ids="+".join)
+@pytest.mark.parametrize("size, times, joins", [(1, 2, 1), (1, 13, 1), (2, 5, 0), (1, 8, 2), (2, 11, 3)])
+def test_stans_filter_by_blocks_equals_a_dense_normal(size, times, joins, vanishing):
+    chain = Chain([size] * times, vanishing, alike=True)
+    total = stan_function("kalman_by_blocks", *FILES)(
+        Z=chain.designs[0],
+        y=chain.y.reshape(times, size).T,
+        count=size * times,
+        own=chain.noise * np.eye(size),
+        cross=np.zeros((size, 3)),
+        M=chain.space.propagator,
+        forcing=chain.space.forcings(times).T,
+        Q=chain.space.process_covariance,
+        first_mean=chain.space.initial_mean,
+        first_covariance=chain.space.initial_covariance,
+        joins=joins,
+    )
+    assert total == pytest.approx(chain.log_density(), abs=tolerance(vanishing))
+
+
+def test_a_wildly_explosive_propagator_never_looks_like_a_good_fit():
+    rng = np.random.default_rng(0)
+    arguments = {"Z": np.eye(2)[None], "height": np.array([2]), "pattern": np.ones(12, int), "noise": 1.0}
+    arguments |= {"y": rng.normal(size=(2, 12)), "f": np.zeros(2), "m": np.zeros(2), "P": np.eye(2)}
+    for propagator in rng.normal(0, 20, (50, 2, 2)):
+        assert not stan_function("whole", *FILES, extra=GLUE)(M=propagator, Q=1e-60 * np.eye(2), **arguments) > 0
+
+
 @pytest.mark.parametrize("vanishing", VANISHING[:4], ids="+".join)
 @pytest.mark.parametrize("size", [2, 9])
 def test_stan_observes_any_number_of_rows(size, vanishing):
     chain = Chain([size], vanishing)
     moments = {"m": chain.space.initial_mean, "P": chain.space.initial_covariance}
-    total = stan_function("split", "kalman", extra=GLUE)(
+    total = stan_function("split", *FILES, extra=GLUE)(
         Z=chain.designs[0], y=chain.y, noise=float(chain.noise), **moments
     )
     assert total == pytest.approx(chain.log_density(), abs=1e-7)
