@@ -91,7 +91,7 @@ CASES = {
         {"formula": "a ~ 1", "zero": "~ (1|x:y)", "zero_noise": False, "family": "negative_binomial"},
         priors=_narrow_coefficients,
     ),
-    "advection-diffusion": _case("advection_diffusion"),
+    "advection-diffusion": _case("advection_diffusion", method="importance"),
     "wavelet-dynamics": _case("wavelet_dynamics", {"coarse": 1, "drift": None, "finest": "separate"}),
     "moving-knot-dynamics": _case("moving_knot_dynamics", {"remainder_range": 4}),
     "condition-index": _case("condition_index", priors=_narrow_coefficients),

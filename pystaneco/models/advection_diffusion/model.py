@@ -13,9 +13,10 @@ from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior, Priors, draw_prior
 from pystaneco.core.run import Run
 from pystaneco.core.summaries import labelled, summarise_draws
-from pystaneco.engine.approximation import Normal
+from pystaneco.engine.approximation import Approximation, Normal
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.mode import find_mode
+from pystaneco.engine.skewed import skewed
 from pystaneco.errors import InputError, warn
 from pystaneco.families.fields.model import FieldFit, FieldModel
 from pystaneco.families.fields.series import Rows, read_series
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
 
 _MANY_OBSERVATIONS = 2000
 _CHEAP_NODES = 30
+_FEW_PARAMETERS = 10
 _CHECKED_DRAWS = 200
 
 
@@ -176,6 +178,8 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
         # A few parameters and many observations give a nearly normal posterior, which takes longer steps.
         plain = not self._problem.varying and len(series.y) >= _MANY_OBSERVATIONS
         self._nuts_defaults = {"warmup": 50, "target_accept": 0.65} if plain else {"warmup": 80}
+        if not self._problem.varying and len(self._problem.labels) <= _FEW_PARAMETERS:
+            self._default_method = "importance"
         super().__init__(priors, stan_file, extra_data)
         prior_sets.check_variations(self.priors)
         if (
@@ -212,14 +216,16 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
     def _initial_values(self) -> list[Values]:
         return program.starts(self._problem, self._scales)
 
-    def _approximate(self, engine: Engine, options: Options) -> Normal:
+    def _approximate(self, engine: Engine, options: Options) -> Approximation:
         """Each search of a large mesh is dear, so only a drift that starts higher than none is followed up."""
         if not options.prior_only:
             program.require_noise(self.stan_data, self.priors["observation_variance"])
         starts = np.array([engine.unconstrain(values) for values in self._initial_values()])
         if self._problem.nodes > _CHEAP_NODES and len(self._series.places) > _CHEAP_NODES:
             starts = starts[np.unique([0, np.argmax(engine.gradients(starts)[0])])]
-        return Normal.at(engine, find_mode(engine, list(starts)))
+        normal = Normal.at(engine, find_mode(engine, list(starts)))
+        # With few data the tails are long, and either sampler does better if it knows them.
+        return skewed(engine, normal) if len(self._series.y) < _MANY_OBSERVATIONS else normal
 
     def _make_fit(self, run: Run) -> "AdvectionDiffusionFit":
         return AdvectionDiffusionFit(self, run)
