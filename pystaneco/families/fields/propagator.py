@@ -160,13 +160,10 @@ class PropagatorModel(FieldModel[F]):
     def _run(self, options: Options) -> Run:
         """The propagators are too large to keep, but their spectral radii are."""
         require_draw_memory(self._propagator.size**2, options)
-        run = self._draw(options)
+        run = super()._run(options)
         if "propagator" in run.draws:
             run.notes["spectral_radii"] = spectral_radius(run.draws["propagator"])
         return run
-
-    def _draw(self, options: Options) -> Run:
-        return super()._run(options)
 
 
 M = TypeVar("M", bound=PropagatorModel[Any])

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import PurePath
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,12 @@ from pystaneco.core.fit import Dimensions, Plotters
 from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior, Priors
 from pystaneco.core.run import Run
-from pystaneco.engine.base import Options, Values
+from pystaneco.engine.approximation import Approximation, Normal
+from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import open_quickest
-from pystaneco.engine.mode import usable_starts
+from pystaneco.engine.mode import CLOSE_RIVAL, Mode, find_mode, refine, usable_starts
 from pystaneco.engine.program import Program
+from pystaneco.engine.skewed import MOST_PARAMETERS
 from pystaneco.errors import InputError
 from pystaneco.families.fields.propagator import Propagator, PropagatorFit, PropagatorModel
 from pystaneco.families.fields.series import Rows, read_series
@@ -33,16 +35,24 @@ from pystaneco.models.moving_knot_dynamics.data import Knots, cut_patches, place
 from pystaneco.models.moving_knot_dynamics.remainder import choose_range
 from pystaneco.resources import PathLike
 
+_DERIVED = ("propagator", "forcing", "first_mean", "first_variance", "step_mean", "step_sd")
 _PLATE_SIZES = (1, 0.6, 1.6)
 _SEARCH_STEPS = 300  # later ones gain little, as tracks creep along ridges
-_MANY_DEVIATIONS = 100  # then draws swing from side to side, and R-hat of their spread needs more of them
 _SAME_PEAK = 1.0  # in log density
 _HELD = (
     "The fit is conditional on the best tracks that the searches found{}. Its intervals leave out the doubt about "
     'them. tracks="sampled" samples them, but chains seldom cross between their modes.'
 )
+_FAINT = (
+    "A moving knot fits about as well in several places, so the data may hold no feature for it to follow. The fit "
+    'is of the place with the most mass. Use method="nuts", or fewer moving knots.'
+)
 _CHECKED_VALUES = 2000
 _CHECKED_DRAWS = 10  # of each chain
+
+
+def _log_mass(mode: Mode) -> float:
+    return mode.log_density - np.linalg.slogdet(mode.precision)[1] / 2
 
 
 class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
@@ -75,15 +85,7 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
     """
 
     _programs = ("moving_knot_dynamics",)
-    _working: ClassVar[tuple[str, ...]] = (
-        "propagator",
-        "forcing",
-        "first_mean",
-        "first_variance",
-        "step_mean",
-        "step_sd",
-    )
-    _working += ("height_persistence", "height_variance", "free_knot", "free_radius")
+    _working = (*_DERIVED, "height_persistence", "height_variance", "free_knot", "free_radius")
     _held: Values | None = None
     """Only in the copy that is sampled: the tracks and radius to condition on."""
 
@@ -141,8 +143,6 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
             given = None if remainder_range is None else positive(remainder_range, "remainder_range") / rough.extent
             reach = self._freeze("remainder range", lambda: given or choose_range(rough))
             self._knots = replace(rough, remainder_range=reach)
-        if self._propagator.deviations > _MANY_DEVIATIONS:
-            self._nuts_defaults = {"draws": 800}
         super().__init__(priors, stan_file, extra_data)
 
     def _check_places(self, table: pd.DataFrame, points: Array) -> None:
@@ -168,17 +168,32 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
     def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
         return program.with_free_knots(draws)
 
-    def _draw(self, options: Options) -> Run:
+    def _approximate(self, engine: Engine, options: Options) -> Approximation:
+        """Where a feature is faint, the highest peak is a narrow plate on the noise, and has little of the mass."""
+        highest = find_mode(engine, [engine.unconstrain(values) for values in self._starts])
+        free = self._knots.moving and not (self._held or options.prior_only)
+        if options.method != "laplace" or not free or engine.size > MOST_PARAMETERS:
+            return Normal.at(engine, highest)
+        starts = [engine.unconstrain(values) for values in program.at_the_edges(self._knots, self._starts[0])]
+        peaks = np.array([engine.optimize(start, _SEARCH_STEPS) for start in starts])
+        close = [refine(engine, peak) for peak in peaks[engine.densities(peaks) > highest.log_density - CLOSE_RIVAL]]
+        if not (heavier := [mode for mode in close if _log_mass(mode) > _log_mass(highest) + 0.01]):
+            return Normal.at(engine, highest)
+        normal = Normal.at(engine, max(heavier, key=_log_mass))
+        normal.problems += (_FAINT,)
+        return normal
+
+    def _run(self, options: Options) -> Run:
         """Search for the tracks first, and sample a copy of the model that starts from them or holds them.
 
         The search leaves the remainder out. With it, knots go to small, sharp features, which forecast less.
         """
         tracks, moving = self._arguments["tracks"], self._knots.moving
         if options.prior_only or tracks == "sampled" or moving < (2 if tracks == "auto" else 1):
-            return super()._draw(options)
+            return super()._run(options)
         with self._open(options, **program.patch_data(self._knots, False)) as engine:
             if not engine.differentiable:
-                return super()._draw(options)
+                return super()._run(options)
             starts = usable_starts(engine, [engine.unconstrain(values) for values in self._starts])
             peaks = np.array([engine.optimize(start, _SEARCH_STEPS) for start in starts])
             densities = engine.gradients(peaks)[0]
@@ -188,7 +203,7 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
             found._held = best
             best = best | {"free_knot": np.zeros((0, self._knots.axes)), "free_radius": np.zeros(0)}
         found._starts = [best | {"remainder_variance": self._starts[0]["remainder_variance"]}]
-        run = super(MovingKnotDynamics, found)._draw(options)
+        run = super(MovingKnotDynamics, found)._run(options)
         if found._held:
             run.remark(_HELD.format(", and on their 'knot_radius'" * self._knots.clamped))
         return run

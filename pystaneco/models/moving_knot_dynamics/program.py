@@ -135,6 +135,13 @@ def start(knots: Knots, size: float) -> Values:
     }
 
 
+def at_the_edges(knots: Knots, values: Values) -> list[Values]:
+    """These values, with the last knot at rest at either end of the region's diagonal."""
+    tracks = np.array([values["knot"]] * 2)
+    tracks[:, knots.moving - 1 :: knots.moving] = np.array([-1, 1])[:, None, None] * knots.first_sd
+    return [{**values, "knot": each, "free_knot": each} for each in tracks]
+
+
 def stan_values(knots: Knots, values: Mapping[str, Any]) -> Values:
     """Stan's parameters at these labelled values and `deviation`, with the knots at the centre."""
     if abs(values.get("knot_persistence", 0)) > 1:
