@@ -55,7 +55,7 @@ def run(**options: Any) -> Study:
     tables = {
         "Estimates and 95% intervals": against_truth(TRUTH, published=published("fem_2d"), ours=summary),
         "With the source's priors, by Laplace": against_truth(TRUTH, ours=as_published),
-        "Laplace against NUTS": pd.DataFrame(
+        "Laplace against the default fit": pd.DataFrame(
             {
                 "shift in sd": (quick["estimate"] - summary["estimate"]) / summary["sd"],
                 "ratio of sd": quick["sd"] / summary["sd"],
@@ -64,4 +64,4 @@ def run(**options: Any) -> Study:
         "Error of the field, and coverage of its 95% intervals": pd.DataFrame(scores).T,
     }
     title = "Advection and diffusion on a plane: 90 nodes, 50 times, half missing"
-    return Study(title, "simulated at the published values", tables, _NOTES, {"nuts": fit})
+    return Study(title, "simulated at the published values", tables, _NOTES, {fit.method: fit})

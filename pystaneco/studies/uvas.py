@@ -28,9 +28,9 @@ def creek(**settings: Any) -> AdvectionDiffusion:
 
 def run(**options: Any) -> Study:
     fits = {
-        "nuts": creek().fit(**options),
+        "default": creek().fit(**options),
         "laplace": creek().fit("laplace", **options),
-        "nuts, with decay": creek(decay="constant").fit(**options),
+        "default, with decay": creek(decay="constant").fit(**options),
     }
     ours = {name: fit.summary().loc[list(_ROWS), ENDS].rename(_ROWS) / 3600 for name, fit in fits.items()}
     tables = {
