@@ -62,6 +62,7 @@ def test_a_plume_with_no_process_noise(method):
     assert "cannot tell 'process_variance' from its boundary of zero" in " ".join(fit.diagnose().remarks)
 
 
+@pytest.mark.stochastic
 def test_uvas_creek_flows_downhill():
     samples = pd.read_csv(data_path("uvas/samples.csv")).assign(hour=lambda rows: rows["hour"].round())
     mesh = pse.Mesh.line(np.linspace(samples["x_m"].min(), samples["x_m"].max(), 9))
@@ -70,6 +71,7 @@ def test_uvas_creek_flows_downhill():
         assert fit.summary().loc["advection(x_m)", "lower"] > 0
 
 
+@pytest.mark.stochastic
 def test_units_only_rescale_the_results():
     table = river()
     days = pd.Timestamp("2024-05-01") + pd.to_timedelta(6 * table["day"], unit="h")
@@ -82,6 +84,7 @@ def test_units_only_rescale_the_results():
     assert set(forecast["day"]) == {pd.Timestamp("2024-05-03")}
 
 
+@pytest.mark.stochastic
 def test_degrees_give_rates_in_kilometres():
     table = lake()
     degrees = table.assign(x=10 + table["x"] / 111.195 / np.cos(np.radians(50)), y=50 + table["y"] / 111.195)
@@ -113,6 +116,7 @@ def test_a_place_outside_the_mesh_is_named():
         fit.predict(pd.DataFrame({"day": 1, "x": [1, 9], "y": 1}, index=["near", "far"]))
 
 
+@pytest.mark.stochastic
 def test_an_unstable_explicit_step_is_never_silent():
     model = on_river(scheme="explicit")
     with pytest.raises(pse.InputError, match=r"unstable.*substeps=3 "):
@@ -125,6 +129,7 @@ def test_an_unstable_explicit_step_is_never_silent():
     assert "unstable" not in str(quick(on_river()).diagnose())
 
 
+@pytest.mark.stochastic
 def test_a_drift_over_many_cells_asks_for_substeps():
     priors = {"advection(km)": (2.8, 0.01)}
     assert "substeps=3" in str(quick(on_river(priors=priors)).diagnose())

@@ -68,6 +68,7 @@ def test_with_more_features_than_knots_the_fit_holds_its_tracks_and_covers_the_f
     assert 0.8 < forecast["sd"].median() < 1.6  # the data's own is 1.1
 
 
+@pytest.mark.stochastic
 def test_metres_give_the_same_fit_as_kilometres():
     small = travelling_bump(times=5, each=60)
     km, metres = quick(build(small)), quick(build(small.assign(x=4e6 + 1000 * small["x"], y=1000 * small["y"])))
@@ -75,6 +76,7 @@ def test_metres_give_the_same_fit_as_kilometres():
     np.testing.assert_allclose(metres.forecast()["estimate"], km.forecast()["estimate"], atol=0.01)
 
 
+@pytest.mark.stochastic
 def test_degrees_are_projected_and_given_back():
     degrees = TABLE.query("t < 5").assign(x=150 + TABLE["x"] / 100, y=TABLE["y"] / 100)
     corners = pd.DataFrame({"x": [150, 150, 150.1, 150.1], "y": [0, 0.1, 0, 0.1]})

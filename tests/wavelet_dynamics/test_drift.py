@@ -88,6 +88,7 @@ def test_a_drift_is_found_in_the_users_units_and_beats_shift_and_blur(frames):
     assert forecast["sd"][future["y"] == 29].min() > 1.5 * forecast["sd"][future["y"] == 15].min()
 
 
+@pytest.mark.stochastic
 def test_what_leaves_does_not_come_back():
     t, x, y = np.indices((8, 24, 12))
     cell = 10 * np.exp(-((x - 5 - 2.5 * t) ** 2 + (y - 6) ** 2) / 8)
@@ -105,6 +106,7 @@ def test_a_simulated_drift_is_found_again_and_saved(frames, tmp_path):
     np.testing.assert_array_equal(pse.load(fit.save(tmp_path / "fit.nc")).forecast(), fit.forecast())
 
 
+@pytest.mark.stochastic
 def test_a_drift_is_used_only_where_it_helps(frames):
     noise = long_table(np.random.default_rng(0).normal(size=(8, 12, 12)))
     for table in (noise, storm(np.random.default_rng(1), (8, 16, 16), (0, 0))):
@@ -129,6 +131,7 @@ def test_even_intervals_have_no_checkerboard_and_the_same_mean_variance():
     assert np.mean(even["sd"] ** 2) == pytest.approx(np.mean(uneven["sd"] ** 2))
 
 
+@pytest.mark.stochastic
 def test_a_floor_cuts_off_every_result():
     table = drifting_waves((6, 8, 8)).assign(z=lambda rows: rows["z"].clip(lower=5))
     free, cut = (at_a_point(build(table, drift=None, floor=floor))[0] for floor in (None, 5))

@@ -72,6 +72,7 @@ def test_a_response_that_does_not_vary_is_named(model, z, fault):
         quick(model("z", TABLE.assign(z=TABLE.eval(z)), coords=("x", "y"), time="t"))
 
 
+@pytest.mark.stochastic
 def test_units_and_dates_do_not_change_a_forecast():
     dates = pd.Timestamp("2024-01-01") + (TABLE["t"] - 1) * pd.Timedelta("10min")
     other = TABLE.assign(x=4e6 + 2500 * TABLE["x"], y=2500 * TABLE["y"], z=1000 * TABLE["z"], t=dates)
@@ -97,11 +98,13 @@ def test_a_geodataframe_in_degrees_keeps_its_grid():
     np.testing.assert_allclose(forecast["estimate"], quick(build()).forecast()["estimate"])
 
 
+@pytest.mark.stochastic
 def test_a_fit_of_the_prior_ignores_the_data():
     model = build(drifting_waves((6, 4, 4), missing=0.1))
     assert quick(model, prior_only=True).field()["sd"].min() > model.data["z"].std()
 
 
+@pytest.mark.stochastic
 def test_explosive_dynamics_are_reported():
     growth = np.random.default_rng(0).normal(1.4 ** np.arange(12)[:, None] * np.sin(np.arange(8) * 0.8), 0.1)
     fit = quick(build(long_table(growth), coords="x", propagator="free"))
