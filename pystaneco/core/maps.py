@@ -37,6 +37,12 @@ def sequential_fill(name: str, colours: str = "viridis", **options: Any) -> Any:
     return p9.scale_fill_cmap(colours, name=name, na_value=_MISSING, labels=plain_numbers, **logged | options)
 
 
+def mean_title(response: str, value: str) -> str:
+    """For the legend of a column of a prediction."""
+    which = {"sd": "Standard deviation", "lower": "Lower limit", "upper": "Upper limit"}
+    return f"{which[value]} of\nthe mean {response}" if value in which else f"Mean {response}"
+
+
 def _log_ticks(limits: tuple[float, float]) -> Array:
     """Round numbers from near one end of a logarithmic scale to near the other."""
     powers = 10.0 ** np.arange(np.floor(np.log10(limits[0])), np.ceil(np.log10(limits[1])) + 1)

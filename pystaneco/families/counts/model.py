@@ -13,6 +13,7 @@ from scipy.special import expit
 from pystaneco.arrays import Array
 from pystaneco.core import guard
 from pystaneco.core.criteria import predictive_loss
+from pystaneco.core.display import captioned
 from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import F, Model
 from pystaneco.core.outputs import Outputs
@@ -34,6 +35,7 @@ from pystaneco.families.counts.outputs import CountOutputs
 from pystaneco.families.counts.predictor import Predictor
 from pystaneco.families.counts.program import MANY_GROUPS, CountProgram
 from pystaneco.families.counts.reporting import PredictorDraws
+from pystaneco.families.regression.effects import RATIOS
 from pystaneco.inputs.checks import choice, whole_number
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.tables import TableLike
@@ -180,6 +182,11 @@ class CountModel(Model[F]):
 
 
 M = TypeVar("M", bound=CountModel[Any])
+_MEANS = {
+    "count": "Rates without any structural zeros, noise or random effects. predict_rate() has the mean count.",
+    "zero": "Chances of a structural zero, with random effects at zero.",
+}
+_RATIOS_OF = {"count": "rates, without any structural zeros", "zero": "the odds of a structural zero"}
 
 
 class CountFit(Fit[M]):
@@ -194,13 +201,15 @@ class CountFit(Fit[M]):
         gives their values. Noise and random effects are at zero, and a rate leaves out the structural zeros.
         """
         inverse = expit if part == "zero" else np.exp
-        return self._predictor(part).tables(lambda effects: effects.marginal_means(by, at, level, inverse))
+        table = self._predictor(part).tables(lambda effects: effects.marginal_means(by, at, level, inverse))
+        return captioned(table, _MEANS[part])
 
     def contrasts(
         self, by: str | Sequence[str], at: Mapping[str, Any] | None = None, level: float = 0.95, part: str = "count"
     ) -> pd.DataFrame:
         """The ratio of each pair of those rates, and its chance of exceeding 1; with `part="zero"`, the odds ratio."""
-        return self._predictor(part).tables(lambda effects: effects.contrasts(by, at, level, ratio=True))
+        table = self._predictor(part).tables(lambda effects: effects.contrasts(by, at, level, ratio=True))
+        return captioned(table, f"Ratios of {_RATIOS_OF[part]}. {RATIOS}")
 
     def anova(self, part: str = "count") -> pd.DataFrame:
         """A Wald test of each whole term given the others, from its posterior. `part` may be "zero"."""
@@ -319,6 +328,7 @@ class CountFit(Fit[M]):
 
     def _plotters(self) -> Plotters:
         from pystaneco.families.counts import plots
+        from pystaneco.families.regression.plots import marginal_plotters
 
         def smooths(of: Predictor, scale: str) -> Plotters:
             def plot(fit: "CountFit[Any]", level: float = 0.95) -> Any:
@@ -327,12 +337,18 @@ class CountFit(Fit[M]):
 
             return {f"{of.prefix}smooths": plot} if of.terms.smooths else {}
 
+        def means(of: Predictor, title: str) -> Plotters:
+            columns = of.columns if of.parts else ()
+            return marginal_plotters(self.model.data, columns, of.terms.design.levels, title, of.prefix, part=of.kind)
+
         return {
             **smooths(self._input.count, "log rate"),
             **smooths(self._input.logit, "zero logit"),
             "coefficients": lambda fit, level=0.95: plots.coefficients(fit._input, fit.summary(level), level),
             "rootogram": lambda fit, most=None, draws=100: plots.rootogram(fit._observed, fit.replicate(draws), most),
             "residuals": lambda fit, draws=500: plots.residuals(fit.quantile_residuals(draws)),
+            **means(self._input.count, "Rate"),
+            **means(self._input.logit, "Chance of a structural zero"),
         }
 
     # Shared machinery

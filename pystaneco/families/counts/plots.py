@@ -51,7 +51,7 @@ def coefficients(data: CountData, summary: pd.DataFrame, level: float) -> p9.ggp
         + p9.geom_pointrange(position=p9.position_dodge(0.6), size=0.5, fatten=3)
         + p9.coord_flip()
         + p9.facet_wrap("kind", scales="free_x")
-        + p9.scale_color_manual(palette(len(data.parts)))
+        + p9.scale_color_manual(palette(len(data.parts)), guide="legend" if len(data.parts) > 1 else None)
         + p9.labs(x="", y=f"Coefficient, with {level:.0%} interval", color="Part")
         + theme(8, min(20, 1.8 + 0.1 * len(order.categories) * (1 + len(data.parts))))
     )
@@ -78,7 +78,7 @@ def rootogram(observed: pd.DataFrame, replicates: Array, most: int | None) -> p9
     for position, (response, column) in enumerate(observed.items()):
         top = int(np.clip(column.quantile(0.999), 4, 30)) if most is None else whole_number(most, "most")
         sets = [column.dropna().to_numpy(), *replicates[:, column.notna().to_numpy(), position]]
-        seen, *expected = [np.bincount(np.minimum(s, top + 1).astype(int), minlength=top + 2)[:-1] for s in sets]
+        seen, *expected = [np.bincount(np.minimum(s, top).astype(int), minlength=top + 1) for s in sets]
         lower, middle, upper = np.quantile(expected, [0.025, 0.5, 0.975], axis=0)
         columns = {"count": np.arange(top + 1), "seen": seen, "expected": middle, "lower": lower, "upper": upper}
         tables.append(pd.DataFrame(columns).assign(response=response))
@@ -89,6 +89,7 @@ def rootogram(observed: pd.DataFrame, replicates: Array, most: int | None) -> p9
         + p9.geom_pointrange(p9.aes(y="expected", ymin="lower", ymax="upper"), color="black", size=0.5, fatten=1.5)
         + p9.scale_y_sqrt()
         + p9.labs(x="Count", y="Rows", subtitle="Bars: the data. Points: replicates, with 95% intervals.")
+        + p9.labs(caption="The last bar holds all larger counts too.")
         + theme()
         + small_panels("response", len(tables), "free", _panel_height(tables))
     )

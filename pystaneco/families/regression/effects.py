@@ -11,12 +11,14 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from pystaneco.arrays import Array
 from pystaneco.core.summaries import COLUMNS, summarise_draws, tails
-from pystaneco.errors import InputError
+from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import choice, names, numbers
 from pystaneco.inputs.formulas import Design
 from pystaneco.limits import require_memory
 
 Transform = Callable[[Array], Array]
+
+RATIOS = "p_positive is the chance that the ratio is above 1."
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,9 @@ class Effects:
         `at` gives any column's values in place of those. `inverse` takes the means back from the link's scale.
         """
         index, rows = self._reference(by, at)
+        for name in names(by):
+            if name not in (at or {}) and len(self._usual(name)) == 1:
+                warn(f"{name!r} is a number, so it is held at its mean. {self._advice(name)}")
         return self._table(rows, index, level, inverse)
 
     def contrasts(
@@ -55,7 +60,7 @@ class Effects:
         """
         index, rows = self._reference(by, at)
         if len(rows) < 2:
-            raise InputError(f"Contrasts need two values or more. Give them as at={{{names(by)[0]!r}: [...]}}.")
+            raise InputError(f"Contrasts need two values or more. {self._advice(names(by)[0])}")
         first, second = np.array(list(combinations(range(len(rows)), 2))).T
         titles = [":".join(map(str, value)) if isinstance(value, tuple) else value for value in index]
         labels = [f"{titles[a]} {'/' if ratio else '-'} {titles[b]}" for a, b in zip(first, second, strict=True)]
@@ -96,6 +101,10 @@ class Effects:
         index = pd.MultiIndex.from_product([values[name] for name in by], names=by)
         rows = (self.matrix or self.design.matrix)(grid).reshape(len(index), len(grid) // len(index), -1).mean(axis=1)
         return index if len(by) > 1 else index.get_level_values(0), rows
+
+    def _advice(self, name: str) -> str:
+        count, values = self.fitted[name].nunique(), f"Give its values as at={{{name!r}: [...]}}."
+        return f"{values} If its {count} values are classes, write C({name}) in the formula." if count <= 12 else values
 
     def _usual(self, name: str) -> list[Any]:
         column = self.fitted[name]

@@ -238,6 +238,11 @@ class JointCounts(CountModel[JointCountsFit]):
         if count:  # the worst of hundreds of R-hats needs more draws
             self._nuts_defaults = MappingProxyType({**self._nuts_defaults, "draws": 1500})
 
+    def _settings(self) -> dict[str, Any]:
+        """One negative binomial response has no lognormal noise, whatever the default says."""
+        idle = (self._arguments["dependence"], self._arguments["family"]) == ("lognormal", "negative_binomial")
+        return super()._settings() | ({"dependence": None} if idle else {})
+
     def _resolve_priors(self) -> dict[str, Prior]:
         priors = super()._resolve_priors()
         if "loading" in priors and priors["loading"].arguments[0] != 0:

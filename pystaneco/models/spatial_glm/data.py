@@ -16,6 +16,7 @@ from pystaneco.inputs.checks import choice, complete_rows, listing, numbers, rej
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Response, check_rank, split_formula
 from pystaneco.inputs.neighbours import Neighbours, has_polygons
+from pystaneco.inputs.rasters import raster_of
 from pystaneco.inputs.time import Times
 from pystaneco.models.spatial_glm import families
 from pystaneco.models.spatial_glm.places import OnGraph, OnMesh
@@ -166,7 +167,7 @@ def read_survey(
     trials: str | None,
     exposure: str | None,
     random: tuple[str, ...],
-    mesh: Mesh | None,
+    mesh: Mesh | float | None,
     graph: Neighbours | None,
     spatial: bool,
     time: str | None,
@@ -207,6 +208,8 @@ def read_survey(
         raise InputError("SpatialGLM takes one response. For several counts, use JointCounts or SpaceTimeCounts.")
     effects = [RandomEffect.named(name, table) for name in effect_names]
     located = coords or has_geometry(table) or (has_field and not isinstance(graph, pd.DataFrame))
+    if located and not (coords or has_geometry(table) or raster_of(table)):
+        raise InputError('Name the coordinate columns, as in coords=("x", "y"); or for no field, pass spatial=False.')
     columns = [*term_columns(text, ("s",)), *(column for effect in effects for column in effect.columns)]
     columns += [name for name in (trials, exposure, time, cell) if name is not None]
     table = complete_rows(table, [*columns, *(coordinate_columns(table, coords) if located else ())], missing)

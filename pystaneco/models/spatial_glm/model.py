@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array, chunks
+from pystaneco.core.display import captioned
 from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import Model
 from pystaneco.core.outputs import Outputs
@@ -19,7 +20,7 @@ from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.marginal import Integrated, unbounded_positions
 from pystaneco.errors import InputError
-from pystaneco.families.regression.effects import Effects
+from pystaneco.families.regression.effects import RATIOS, Effects
 from pystaneco.geometry.mesh import Mesh
 from pystaneco.inputs.checks import checks_keywords, choice, names
 from pystaneco.inputs.coordinates import Coords, with_geometry
@@ -49,7 +50,8 @@ class SpatialGLM(Model["SpatialGLMFit"]):
         trials: For a binomial, the column of trials. Without it, each row is one.
         exposure: A column of effort or area that multiplies the mean.
         random: Random effects: "site" for an intercept, or "depth|site" for a slope.
-        mesh: The Matérn field's `Mesh`, in the units of `coords`. By default, one that covers the data and a margin.
+        mesh: The Matérn field's `Mesh`, in the units of `coords`; or the side of its triangles, in those of
+            `matern_range`. By default, one that covers the data and a margin.
         graph: For a BYM2 field instead: "queen", "rook", "voronoi", a distance, or a table of neighbours' labels.
             Polygons get "queen" by default.
         spatial: Whether there is a field that lasts through time.
@@ -73,7 +75,7 @@ class SpatialGLM(Model["SpatialGLMFit"]):
         trials: str | None = None,
         exposure: str | None = None,
         random: str | Sequence[str] = (),
-        mesh: Mesh | None = None,
+        mesh: Mesh | float | None = None,
         graph: Any = None,
         spatial: bool = True,
         time: str | None = None,
@@ -240,7 +242,8 @@ class SpatialGLMFit(Fit[SpatialGLM]):
         cells, times = self._survey.at_each_period(as_table(grid, "grid")), self._survey.times
         rows, areas = self.model._rows(cells, per_unit=True), results.cell_areas(cells, area)
         steps, totals = results.totals(replace(self._usual, typical=True), rows, areas)
-        return summarise_draws(totals, level, times.labels(steps) if times else ["total"])
+        table = summarise_draws(totals, level, times.labels(steps) if times else ["total"])
+        return captioned(table, f"Sums of the mean over the grid, with area={area!r} for each cell.")
 
     @checks_keywords
     def field(self, new: TableLike | None = None, level: float = 0.95, lasting: bool = False) -> pd.DataFrame:
@@ -269,13 +272,15 @@ class SpatialGLMFit(Fit[SpatialGLM]):
         Other factors are averaged equally on the link's scale, and other numbers are at their means. `at` gives any
         column's values in place of those, so that `at={"depth": range(50, 500, 10)}` makes an effect curve.
         """
-        return self._effects(part).marginal_means(by, at, level, self._survey.family.inverse(self._part(part)))
+        table = self._effects(part).marginal_means(by, at, level, self._survey.family.inverse(self._part(part)))
+        return captioned(table, "Means for one trial or unit of exposure, with fields and random effects at zero.")
 
     def contrasts(
         self, by: str | Sequence[str], at: Mapping[str, Any] | None = None, level: float = 0.95, part: str | None = None
     ) -> pd.DataFrame:
         """Each pair of marginal means: as a ratio with a log link, an odds ratio with a logit, or a difference."""
-        return self._effects(part).contrasts(by, at, level, ratio=self._survey.family.link != "identity")
+        ratio = self._survey.family.link != "identity"
+        return captioned(self._effects(part).contrasts(by, at, level, ratio), RATIOS * ratio)
 
     def anova(self, part: str | None = None) -> pd.DataFrame:
         """A Wald test of each term, from its posterior mean and covariance. A smooth's is of its straight line."""

@@ -1,5 +1,7 @@
 """Where rows are: between the nodes of a mesh, or in the areas of a graph."""
 
+from numbers import Real
+
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
@@ -9,7 +11,7 @@ from pystaneco.errors import InputError, warn
 from pystaneco.families.regression.terms import Freeze
 from pystaneco.geometry import graphs
 from pystaneco.geometry.mesh import Mesh, locate
-from pystaneco.inputs.checks import complete_rows, reject_rows
+from pystaneco.inputs.checks import complete_rows, positive, reject_rows
 from pystaneco.inputs.coordinates import Coordinates
 from pystaneco.inputs.labels import label_codes
 from pystaneco.inputs.neighbours import Neighbours, has_polygons
@@ -18,19 +20,23 @@ from pystaneco.models.spatial_glm.waves import Waves, default_mesh, diameter, re
 
 class OnMesh:
     def __init__(
-        self, table: pd.DataFrame, coordinates: Coordinates, mesh: Mesh | None, fields: int, freeze: Freeze
+        self, table: pd.DataFrame, coordinates: Coordinates, mesh: Mesh | float | None, fields: int, freeze: Freeze
     ) -> None:
         self.coordinates, points = coordinates, coordinates.read(table)
         if points.shape[1] != 2:
             raise InputError("A Matérn field needs two coordinates. Along a line, use an s() term and spatial=False.")
         if len(np.unique(points, axis=0)) < 3:
             raise InputError("A field needs at least three places. Use spatial=False, with random= for the places.")
-        if mesh is not None and not (isinstance(mesh, Mesh) and mesh.nodes.shape[1] == 2):
-            raise InputError(f"mesh= takes a pystaneco.Mesh of triangles, not {mesh!r:.80}.")
+        if not (isinstance(mesh, Real | None) or (isinstance(mesh, Mesh) and mesh.nodes.shape[1] == 2)):
+            raise InputError(f"mesh= takes a pystaneco.Mesh of triangles, or their side; not {mesh!r:.80}.")
         self.width = diameter(points)
-        self.mesh: Mesh = (
-            freeze("mesh", lambda: default_mesh(points, fields)) if mesh is None else _on_plane(mesh, coordinates)
-        )
+        if isinstance(mesh, Mesh):
+            self.mesh = _on_plane(mesh, coordinates)
+        else:
+            side = None if mesh is None else positive(mesh, "mesh")
+            if side and not self.width / 300 < side < self.width / 2:
+                raise InputError(f"Triangles of side {side:g} do not suit a survey that is {self.width:.4g} wide.")
+            self.mesh = freeze("mesh", lambda: default_mesh(points, fields, side))
         require_few(len(self.mesh.nodes), "nodes", "Make the mesh coarser.")
         self.waves: Waves = freeze("waves", lambda: Waves.of_mesh(self.mesh))
 

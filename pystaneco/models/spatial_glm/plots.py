@@ -9,15 +9,18 @@ import plotnine as p9
 from scipy.special import ndtri
 
 from pystaneco.core.fit import Plotters
-from pystaneco.core.maps import Map, draw_map, grid_near, is_scattered, on_map, sequential_fill
+from pystaneco.core.maps import Map, draw_map, grid_near, is_scattered, mean_title, on_map, sequential_fill
 from pystaneco.core.plots import BLUE, diverging_fill, in_order, plain_numbers, small_panels, theme
 from pystaneco.core.summaries import COLUMNS
+from pystaneco.families.regression.plots import marginal_plotters
 from pystaneco.geometry.mesh import locate
 from pystaneco.inputs.checks import choice
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.spatial_glm.data import Survey
 from pystaneco.models.spatial_glm.places import OnMesh
 from pystaneco.models.spatial_glm.results import part_names
+
+_COLOURED = 1000  # the most over the least on a logarithmic map
 
 
 @dataclass(frozen=True)
@@ -36,14 +39,20 @@ class Plots:
             "residuals": True,
             "mesh": isinstance(survey.places, OnMesh),
         }
-        return {kind: getattr(self, kind) for kind in applies if applies[kind]}
+        design, part = survey.terms.design, part_names(survey)[-1] or None
+        means = marginal_plotters(
+            survey.table, design.columns, design.levels, f"Mean {survey.response.name}", part=part
+        )
+        return {kind: getattr(self, kind) for kind in applies if applies[kind]} | means
 
     def map(self, fit: Any, new: TableLike | None = None, value: str = "estimate") -> p9.ggplot:
         """The mean, or another column of its prediction, at the fitted rows or those of `new`."""
         table = self.survey.table if new is None else self.survey.at_each_period(as_table(new, "new"))
         values = pd.DataFrame(fit.predict(table, "mean")[choice(value, COLUMNS, "value")])
         logged = self.survey.family.link == "log" and values.max(axis=None) > 30 * values.min(axis=None) > 0
-        title = f"Mean {self.survey.response.name}" + f"\n({value})" * (value != "estimate")
+        title, least = mean_title(self.survey.response.name, value), float(f"{values.max(axis=None) / _COLOURED:.1g}")
+        if logged and values.min(axis=None) < least:
+            title, values = f"{title}\n(darkest: {least:g} or less)", values.clip(lower=least)
         return self._map(table, values, sequential_fill(title, trans="log10" if logged else "identity"), True)
 
     def field(self, fit: Any, new: TableLike | None = None, lasting: bool = False) -> p9.ggplot:

@@ -109,7 +109,6 @@ def mesh_checks(survey: Survey, parameters: Mapping[str, Array]) -> tuple[list[s
     reach, most = min(tuple(np.quantile(parameters[f"{at}matern_range"], [0.5, 0.8])) for at in survey.family.parts)
     found = f"The range, about {reach:.3g}, is {reach / side:.1f} times the side of the mesh's triangles"
     if most < TOO_COARSE * side:
-        return [
-            f"{found}, so the mesh is too coarse for the field. Give a finer mesh=, or fit the places as random=."
-        ], []
+        advice = f"Give a finer one, such as mesh={float(f'{side / 1.5:.2g}'):g}, or fit the places as random=."
+        return [f"{found}, so the mesh is too coarse for the field. {advice}"], []
     return [], [f"{found}. A finer mesh= may move it and the sills."] if reach < COARSE * side else []

@@ -75,22 +75,23 @@ def diameter(points: Array) -> float:
     return float(np.ptp(points @ _directions().T, axis=0).max())
 
 
-def default_mesh(points: Array, fields: int = 1) -> Mesh:
+def default_mesh(points: Array, fields: int = 1, given: float | None = None) -> Mesh:
     """Equal triangles near the places, and larger ones in the gaps and in a margin of a fifth of the survey's width.
 
-    There are about two small triangles' nodes for each place, up to a limit that falls with the number of `fields`.
+    Unless their side is `given`, there are about two small triangles' nodes for each place, up to a limit that falls
+    with the number of `fields`.
     """
     most = np.clip(_MOST_IN_ALL_FIELDS // fields, 100, _MOST_INNER_NODES)
     places = np.unique(points, axis=0)
     centre, width = (places.min(axis=0) + places.max(axis=0)) / 2, diameter(places)
     places, wanted = np.round((places - centre) / width, 9), np.clip(2 * len(places), 30, most)
-    tree, side = KDTree(places), 0.4
+    tree, side = KDTree(places), given / width if given else 0.4
 
     def near(side: float) -> Array:
         lattice = _lattice(np.abs(places).max(axis=0) + side, side)
         return lattice[np.isfinite(tree.query(lattice, distance_upper_bound=side)[0])]
 
-    while side > 0.01 and len(near(0.96 * side)) <= wanted:
+    while not given and side > 0.01 and len(near(0.96 * side)) <= wanted:
         side *= 0.96
     inner, coarse = near(side), max(2 * side, 1 / 8)
     reach = (places @ _directions().T).max(axis=0) + 0.2 + coarse / 2

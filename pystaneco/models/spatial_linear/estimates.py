@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
+from pystaneco.core.display import captioned
 from pystaneco.core.fit import Dimensions, M, Plotters
 from pystaneco.core.summaries import elements
 from pystaneco.errors import InputError
@@ -72,7 +73,8 @@ class Estimates(Predictions[M]):
 
         Other factors are averaged equally, and other numbers are at their means, unless `at` gives their values.
         """
-        return results.effects(self._survey, *self._coefficients).marginal_means(by, at, level)
+        table = results.effects(self._survey, *self._coefficients).marginal_means(by, at, level)
+        return captioned(table, f"Means of {self._survey.response.name}, without the field or any random effect.")
 
     def contrasts(
         self, by: str | Sequence[str], *, at: Mapping[str, Any] | None = None, level: float = 0.95

@@ -9,9 +9,10 @@ import pandas as pd
 import plotnine as p9
 
 from pystaneco.core.fit import Plotters
-from pystaneco.core.maps import by_panel, draw_map, grid_near, sequential_fill
+from pystaneco.core.maps import by_panel, draw_map, grid_near, mean_title, sequential_fill
 from pystaneco.core.plots import BLUE, COLOURS, ORANGE, diverging_fill, in_order, palette, small_panels, theme
 from pystaneco.errors import InputError
+from pystaneco.families.regression.plots import marginal_plotters
 from pystaneco.inputs.checks import choice
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.spatial_linear.data import Survey
@@ -29,7 +30,9 @@ def plotters(survey: Survey, central: Central) -> Plotters:
         "residuals": (partial(residuals, survey), True),
         "variogram": (partial(variogram, survey), located),
     }
-    return {kind: plotter for kind, (plotter, applies) in kinds.items() if applies}
+    design, title = survey.design, f"Mean {survey.response.name}"
+    means = marginal_plotters(survey.fitted, design.columns, design.levels, title)
+    return {kind: plotter for kind, (plotter, applies) in kinds.items() if applies} | means
 
 
 def surface(
@@ -50,7 +53,7 @@ def surface(
     name, coordinates = survey.response.name, survey.coordinates
     assert coordinates is not None
     name = survey.response.columns[0] if back_transform or above is not None else name
-    title = f"Mean {name}" + f"\n({value})" * (value != "estimate")
+    title = mean_title(name, value)
     fill = sequential_fill(title)
     if new is not None or survey.extra.columns() or survey.areas:
         table = survey.data if new is None else as_table(new, "new")
@@ -153,6 +156,6 @@ def variogram(survey: Survey, fit: Any, bins: int = 15, cutoff: float | None = N
         + p9.geom_point(p9.aes(size="pairs"), color=BLUE)
         + p9.expand_limits(x=0, y=0)
         + p9.labs(x=f"Distance ({coordinates.unit})", y="Semivariance of the residuals", size="Pairs")
-        + p9.labs(caption="Line: the fitted covariance.")
+        + p9.labs(caption="Line: what the fitted model expects.")
         + theme()
     )

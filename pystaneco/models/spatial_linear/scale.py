@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from pystaneco.arrays import Array
 from pystaneco.core.summaries import COLUMNS, summarise_normals, tails
-from pystaneco.errors import InputError
+from pystaneco.errors import InputError, warn
 from pystaneco.inputs.formulas import Response
 from pystaneco.models.spatial_linear.kriging import Joint
 
@@ -87,6 +87,8 @@ def scale_of(response: Response, back_transform: Any) -> Scale | None:
     """What the option `back_transform=` asks for. None leaves the predictions as they are."""
     if not isinstance(back_transform, bool | np.bool_ | None):
         raise InputError(f"back_transform takes True or False, not {back_transform!r}.")
+    if back_transform and not is_transformed(response):
+        warn(f"The formula does not transform {response.name!r}, so back_transform=True has nothing to undo.")
     if not back_transform or not is_transformed(response):
         return None
     call = re.fullmatch(rf"(?:np\.)?(\w+)\({_NAME}(?: ?\+ ?(\d+\.?\d*))?\)", response.text)
