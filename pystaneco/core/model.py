@@ -56,7 +56,6 @@ class Model(ABC, Generic[F]):
     _programs: ClassVar[tuple[str, ...]]
     """The model's files in stan/, without their suffix."""
     _methods: ClassVar[tuple[str, ...]] = ("nuts", "laplace")
-    _default_method = "nuts"
     _folds: ClassVar[tuple[str, ...]] = ("random", "spatial")
     """The kinds of cross-validation that suit the model. The first is its default."""
     _nuts_defaults: Mapping[str, Any] = MappingProxyType({})
@@ -223,7 +222,7 @@ class Model(ABC, Generic[F]):
     @checks_keywords
     def fit(
         self,
-        method: str | None = None,
+        method: str = "nuts",
         *,
         draws: int | None = None,
         chains: int = 4,
@@ -240,8 +239,7 @@ class Model(ABC, Generic[F]):
 
         Args:
             method: "nuts"; "importance", which is as exact, is much quicker for few parameters, and falls back on
-                NUTS; or "laplace", a quick approximation. Some models add others. By default NUTS, unless the model
-                prefers importance sampling and none of the options of NUTS is given.
+                NUTS; or "laplace", a quick approximation. Some models add others.
             draws: For each chain; or with "laplace", in all. By default, the model's own number, and up to three
                 times as many if the chains need them to converge.
             chains: How many chains to run.
@@ -291,7 +289,7 @@ class Model(ABC, Generic[F]):
     @checks_keywords
     def _options(
         self,
-        method: str | None = None,
+        method: str = "nuts",
         draws: int | None = None,
         chains: int = 4,
         seed: int | None = None,
@@ -305,9 +303,6 @@ class Model(ABC, Generic[F]):
     ) -> Options:
         """The arguments of `fit`, checked, with the model's defaults filled in."""
         defaults = {"draws": 500, "warmup": None, "target_accept": 0.8, **self._nuts_defaults}
-        if method is None:
-            tuned = warmup is not None or target_accept is not None or max_treedepth != Options.max_treedepth
-            method = "nuts" if tuned else self._default_method
         if importance := choice(method, (*self._methods, "importance"), "method") == "importance":
             method, defaults["draws"] = "nuts", min(defaults["draws"], 500)
         if method != "nuts":

@@ -44,7 +44,7 @@ def experiment(times: int = 50, seed: int = 1) -> AdvectionDiffusion:
 
 def run(**options: Any) -> Study:
     model = experiment()
-    fit = model.fit(**options)
+    fit = model.fit("importance", **options)
     summary, quick = fit.summary(), model.fit("laplace", **options).summary()
     as_published = _model(model.data, "published").fit("laplace", **options).summary()
     field, gaps = fit.field(), model.data["z"].isna()

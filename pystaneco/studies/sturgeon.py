@@ -58,7 +58,8 @@ def tracking(seed: int = 1) -> pd.DataFrame:
 
 def run(**options: Any) -> Study:
     table, figures = tracking(), published("sturgeon").set_index("parameter", append=True)
-    fits = {f"model {number}": _model(table, number).fit(**options) for number in MODELS}
+    methods = dict.fromkeys(MODELS, "nuts") | dict.fromkeys((1, 3), "importance")  # which have few parameters
+    fits = {f"model {number}": _model(table, number).fit(methods[number], **options) for number in MODELS}
     ranks = compare(fits, "dic").drop(columns="likelihood")
     ranks["published"] = figures.xs("dic", level="parameter")["estimate"].rename("model {}".format)
     theirs = figures.drop(index="dic", level="parameter")

@@ -28,9 +28,9 @@ def creek(**settings: Any) -> AdvectionDiffusion:
 
 def run(**options: Any) -> Study:
     fits = {
-        "default": creek().fit(**options),
+        "importance": creek().fit("importance", **options),
         "laplace": creek().fit("laplace", **options),
-        "default, with decay": creek(decay="constant").fit(**options),
+        "importance, with decay": creek(decay="constant").fit("importance", **options),
     }
     ours = {name: fit.summary().loc[list(_ROWS), ENDS].rename(_ROWS) / 3600 for name, fit in fits.items()}
     tables = {

@@ -123,13 +123,6 @@ def test_the_likelihood_and_the_smoothed_field_equal_a_dense_normal(mesh, times,
     np.testing.assert_allclose(predicted["sd"] ** 2, np.diag(covariance), rtol=1e-6)
 
 
-def test_few_parameters_are_fitted_by_importance_sampling_unless_nuts_is_asked_for():
-    plain, varying = (scattered(uneven_line(), 3, False, options) for options in ({}, VARYING))
-    assert plain._options().importance
-    for options in plain._options("nuts"), plain._options(target_accept=0.9), varying._options():
-        assert options.method == "nuts" and not options.importance
-
-
 def test_gaps_in_a_grid_take_the_filter_of_selected_states():
     model = pse.AdvectionDiffusion("dye", river(), coords="km", time="day")
     assert model.stan_data["at_nodes"]

@@ -47,7 +47,6 @@ if TYPE_CHECKING:
 
 _MANY_OBSERVATIONS = 2000
 _CHEAP_NODES = 30
-_FEW_PARAMETERS = 10
 _CHECKED_DRAWS = 200
 
 
@@ -178,8 +177,6 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
         # A few parameters and many observations give a nearly normal posterior, which takes longer steps.
         plain = not self._problem.varying and len(series.y) >= _MANY_OBSERVATIONS
         self._nuts_defaults = {"warmup": 50, "target_accept": 0.65} if plain else {"warmup": 80}
-        if not self._problem.varying and len(self._problem.labels) <= _FEW_PARAMETERS:
-            self._default_method = "importance"
         super().__init__(priors, stan_file, extra_data)
         prior_sets.check_variations(self.priors)
         if (
