@@ -118,14 +118,22 @@ def test_the_original_scale_matches_conditional_simulation(response, inverse, ne
     signal = mean + normals[:, :12] @ np.linalg.cholesky(errors - values["nugget"] * np.eye(12)).T
     observed = inverse(signal + np.sqrt(values["nugget"]) * normals[:, 12:])
     nodes, weights = np.polynomial.hermite_e.hermegauss(8)
-    expected = inverse(signal[..., None] + np.sqrt(values["nugget"]) * nodes) @ weights / weights.sum()
+    scores = stats.norm.ppf((np.arange(2**16)[:, None] + 0.5) / 2**16)  # for one row, these leave nothing to chance
+
+    def averaged(signal):
+        return inverse(signal[..., None] + np.sqrt(values["nugget"]) * nodes) @ weights / weights.sum()
+
+    alone = {
+        "observation": inverse(mean + scores * np.sqrt(np.diag(errors))),
+        "mean": averaged(mean + scores * np.sqrt(np.diag(errors) - values["nugget"])),
+    }
 
     def check(found, draws, ends=0.005):
         np.testing.assert_allclose(found[["estimate", "sd"]].T, [draws.mean(axis=0), draws.std(axis=0)], rtol=0.005)
         np.testing.assert_allclose(found[["lower", "upper"]].T, np.quantile(draws, [0.025, 0.975], axis=0), rtol=ends)
 
-    for target, draws in {"observation": observed, "mean": expected}.items():
-        check(fit.predict(new, target, back_transform=True), draws, 0.015)
+    for target, draws in {"observation": observed, "mean": averaged(signal)}.items():
+        check(fit.predict(new, target, back_transform=True), alone[target], 0.015)
         total = fit.predict_mean(new, weights="area", total=True, target=target, back_transform=True)
         check(total, draws @ new[["area"]].to_numpy(), 0.03)
     gap = observed[:, :4].mean(axis=1) - observed[:, 4:].mean(axis=1)

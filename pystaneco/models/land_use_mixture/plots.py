@@ -91,7 +91,7 @@ def curves(posterior: Posterior, _: Any, level: float = 0.95) -> p9.ggplot:
     titles = {use: f"{use}\n({count:.1f} sites)" for use, count in posterior.land_use().sum().items()}
     table = table[table["component"] != "total"]
     table = table.assign(use=in_order(table["use"].map(titles)), component=in_order(table["component"].str.title()))
-    band = [
+    band: list[Any] = [
         p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.2),
         p9.labs(caption=f"Means and {level:.0%} intervals."),
     ]

@@ -27,7 +27,7 @@ LARGE_BLOCK = 400
 PIECE = 700_000  # entries of covariance matrices, for which the embedded engine needs about 150 MB
 KEPT = 8  # pieces; the rest are built when they are needed, usually once or twice
 _SPACING, _CLOSE = 0.03, 0.05  # in standard errors: between the points, and the longest last step
-_REACH = 0.1  # on Stan's scale: how far a correction is trusted, which leaves about a hundredth of a standard error
+_REACH = 0.05  # on Stan's scale: how far a correction is trusted, which leaves about a hundredth of a standard error
 _MOST_STEPS = 6
 _FAR_RIVAL = 20  # in the log likelihood of a cheaper model
 
