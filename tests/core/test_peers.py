@@ -23,9 +23,12 @@ def test_only_the_same_posterior_agrees(change, expected):
     assert verdict(posterior(1), posterior(2, **change)).startswith(expected)
 
 
-def test_a_lower_peak_disagrees():
-    ours, lower = (Result(0, 1, {"estimates": np.array([1.0, 2, deviance])}) for deviance in (100, 100.1))
-    assert reml.verdict(ours, ours).startswith("agrees") and reml.verdict(ours, lower).startswith("DISAGREES")
+@pytest.mark.parametrize(
+    ("deviance", "expected"), [(100, "agrees"), (100.1, "stops short"), (101.5, "DISAGREES"), (99.9, "DISAGREES")]
+)
+def test_only_the_same_peak_agrees(deviance, expected):
+    ours, theirs = (Result(0, 1, {"estimates": np.array([1.0, 2, each])}) for each in (100, deviance))
+    assert reml.verdict(ours, theirs).startswith(expected)
 
 
 def test_a_missing_peer_is_reported_beside_our_row(monkeypatch, tmp_path):

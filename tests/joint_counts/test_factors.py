@@ -156,7 +156,8 @@ def test_the_others_counts_improve_a_prediction():
 def test_the_conditional_loss_is_that_of_a_grid_over_the_noise():
     table = catches(10)
     with quiet():
-        fit = pse.JointCounts("a + b ~ 1", table).fit("laplace", draws=3, seed=1, progress=False)
+        model = pse.JointCounts("a + b ~ 1", table, priors={"variance": "gamma(20, 30)"})  # ten rows alone allow any
+        fit = model.fit("laplace", draws=3, seed=1, progress=False)
     means, squares = np.zeros((2, 10, 2))
     for draw in range(3):
         sds = np.sqrt(fit._draws("variance")[draw])

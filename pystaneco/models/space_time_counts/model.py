@@ -29,7 +29,7 @@ from pystaneco.models.space_time_counts.data import read_boxes
 from pystaneco.models.space_time_counts.program import SpaceTimeProgram
 from pystaneco.resources import PathLike
 
-_VERY_MANY_GROUPS, _VERY_MANY_ROWS = 1000, 100_000
+_VERY_MANY_GROUPS = 1000
 # In hundreds of nearly normal dimensions, Stan's usual acceptance takes twice as many steps for each draw.
 _LONG_STEPS = {"target_accept": 0.55, "warmup": 80, "draws": 750}
 
@@ -178,7 +178,7 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
         super().__init__(priors, stan_file, extra_data)
         self._suit_the_options(*["shape"] * negative_binomial)
         sizes = [*self._input.count.groups.sizes, *self._input.logit.groups.sizes]
-        if min(sizes) >= _VERY_MANY_GROUPS if sizes else len(self._input.order) >= _VERY_MANY_ROWS:
+        if min(sizes, default=0) >= _VERY_MANY_GROUPS:
             self._nuts_defaults = _LONG_STEPS
 
     def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
