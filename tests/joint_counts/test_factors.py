@@ -156,7 +156,8 @@ def test_the_others_counts_improve_a_prediction():
 def test_the_conditional_loss_is_that_of_a_grid_over_the_noise():
     table = catches(10)
     with quiet():
-        model = pse.JointCounts("a + b ~ 1", table, priors={"variance": "gamma(20, 30)"})  # ten rows alone allow any
+        moderate = dict.fromkeys(["variance(a)", "variance(b)"], "gamma(20, 30)")  # ten rows alone allow any
+        model = pse.JointCounts("a + b ~ 1", table, priors=moderate)
         fit = model.fit("laplace", draws=3, seed=1, progress=False)
     means, squares = np.zeros((2, 10, 2))
     for draw in range(3):
