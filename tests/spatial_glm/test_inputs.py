@@ -46,7 +46,7 @@ def test_a_bad_value_is_named_with_its_row(family, column, value, message):
         ({"over_time": "ar1"}, "need time="),
         ({"time": "year", "over_time": "ar"}, "Did you mean 'ar1'"),
         ({"coords": "x"}, "two coordinates"),
-        ({"mesh": 10}, "takes a pystaneco.Mesh"),
+        ({"mesh": "fine"}, "takes a pystaneco.Mesh"),
         ({"mesh": pse.Mesh.rectangle(range(70), range(70))}, "at most 3,500 nodes"),
         ({"formula": "catch + depth ~ 1"}, "one response"),
         ({"formula": "I(catch + 1) ~ 1", "family": "delta_gamma"}, "has no zeros"),

@@ -164,6 +164,7 @@ def test_mistakes_of_scale_are_named():
     with pytest.raises(pse.InputError, match="not defined at the limit -1"):
         fitted().exceedance(-1)
     plain = fitted("lead ~ 1")
-    pd.testing.assert_frame_equal(plain.predict(back_transform=True), plain.predict())
+    with pytest.warns(pse.InputWarning, match="nothing to undo"):
+        pd.testing.assert_frame_equal(plain.predict(back_transform=True), plain.predict())
     chances = fitted().plot("map", above=3).data["value"]
     assert 0 < chances.min() < 0.2 and 0.7 < chances.max() < 1
