@@ -19,7 +19,7 @@ from pystaneco.engine.base import Options
 from pystaneco.errors import InputError
 from pystaneco.families.fields.series import Rows, Series
 from pystaneco.families.fields.smoothed import Field
-from pystaneco.inputs.checks import checks_keywords, listing, reject_rows, whole_number, with_noise
+from pystaneco.inputs.checks import listing, reject_rows, whole_number, with_noise
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.limits import require_memory
 
@@ -105,7 +105,6 @@ M = TypeVar("M", bound=FieldModel[Any])
 class FieldFit(Fit[M]):
     """Results are mixtures, over draws of the parameters, of the field's exact distribution given the data."""
 
-    @checks_keywords
     def field(self, target: str = "mean", level: float = 0.95) -> pd.DataFrame:
         """The field at every time and every place of the data, with gaps filled.
 
@@ -114,7 +113,6 @@ class FieldFit(Fit[M]):
         """
         return self._frames(np.arange(self._series.times.count), target, level)
 
-    @checks_keywords
     def forecast(self, steps: int = 1, target: str = "observation", level: float = 0.95) -> pd.DataFrame:
         """The next `steps` times at the data's places, laid out as `field` is.
 

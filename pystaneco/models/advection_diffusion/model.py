@@ -23,7 +23,7 @@ from pystaneco.families.fields.series import Rows, read_series
 from pystaneco.families.fields.smoothed import Field
 from pystaneco.geometry.correlation import extent
 from pystaneco.geometry.mesh import Mesh
-from pystaneco.inputs.checks import checks_keywords, choice, positive, reject_rows, whole_number
+from pystaneco.inputs.checks import choice, positive, reject_rows, whole_number
 from pystaneco.inputs.coordinates import Coords
 from pystaneco.inputs.rules import first_rules
 from pystaneco.inputs.tables import TableLike, as_table
@@ -282,7 +282,6 @@ class AdvectionDiffusion(FieldModel["AdvectionDiffusionFit"]):
 class AdvectionDiffusionFit(FieldFit[AdvectionDiffusion]):
     """Rates are in the units of `coords` and `time`. For a varying coefficient, the summary has its average."""
 
-    @checks_keywords
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """Advection and diffusion at each node of the mesh.
 

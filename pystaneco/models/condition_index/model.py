@@ -18,7 +18,7 @@ from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import open_quickest
 from pystaneco.errors import InputError, warn
-from pystaneco.inputs.checks import checks_keywords, choice, complete_rows, fraction, names, whole_number
+from pystaneco.inputs.checks import choice, complete_rows, fraction, names, whole_number
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, with_geometry
 from pystaneco.inputs.formulas import formula_columns, split_formula
 from pystaneco.inputs.ordinal import OrdinalScale, labelled_columns
@@ -190,7 +190,6 @@ class ConditionIndexFit(Fit[ConditionIndex]):
 
     _last: tuple[Array, Posterior] | None = None
 
-    @checks_keywords
     def condition(self, new: TableLike | None = None, level: float = 0.95, share: float = 0.25) -> pd.DataFrame:
         """The condition of each row of `new`, or of the fitted data, and its rank among the fitted sites.
 
@@ -225,7 +224,6 @@ class ConditionIndexFit(Fit[ConditionIndex]):
         """
         return self._affordable.loss(self._rng("loss"))
 
-    @checks_keywords
     def calibrate_thresholds(
         self,
         metric: str,

@@ -22,7 +22,7 @@ from pystaneco.engine.base import Options, Values
 from pystaneco.engine.choose import open_quickest
 from pystaneco.engine.program import Program
 from pystaneco.errors import EngineError, InputError
-from pystaneco.inputs.checks import checks_keywords, names, with_noise
+from pystaneco.inputs.checks import names, with_noise
 from pystaneco.inputs.coordinates import Coords, with_geometry
 from pystaneco.inputs.tables import TableLike
 from pystaneco.models.land_use_mixture import methods, prediction, program, simulate
@@ -258,7 +258,6 @@ class LandUseMixtureFit(Fit[LandUseMixture]):
         """Each land use's `trend`, `season` and `total` (the baseline plus both) on the time grid, as a long table."""
         return self._posterior.curves(level)
 
-    @checks_keywords
     def exceedance(self, limit: float | str, new: TableLike | None = None, target: str = "observation") -> pd.DataFrame:
         """The `probability` that each row of `new`, or of the samples, is above `limit`: a number, or a column of them.
 

@@ -26,7 +26,7 @@ from pystaneco.errors import InputError
 from pystaneco.families.fields.propagator import Propagator, PropagatorFit, PropagatorModel
 from pystaneco.families.fields.series import Rows, read_series
 from pystaneco.families.fields.smoothed import Field
-from pystaneco.inputs.checks import checks_keywords, choice, positive, whole_number
+from pystaneco.inputs.checks import choice, positive, whole_number
 from pystaneco.inputs.coordinates import Coords, warn_if_far
 from pystaneco.inputs.rules import first_rules
 from pystaneco.inputs.tables import TableLike, as_table
@@ -242,7 +242,6 @@ class MovingKnotDynamics(PropagatorModel["MovingKnotDynamicsFit"]):
 class MovingKnotDynamicsFit(PropagatorFit[MovingKnotDynamics]):
     """Gives `field()`, `forecast(steps)`, `knots()` and `propagator()`. The summary has the `spectral_radius`."""
 
-    @checks_keywords
     def knots(self, kind: str = "moving") -> pd.DataFrame:
         """Each moving `knot`'s mean position at each time; or, with `kind="fixed"`, the fixed knots.
 

@@ -17,7 +17,7 @@ from pystaneco.core.summaries import COLUMNS, labelled, summarise_classes, summa
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.mode import NEEDS_NUTS
 from pystaneco.errors import EngineError, InputError
-from pystaneco.inputs.checks import checks_keywords, choice, listing, names, positive, whole_number
+from pystaneco.inputs.checks import choice, listing, names, positive, whole_number
 from pystaneco.inputs.coordinates import Coords, with_geometry
 from pystaneco.inputs.neighbours import read_neighbours
 from pystaneco.inputs.rules import first_rules
@@ -243,7 +243,6 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
         super().__init__(model, run)
         self._survey = model._survey
 
-    @checks_keywords
     def abundance(self, kind: str = "potential", new: TableLike | None = None) -> pd.DataFrame:
         """The probability of each class, cell by level.
 
@@ -255,7 +254,6 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
         cells = pd.Index(surfaces.table[self._survey.labels.name])
         return pd.DataFrame(means, cells, pd.Index(self._survey.scale.levels, name="level"))
 
-    @checks_keywords
     def abundance_intervals(
         self, kind: str = "potential", new: TableLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
@@ -269,7 +267,6 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
         result.insert(0, scale.column, scale.labels(np.repeat(np.arange(len(scale.levels)), len(by_class))))
         return result
 
-    @checks_keywords
     def mean_abundance(
         self, midpoints: Midpoints, kind: str = "potential", new: TableLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
@@ -282,7 +279,6 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
             return self._map(new, level, lambda whole, left: (whole - left) @ values, "potential", "transformed")
         return self._map(new, level, lambda chances: chances @ values, kind)
 
-    @checks_keywords
     def regional_abundance(
         self, midpoints: Midpoints, new: TableLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
@@ -294,7 +290,6 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
         draws = np.column_stack([whole, left, whole - left, 1 - left / whole])
         return summarise_draws(draws, level, ["potential", "transformed", "lost", "share_lost"])
 
-    @checks_keywords
     def latent(self, kind: str = "potential", new: TableLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The mean of that `kind` of latent abundance in each cell. Measurement error does not move it."""
         if choice(kind, KINDS, "kind of abundance") == "potential":

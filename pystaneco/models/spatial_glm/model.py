@@ -22,7 +22,7 @@ from pystaneco.engine.marginal import Integrated, unbounded_positions
 from pystaneco.errors import InputError
 from pystaneco.families.regression.effects import RATIOS, Effects
 from pystaneco.geometry.mesh import Mesh
-from pystaneco.inputs.checks import checks_keywords, choice, names
+from pystaneco.inputs.checks import choice, names
 from pystaneco.inputs.coordinates import Coords, with_geometry
 from pystaneco.inputs.neighbours import read_neighbours
 from pystaneco.inputs.tables import TableLike, as_table
@@ -220,7 +220,6 @@ class SpatialGLMFit(Fit[SpatialGLM]):
     `part` names.
     """
 
-    @checks_keywords
     def predict(self, new: TableLike | None = None, target: str = "observation", level: float = 0.95) -> pd.DataFrame:
         """`estimate`, `sd`, `lower` and `upper` for each row of `new`, or of the fitted data.
 
@@ -231,7 +230,6 @@ class SpatialGLMFit(Fit[SpatialGLM]):
         table = self._table(new)
         return with_geometry(results.by_part(self._usual, self._rows(table), "row_link", level, table.index), table)
 
-    @checks_keywords
     def index(self, grid: TableLike, area: float | str = 1.0, level: float = 0.95) -> pd.DataFrame:
         """The sum over the cells of `grid` of the mean times `area`, for each time. It is summed within each draw.
 
@@ -245,7 +243,6 @@ class SpatialGLMFit(Fit[SpatialGLM]):
         table = summarise_draws(totals, level, times.labels(steps) if times else ["total"])
         return captioned(table, f"Sums of the mean over the grid, with area={area!r} for each cell.")
 
-    @checks_keywords
     def field(self, new: TableLike | None = None, level: float = 0.95, lasting: bool = False) -> pd.DataFrame:
         """The sum of the fields at each row, on the link's scale. With `lasting`, only the one that lasts."""
         if not (self._survey.spatial if lasting else self._survey.places):

@@ -14,7 +14,7 @@ from pystaneco.core.fit import Fit, M
 from pystaneco.core.normals import held_out_normals
 from pystaneco.core.summaries import summarise_draws, summarise_normals, tails
 from pystaneco.errors import InputError, warn
-from pystaneco.inputs.checks import checks_keywords, with_noise
+from pystaneco.inputs.checks import with_noise
 from pystaneco.inputs.coordinates import with_geometry
 from pystaneco.inputs.formulas import Response
 from pystaneco.inputs.tables import TableLike, as_table
@@ -38,7 +38,6 @@ class Predictions(Fit[M]):
     @abstractmethod
     def _source(self, variables: dict[str, Array], labelled: list[dict[str, float]]) -> Source: ...
 
-    @checks_keywords
     def predict(
         self,
         new: TableLike | None = None,
@@ -57,7 +56,6 @@ class Predictions(Fit[M]):
         table, scale = self._table(new), scale_of(self._survey.response, back_transform)
         return with_geometry(self._predict(table, target, level, scale), table)
 
-    @checks_keywords
     def predict_mean(
         self,
         new: TableLike,
