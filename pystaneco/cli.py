@@ -3,6 +3,7 @@
 import argparse
 import platform
 import sys
+import warnings
 from collections.abc import Sequence
 
 from pystaneco import studies
@@ -18,7 +19,9 @@ from pystaneco.resources import VERSION, cache_folder
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        options.command(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"pystaneco: warning: {message}", file=sys.stderr)
+            options.command(options)
     except (InputError, EngineError, OSError) as error:
         print(f"pystaneco: {error}", file=sys.stderr)
         return 1

@@ -61,13 +61,13 @@ def _time_limit() -> Iterator[None]:
         signal.setitimer(signal.ITIMER_PROF, 0)
 
 
-def attempt(case: Case, method: str, seed: int = 1) -> dict[str, Any]:
+def attempt(case: Case, method: str, seed: int = 1, **options: Any) -> dict[str, Any]:
     """One fit: its CPU time, what it said, which true values it missed, and whether that is sound."""
     started, fit, said = time.process_time(), None, []
     with warnings.catch_warnings(record=True) as caught, _time_limit():
         warnings.simplefilter("always")
         try:
-            fit = case.build().fit(method, seed=seed, engine="embedded", cores=1, progress=False)
+            fit = case.build().fit(method, seed=seed, engine="embedded", cores=1, progress=False, **options)
         except (pse.InputError, pse.EngineError) as error:
             said.append(str(error))
         except KeyboardInterrupt:

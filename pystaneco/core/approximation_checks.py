@@ -68,7 +68,7 @@ def marginal_problems(
     worst = poor[0]
     fault = f"is off by about {abs(shift[worst]):.1f} of its standard deviation"
     if abs(np.log(stretch[worst])) > abs(shift[worst]):
-        fault = f"has too {'narrow' if stretch[worst] > 1 else 'wide'} an interval, or a wrong shape"
+        fault = "has an interval of the wrong width or shape"
     return [f"The Laplace approximation is poor for {listing(drawn.columns[poor], 4)}: the first {fault}. {_ADVICE}"]
 
 

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from pystaneco.arrays import Array
-from pystaneco.core.approximation_checks import Labeller, as_columns, flat_directions, marginal_problems, rival_modes
+from pystaneco.core.approximation_checks import (
+    Labeller,
+    as_columns,
+    flat_directions,
+    labels_at,
+    marginal_problems,
+    rival_modes,
+)
 from pystaneco.core.importance import UnsuitedError, importance_chains
 from pystaneco.core.nuts import WARM_ITERATIONS, nuts_chains
 from pystaneco.core.summaries import elements
@@ -78,7 +85,8 @@ def run_laplace(
 ) -> Run:
     """Draws from the approximation. The first `checked` are held against the true density, if its own is known."""
     points, proposal = approximation.draw(options.draws, options.rng(1))
-    run = Run({name: values[None] for name, values in engine.constrain(points, options.seed).items()})
+    kept = approximation.screened(points, proposal, options.rng(7))
+    run = Run({name: values[None] for name, values in engine.constrain(kept, options.seed).items()})
     drawn = as_columns(label(run.draws))
     if (rejected := drawn.isna().all(axis=1).to_numpy()).all():
         raise EngineError('Stan rejects every draw of the Laplace approximation. Use method="nuts".')
@@ -89,6 +97,8 @@ def run_laplace(
     run.problems = [*approximation.problems, *flat_directions(engine, approximation, label, drawn), *rivals]
     if checked and engine.size and not np.isnan(proposal).all():
         given = points[:checked], proposal[:checked]
+        if kept is not points:  # only the density of the unscreened draws is known
+            drawn = labels_at(engine, label, points, options.seed).ffill().bfill()
         run.problems += marginal_problems(engine, approximation, *given, label, drawn, options.seed)
     run.remark(*remarks)
     return run

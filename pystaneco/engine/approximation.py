@@ -37,6 +37,10 @@ class Approximation(ABC):
         """
         return None
 
+    def screened(self, points: Array, proposal: Array, rng: np.random.Generator) -> Array:
+        """Its draws as they are to be reported, if it has a way to mend them."""
+        return points
+
     def starts(self, engine: Engine, chains: int, rng: np.random.Generator) -> Array:
         """Overdispersed starts, each pulled in until the posterior does not find it absurd."""
         offsets = 1.5 * (self.draw(chains, rng)[0] - self.centre)

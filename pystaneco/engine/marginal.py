@@ -29,6 +29,9 @@ _STEP = 0.01  # of a hyperparameter's unconstrained value, for the marginal's cu
 _CLOSE = 0.05  # in log density: what the last step may still gain
 _FLATTEST = 0.1  # the least curvature that a hyperparameter is given
 _MOST_STEPS = 25
+_PILOT = 200
+_LOW = 4.0  # a log weight is low if it is under the 75th percentile by this many times the gap to the 95th,
+_LEAST_FALL = 5.0  # and by this much at least
 _MOST_CHECKED = 2000  # latent values: the check of the marginal's shape costs two factorisations a hyperparameter
 
 
@@ -167,6 +170,25 @@ class Integrated(Approximation):
         noise = rng.standard_normal((count, len(self.centre)))
         outer, inner = np.split(noise, [len(self._axes)], axis=1)
         return self.centre + outer @ self._axes + self._slice.colour(inner), -0.5 * np.sum(noise**2, axis=1)
+
+    def screened(self, points: Array, proposal: Array, rng: np.random.Generator) -> Array:
+        """Draw again where the importance weight is far below the others' (rejection control, Liu et al. 1998).
+
+        Far out in a scale's tail the latent vector's spread no longer suits it, and one such draw can swamp a total.
+        """
+        engine = self._slice.engine
+        ratios = engine.densities(points[:_PILOT]) - proposal[:_PILOT]
+        high, higher = np.quantile(ratios, [0.75, 0.95], method="lower")
+        floor = high - max(_LOW * (higher - high), _LEAST_FALL)
+        if not np.isfinite(floor) or ratios.min() > floor:
+            return points
+        if len(points) > _PILOT:
+            ratios = np.append(ratios, engine.densities(points[_PILOT:]) - proposal[_PILOT:])
+        points, doubtful = points.copy(), np.arange(len(points))
+        while len(doubtful := doubtful[~(ratios + rng.exponential(size=len(ratios)) > floor)]):
+            points[doubtful], proposal = self.draw(len(doubtful), rng)
+            ratios = engine.densities(points[doubtful]) - proposal
+        return points
 
     def pull(self, points: Array, gradients: Array) -> Array:
         """The latent vector is held against its own gradient, and the hyperparameters against their marginal."""

@@ -21,9 +21,9 @@ model {
 @pytest.mark.stochastic
 def test_a_variance_keeps_its_distribution_and_mixes_while_its_effects_are_held():
     engine, rng = Embedded(Program("funnel", SOURCE, ((1, "funnel", 1),)), {}), np.random.default_rng(0)
-    nuts = ConditionalNuts(engine, np.arange(2), [np.arange(2, 42)], [np.arange(42, 45)], Options(target_accept=0.9))
+    nuts = ConditionalNuts(engine, np.arange(2), [np.arange(2, 42)], [np.arange(42, 45)], Options(target_accept=0.98))
     points, kept = np.zeros((4, 45)), []
-    for iteration in range(600):
+    for iteration in range(1100):
         points[:, 2:42] = np.exp(points[:, :1] / 2) * rng.standard_normal((4, 40))
         points[:, 42:] = np.log(rng.gamma(2, 1, (4, 3)))
         points = nuts.warm(points, iteration, 100) if iteration < 100 else nuts.move(points)[0]

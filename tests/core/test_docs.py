@@ -4,6 +4,7 @@ import functools
 import inspect
 import re
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -96,3 +97,9 @@ def test_the_demo_prints_estimates_and_writes_a_map(short_chains, tmp_path, caps
 def test_reproduce_lists_the_studies_and_names_the_nearest(capsys):
     assert main(["reproduce"]) == 0 and "moss" in capsys.readouterr().out
     assert main(["reproduce", "mos"]) == 1 and "Did you mean 'moss'" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("always")
+def test_the_command_prints_a_warning_without_its_source_line(monkeypatch, capsys):
+    monkeypatch.setattr("pystaneco.cli._demo", lambda _: warnings.warn("Too few draws.", pse.FitWarning, stacklevel=1))
+    assert main(["demo"]) == 0 and capsys.readouterr().err == "pystaneco: warning: Too few draws.\n"

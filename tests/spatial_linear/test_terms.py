@@ -108,7 +108,8 @@ def test_a_smooth_is_a_covariance_of_its_bends_across_partitions(method, kind, e
 @pytest.mark.parametrize("method", ["reml", "laplace"])
 def test_a_smooth_finds_a_curve(method):
     table = survey(100, seed=2)
-    table["lead"] *= np.exp(np.sin(table["depth"]) + 0.3 * table["depth"])
+    even = np.linspace(0, 10, len(table))  # a smooth is straight beyond its outer knots, so no depth lies far out
+    table = table.assign(lead=table["lead"] * np.exp(0.3 * table["depth"] + np.sin(even)), depth=even)
     with quiet():
         fit = build("log(lead) ~ s(depth) + soil", table).fit(method, seed=1)
     curve = fit.smooth("depth", 12)[2:-2]

@@ -77,15 +77,26 @@ def frames():
 
 
 @pytest.mark.stochastic
-def test_a_drift_is_found_in_the_users_units_and_beats_shift_and_blur(frames):
+def test_a_drift_is_found_in_the_users_units(frames):
     scaled = frames.assign(x=2.5 * frames["x"], t=10 * frames["t"])
     fit, future = quick(build(scaled.query("t < 80"))), scaled.query("t >= 80")
     assert_recovers(fit.summary(), {"drift(x)": DRIFT[0] / 4, "drift(y)": DRIFT[1] / 10})
     assert fit.summary().loc["drift(y)", "sd"] < 0.01
-    forecast, cube = fit.predict(future), frames["z"].to_numpy().reshape(10, 24, 30)
-    assert np.mean((forecast["estimate"] - future["z"]) ** 2) < np.mean((shift_and_blur(cube[:8], 2) - cube[8:]) ** 2)
+    forecast = fit.predict(future)
     assert future["z"].between(forecast["lower"], forecast["upper"]).mean() > 0.9
     assert forecast["sd"][future["y"] == 29].min() > 1.5 * forecast["sd"][future["y"] == 15].min()
+
+
+@pytest.mark.stochastic
+def test_a_drift_beats_shift_and_blur_over_many_storms():
+    """The baseline wins about one storm in five."""
+    rng, ours, theirs = np.random.default_rng(0), [], []
+    for _ in range(16):
+        frames = storm(rng, (10, 24, 30), DRIFT)
+        cube, future = frames["z"].to_numpy().reshape(10, 24, 30), frames.query("t >= 8")
+        ours.append(quick(build(frames.query("t < 8"))).predict(future)["estimate"] - future["z"])
+        theirs.append(shift_and_blur(cube[:8], 2) - cube[8:])
+    assert np.mean(np.square(ours)) < np.mean(np.square(theirs))
 
 
 @pytest.mark.stochastic
