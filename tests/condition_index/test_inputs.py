@@ -14,10 +14,10 @@ from tests.support import quiet, same_data
 TABLE = survey()
 
 
-def laplace(model, draws=50):
+def laplace(model):
     """By the normal approximation, whose draws move smoothly with the data as chains' do not."""
     with quiet(), patch("pystaneco.models.condition_index.model.FEW_SITES", 0):
-        return model.fit("laplace", draws=draws, seed=1, progress=False)
+        return model.fit("laplace", draws=50, seed=1, progress=False)
 
 
 def changed(column, row, value):
@@ -151,7 +151,9 @@ def test_two_classes_fix_every_ordinal_variance():
 def test_missing_covariates_can_be_dropped_and_missing_metrics_stay():
     with pytest.warns(pse.InputWarning, match="Dropped 1 of 30"):
         assert 103 not in build(changed("elevation", 103, np.nan), missing="drop").data.index
-    assert laplace(build(same_data()(survey)()), 2000).condition()["sd"].idxmax() == 106
+    with quiet():
+        fit = build(same_data()(survey)()).fit(seed=1, progress=False)
+    assert fit.condition()["sd"].idxmax() == 106
 
 
 def test_positions_that_differ_by_rounding_are_one_site():

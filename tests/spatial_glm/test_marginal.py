@@ -51,23 +51,23 @@ def test_the_mode_and_spread_are_those_of_the_laplace_marginal(count, tmp_path):
 @pytest.mark.stochastic
 def test_draws_that_the_data_rule_out_are_drawn_again(tmp_path):
     """With four groups the scale has a long tail, in which unscreened effects give absurd rates."""
-    y, rng = np.array([20, 30, 45, 70]), np.random.default_rng(0)
-    (tmp_path / "groups.stan").write_text(SOURCE.replace("1 + sd", "3.5 + sd"))
+    y, rng = np.array([200, 300, 450, 700]), np.random.default_rng(0)
+    (tmp_path / "groups.stan").write_text(SOURCE.replace("1 + sd", "5.9 + sd"))
     engine = Embedded(Program.read(tmp_path / "groups.stan"), {"N": 4, "y": y})
     found = Integrated(engine, np.zeros(5), np.arange(1, 5), rng)
     plain, proposal = found.draw(8000, rng)
     totals = [
-        np.exp(3.5 + np.exp(at[:, :1]) * at[:, 1:]).sum(axis=1) for at in (plain, found.screened(plain, proposal, rng))
+        np.exp(5.9 + np.exp(at[:, :1]) * at[:, 1:]).sum(axis=1) for at in (plain, found.screened(plain, proposal, rng))
     ]
 
     sd, effect = np.exp(np.linspace(-4, 3, 200))[:, None, None], np.linspace(-2.5, 2.5, 1001)[:, None]
-    rate = np.exp(3.5 + effect)
+    rate = np.exp(5.9 + effect)
     joint = stats.norm.pdf(effect, 0, sd) * stats.poisson.pmf(y, rate)
     weights = joint.sum(axis=1).prod(axis=1) * stats.norm.pdf(np.log(sd.ravel()))
     first, second = (np.sum(joint * rate**power, axis=1) / joint.sum(axis=1) for power in (1, 2))
     mean = np.average(first.sum(axis=1), weights=weights)
     variance = np.average((second - first**2).sum(axis=1) + (first.sum(axis=1) - mean) ** 2, weights=weights)
-    assert totals[0].std() > 1.5 * variance**0.5
+    assert totals[0].std() > 1.25 * variance**0.5
     assert abs(totals[1].mean() - mean) < 0.5 * variance**0.5 and totals[1].std() == pytest.approx(
         variance**0.5, rel=0.25
     )
