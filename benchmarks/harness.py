@@ -6,7 +6,10 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 import pystaneco as pse
 
@@ -22,16 +25,33 @@ CASES: dict[str, Case] = {}
 
 
 def case(name: str, seconds: float | None = None, megabytes: float | None = None) -> Callable[[Any], Any]:
-    """Register a function that prepares data and returns the work to time, with the targets to hold it to.
+    """Register a job to time, with its targets, and the same on a tenth of its data as `name-tenth`.
 
-    The work takes the engine's name. It returns a fit, or a study (which is printed), or a dict of figures.
+    The function is given 1 or 10, prepares one in so many of the data, and returns the work. The work takes the
+    engine's name. It returns a fit, or a study (which is printed), or a dict of figures.
     """
 
     def register(prepare: Any) -> Any:
-        CASES[name] = Case(prepare, seconds, megabytes)
+        CASES[name] = Case(partial(prepare, 1), seconds, megabytes)
+        CASES[f"{name}-tenth"] = Case(partial(prepare, 10), None, None)
         return prepare
 
     return register
+
+
+def experiment(name: str) -> Callable[[Any], Any]:
+    """Register work whose figures are wanted in place of its time: a coverage, or a cost at sizes of its own."""
+
+    def register(prepare: Any) -> Any:
+        CASES[name] = Case(prepare, None, None)
+        return prepare
+
+    return register
+
+
+def thinned(model: Any, every: int) -> Any:
+    """The model of one row in `every`."""
+    return model if every == 1 else model._train_on(np.arange(len(model.data)) % every == 0)
 
 
 def measure(name: str, engine: str) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import pystaneco as pse
-from benchmarks.harness import case
+from benchmarks.harness import case, experiment, thinned
 from pystaneco.core.run import run_laplace
 from pystaneco.engine.base import Options
 from pystaneco.studies import fem_1d, fem_2d, sturgeon, uvas
@@ -30,12 +30,22 @@ def _fit(model: Any) -> Work:
     return lambda engine: model.fit(seed=1, engine=engine, progress=False)
 
 
-case("fem-1d", seconds=180, megabytes=1500)(lambda: _study(fem_1d))
-case("fem-1d-tenth")(lambda: _fit(fem_1d.experiment(times=10)[0]))
-case("fem-2d", seconds=480, megabytes=1500)(lambda: _study(fem_2d))
-case("fem-2d-tenth")(lambda: _fit(fem_2d.experiment(times=5)))
-case("sturgeon")(lambda: _study(sturgeon))
-case("uvas")(lambda: _fit(uvas.creek()))
+def _sturgeon_model() -> Any:
+    return sturgeon._model(sturgeon.tracking(), 2)
+
+
+@case("fem-1d", seconds=180, megabytes=1500)
+def line(every: int) -> Work:
+    return _study(fem_1d) if every == 1 else _fit(fem_1d.experiment(times=10)[0])
+
+
+@case("fem-2d", seconds=480, megabytes=1500)
+def plane(every: int) -> Work:
+    return _study(fem_2d) if every == 1 else _fit(fem_2d.experiment(times=5))
+
+
+case("sturgeon")(lambda every: _study(sturgeon) if every == 1 else _fit(thinned(_sturgeon_model(), every)))
+case("uvas")(lambda every: _fit(thinned(uvas.creek(), every)))
 
 
 def _gradient_milliseconds(model: Any, engine: str) -> float:
@@ -47,7 +57,7 @@ def _gradient_milliseconds(model: Any, engine: str) -> float:
         return 1000 * (time.perf_counter() - started) / len(points)
 
 
-@case("fem-steps")
+@experiment("fem-steps")
 def steps() -> Work:
     """The cost of a gradient as the series grows."""
     models = {f"1-D, {times} times: ms": fem_1d.experiment(times)[0] for times in (101, 202, 404)}
@@ -68,7 +78,7 @@ def _replicate(seed: int, engine: str) -> pd.DataFrame:
     return _quick_summary(fem_2d.experiment(seed=seed), engine)
 
 
-@case("fem-2d-coverage")
+@experiment("fem-2d-coverage")
 def coverage() -> Work:
     """The 2-D experiment with the seeds 1 to 200."""
     truth = pd.Series(fem_2d.TRUTH)
@@ -87,7 +97,7 @@ def coverage() -> Work:
     return work
 
 
-@case("fem-2d-known-start")
+@experiment("fem-2d-known-start")
 def known_start() -> Work:
     """How far the estimates move if the program is told the true first field, for the seeds 1 to 12."""
 
@@ -110,11 +120,12 @@ def known_start() -> Work:
 
 
 @case("fem-radar")
-def radar() -> Work:
+def radar(every: int) -> Work:
     """Frames 1 to 10, on a mesh with half the pixels' resolution; then frames 11 and 12 are forecast."""
     frames = pse.datasets.load("radar").frames
     past, future = frames[frames["frame"] <= 10], frames[frames["frame"] > 10]
-    mesh = pse.Mesh.rectangle(np.linspace(1.25, 68.75, 14), np.linspace(1.25, 98.75, 20))
+    past, (across, along) = past[::every], np.round(np.array([14, 20]) / every**0.5).astype(int)
+    mesh = pse.Mesh.rectangle(np.linspace(1.25, 68.75, across), np.linspace(1.25, 98.75, along))
 
     def work(engine: str) -> Study:
         model = pse.AdvectionDiffusion(

@@ -29,8 +29,8 @@ def bryce_models(count: int = 20) -> dict[str, Any]:
 
 
 @case("bryce-batch")
-def batch() -> Callable[[str], dict[str, float]]:
-    models = bryce_models()
+def batch(every: int) -> Callable[[str], dict[str, float]]:
+    models = bryce_models(20 // every)
 
     def work(engine: str) -> dict[str, float]:
         with tempfile.TemporaryDirectory() as folder:

@@ -14,22 +14,13 @@ def _basins(kind: str, sites: int) -> Work:
     return lambda engine: wetland.wetland_model(kind, table).fit(seed=1, engine=engine, progress=False)
 
 
-case("wetland-discrete", seconds=240, megabytes=2000)(lambda: _basins("discrete", 232))
-case("wetland-mixed", seconds=240, megabytes=2000)(lambda: _basins("mixed", 232))
-case("wetland-tenth")(lambda: _basins("mixed", 23))
-
-
-@case("wetland-study", megabytes=2000)
-def both_models() -> Work:
-    return lambda engine: wetland.run(seed=1, engine=engine, progress=False)
+case("wetland-discrete", seconds=240, megabytes=2000)(lambda every: _basins("discrete", 232 // every))
+case("wetland-mixed", seconds=240, megabytes=2000)(lambda every: _basins("mixed", 232 // every))
 
 
 @case("wetland-national", seconds=1200, megabytes=2000)
-def national() -> Work:
-    return lambda engine: national_wetlands.run(seed=1, engine=engine, progress=False)
-
-
-@case("wetland-national-tenth")
-def national_tenth() -> Work:
-    table = national_wetlands.visits(every=10)
+def national(every: int) -> Work:
+    if every == 1:
+        return lambda engine: national_wetlands.run(seed=1, engine=engine, progress=False)
+    table = national_wetlands.visits(every=every)
     return lambda engine: national_wetlands.national_model(table).fit(seed=1, engine=engine, progress=False)

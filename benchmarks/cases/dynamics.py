@@ -1,6 +1,7 @@
 """WaveletDynamics and MovingKnotDynamics: the radar nowcast, and the simulated mound with half its pixels missing."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pystaneco as pse
@@ -11,9 +12,9 @@ from pystaneco.studies.nowcast import IN_PLACE, radar_model
 Work = Callable[[str], Any]
 
 
-def _nowcast(kind: str, every: int = 1, **settings: Any) -> Work:
+def _nowcast(kind: str, every: int, **settings: Any) -> Work:
     def work(engine: str) -> Any:
-        fit = radar_model(kind, every, **settings).fit(seed=1, engine=engine, progress=False)
+        fit = radar_model(kind, round(every**0.5), **settings).fit(seed=1, engine=engine, progress=False)
         fit.forecast(2)
         return fit
 
@@ -33,11 +34,10 @@ def _gaps(times: int) -> Work:
     return work
 
 
-case("wavelet-nowcast", seconds=120, megabytes=2000)(lambda: _nowcast("wavelet", **IN_PLACE))
-case("wavelet-nowcast-drift", seconds=120, megabytes=2000)(lambda: _nowcast("wavelet"))
-case("wavelet-nowcast-hidden", seconds=120, megabytes=2000)(lambda: _nowcast("wavelet", levels=4, coarse=1, **IN_PLACE))
-case("wavelet-nowcast-tenth")(lambda: _nowcast("wavelet", every=3, **IN_PLACE))
-case("wavelet-gaps")(lambda: _gaps(50))
-case("wavelet-gaps-tenth")(lambda: _gaps(5))
-case("knots-nowcast", seconds=900, megabytes=2000)(lambda: _nowcast("moving knots"))
-case("knots-nowcast-tenth")(lambda: _nowcast("moving knots", every=3))
+case("wavelet-nowcast", seconds=120, megabytes=2000)(partial(_nowcast, "wavelet", **IN_PLACE))
+case("wavelet-nowcast-drift", seconds=120, megabytes=2000)(partial(_nowcast, "wavelet"))
+case("wavelet-nowcast-hidden", seconds=120, megabytes=2000)(
+    partial(_nowcast, "wavelet", levels=4, coarse=1, **IN_PLACE)
+)
+case("wavelet-gaps")(lambda every: _gaps(50 // every))
+case("knots-nowcast", seconds=900, megabytes=2000)(partial(_nowcast, "moving knots"))

@@ -23,27 +23,27 @@ def _fitting(build: Callable[[], pse.Model[Any]], method: str = "nuts") -> Work:
     return work
 
 
-def _buffalo(dependence: str, samples: int) -> Work:
-    return _fitting(partial(buffalo.buffalo_model, buffalo.simulate(dependence, samples), dependence))
+def _buffalo(dependence: str, every: int) -> Work:
+    return _fitting(partial(buffalo.buffalo_model, buffalo.simulate(dependence, buffalo.SAMPLES // every), dependence))
 
 
-def _suisun(dependence: str) -> Work:
-    return _fitting(partial(suisun.suisun_model, suisun.tows(), dependence))
+def _suisun(dependence: str, every: int) -> Work:
+    return _fitting(partial(suisun.suisun_model, suisun.tows()[::every], dependence))
 
 
-def _salamanders() -> Work:
-    counts = pse.datasets.load("salamanders").counts
+def _salamanders(every: int) -> Work:
+    counts = pse.datasets.load("salamanders").counts[::every]
     return _fitting(partial(pse.JointCounts, "count ~ mined + (1|site)", counts, "~ mined", dependence=None))
 
 
-def _wrens() -> Work:
-    formula, counts = "count ~ I(year - 2004) + (1|route) + (1|year)", pse.datasets.load("wren").counts
+def _wrens(every: int) -> Work:
+    formula, counts = "count ~ I(year - 2004) + (1|route) + (1|year)", pse.datasets.load("wren").counts[::every]
     return _fitting(partial(pse.JointCounts, formula, counts, None, family="negative_binomial"))
 
 
-def _barents() -> Work:
+def _barents(every: int) -> Work:
     tows = pse.datasets.load("barents").tows
-    formula = " + ".join(tows.columns[:30]) + " ~ Depth + Temperature"
+    formula = " + ".join(tows.columns[: 30 // every]) + " ~ Depth + Temperature"
     return _fitting(partial(pse.JointCounts, formula, tows, exposure="Offset", dependence="factors"))
 
 
@@ -56,11 +56,10 @@ def _hundred_species(rows: int = 1000, species: int = 100) -> Work:
     return _fitting(partial(pse.JointCounts, formula, table, dependence="factors"), "laplace")
 
 
-case("hundred-species", seconds=600)(_hundred_species)
+case("hundred-species", seconds=600)(lambda every: _hundred_species(species=100 // every))
 case("salamanders", seconds=30)(_salamanders)
 case("wrens", seconds=30)(_wrens)
 case("barents-factors", seconds=180)(_barents)
 for kind in buffalo.DEPENDENCES:
-    case(f"buffalo-{kind}", seconds=300, megabytes=1500)(partial(_buffalo, kind, buffalo.SAMPLES))
-    case(f"buffalo-{kind}-tenth")(partial(_buffalo, kind, buffalo.SAMPLES // 10))
+    case(f"buffalo-{kind}", seconds=300, megabytes=1500)(partial(_buffalo, kind))
     case(f"suisun-{kind}")(partial(_suisun, kind))

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 import pystaneco as pse
-from benchmarks.harness import case
+from benchmarks.harness import case, experiment, thinned
 from pystaneco.studies import land_use
 from pystaneco.studies.base import Study
 
@@ -33,10 +33,10 @@ def _network(method: str, **design: int) -> Work:
     return work
 
 
-case("land-use-em", seconds=10)(lambda: _network("em"))
-case("land-use-nuts", seconds=180, megabytes=2000)(lambda: _network("nuts"))
-case("land-use-nuts-tenth")(lambda: _network("nuts", steps=26, days=28))
-case("land-use-nuts-160", seconds=1200, megabytes=2000)(lambda: _network("nuts", count=160))
+_FEWER = {1: {}, 10: {"steps": 26, "days": 28}}
+case("land-use-em", seconds=10)(lambda every: _network("em", **_FEWER[every]))
+case("land-use-nuts", seconds=180, megabytes=2000)(lambda every: _network("nuts", **_FEWER[every]))
+case("land-use-nuts-160", seconds=1200, megabytes=2000)(lambda every: _network("nuts", count=160 // every))
 
 
 def thames_model(name: str = "nitrate", terms: str = "1", without: str | None = None, **options: Any) -> Any:
@@ -56,8 +56,8 @@ def thames_model(name: str = "nitrate", terms: str = "1", without: str | None = 
     return pse.LandUseMixture(f"log({name}) ~ {terms}", samples.astype({"date": "datetime64[ns]"}), sites, **options)
 
 
-def _thames_fit(name: str) -> Work:
-    model = thames_model(name, "log(flow)")
+def _thames_fit(name: str, every: int) -> Work:
+    model = thinned(thames_model(name, "log(flow)"), every)
     return lambda engine: model.fit(seed=1, engine=engine, progress=False)
 
 
@@ -98,7 +98,7 @@ def held_out(name: str, split: str, form: str, **options: Any) -> dict[str, floa
     }
 
 
-@case("land-use-held-out")
+@experiment("land-use-held-out")
 def _forms() -> Work:
     def work(engine: str) -> Study:
         keys = product(("nitrate", "chloride"), SPLITS, FORMS)
@@ -134,7 +134,7 @@ def _mean_left_out(data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"fold": data["site"], "observed": values}).join(table, on="fold")
 
 
-@case("land-use-thames")
+@experiment("land-use-thames")
 def _left_out() -> Work:
     """Every method on nitrate without covariates, leaving one site out."""
     model = thames_model()

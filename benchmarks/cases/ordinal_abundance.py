@@ -3,13 +3,14 @@
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import pystaneco as pse
-from benchmarks.harness import case
+from benchmarks.harness import case, experiment, thinned
 from pystaneco.engine.base import Options
 from pystaneco.studies import protea
 from pystaneco.studies.base import Study
@@ -22,8 +23,7 @@ def _study(**options: Any) -> Work:
     return lambda engine: protea.run(seed=1, engine=engine, progress=False, **options)
 
 
-case("protea-nuts", seconds=900, megabytes=1500)(_study)
-case("protea-nuts-tenth")(lambda: _study(share=0.1))
+case("protea-nuts", seconds=900, megabytes=1500)(lambda every: _study(share=1 / every))
 
 
 def _first_look(build: Callable[[], Any], maps: tuple[str, ...]) -> Work:
@@ -37,7 +37,9 @@ def _first_look(build: Callable[[], Any], maps: tuple[str, ...]) -> Work:
     return work
 
 
-case("protea-laplace", seconds=60)(lambda: _first_look(protea.simulate_atlas().model, ("potential", "transformed")))
+@case("protea-laplace", seconds=60)
+def first_look(every: int) -> Work:
+    return _first_look(protea.simulate_atlas(share=1 / every).model, ("potential", "transformed"))
 
 
 def laplace_against_nuts(laplace: Any, nuts: Any) -> pd.DataFrame:
@@ -62,7 +64,7 @@ def _both_methods(title: str, build: Callable[[], Any], kind: Any = "other real 
     return work
 
 
-@case("protea-laplace-accuracy")
+@experiment("protea-laplace-accuracy")
 def accuracy() -> Work:
     return _both_methods("The protea study", protea.simulate_atlas().model, "simulated at the published values")
 
@@ -86,14 +88,17 @@ def _presences(**options: Any) -> Work:
     return lambda engine: model.fit(seed=1, engine=engine, progress=False)
 
 
-case("protea-punctata", seconds=900)(_presences)
-case("protea-punctata-tenth")(lambda: _presences(share=0.1))
-case("protea-punctata-blocks")(lambda: _presences(block=4))
-case("protea-punctata-laplace")(lambda: _first_look(presence_model, maps=()))
-case("bryce-cover")(lambda: _both_methods("Cover of Arctostaphylos patula at Bryce Canyon", bryce_model))
+case("protea-punctata", seconds=900)(lambda every: _presences(share=1 / every))
+case("protea-punctata-blocks")(lambda every: _presences(share=1 / every, block=4))
+case("protea-punctata-laplace")(lambda every: _first_look(partial(presence_model, 1 / every), maps=()))
 
 
-@case("protea-gradient")
+@case("bryce-cover")
+def cover(every: int) -> Work:
+    return _both_methods("Cover of Arctostaphylos patula at Bryce Canyon", lambda: thinned(bryce_model(), every))
+
+
+@experiment("protea-gradient")
 def gradient_cost() -> Work:
     """In the coordinates that NUTS uses. A cost that is linear in cells has the exponent 1."""
     models = [protea.simulate_atlas(share=share).model() for share in (0.125, 0.25, 0.5, 1)]

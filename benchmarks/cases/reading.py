@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 import pystaneco as pse
-from benchmarks.harness import case
+from benchmarks.harness import experiment
 
 
 def _write(path: Path, rows: int) -> Path:
@@ -51,4 +51,4 @@ def _reading(suffix: str) -> Callable[[str], Any]:
 
 
 for kind in ("csv", "parquet", "gpkg", "nc", "tif"):
-    case(f"read-{kind}")(partial(_reading, kind))
+    experiment(f"read-{kind}")(partial(_reading, kind))

@@ -7,8 +7,8 @@ import pystaneco as pse
 from benchmarks.harness import case
 
 
-def _example(method: str) -> Callable[[str], Any]:
-    samples = pse.datasets.load("meuse").samples
+def _example(method: str, every: int) -> Callable[[str], Any]:
+    samples = pse.datasets.load("meuse").samples[::every]
 
     def work(engine: str) -> Any:
         model = pse.SpatialLinear("log(zinc) ~ sqrt(dist)", samples, coords=("x", "y"))
@@ -17,5 +17,5 @@ def _example(method: str) -> Callable[[str], Any]:
     return work
 
 
-case("meuse-nuts")(lambda: _example("nuts"))
-case("meuse-importance")(lambda: _example("importance"))
+case("meuse-nuts")(lambda every=1: _example("nuts", every))
+case("meuse-importance")(lambda every=1: _example("importance", every))

@@ -1,6 +1,7 @@
 """SpaceTimeCounts: the tornado reports, and every tenth of their boxes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from benchmarks.harness import case
@@ -9,7 +10,7 @@ from pystaneco.studies import tornado
 Work = Callable[[str], Any]
 
 
-def _tornado(method: str, every: int = 1, knots: int = 20, build: Callable[..., Any] = tornado.tornado_model) -> Work:
+def _tornado(method: str, every: int, knots: int = 20, build: Callable[..., Any] = tornado.tornado_model) -> Work:
     table = tornado.tornado_table()
     table = table[table["box"] % every == 0]
 
@@ -21,9 +22,7 @@ def _tornado(method: str, every: int = 1, knots: int = 20, build: Callable[..., 
     return work
 
 
-case("tornado-laplace", seconds=180, megabytes=3000)(lambda: _tornado("laplace"))
-case("tornado-laplace-50-knots")(lambda: _tornado("laplace", knots=50))
-case("tornado-nuts", seconds=1800, megabytes=3000)(lambda: _tornado("nuts"))
-case("tornado-boxes-nuts", seconds=1200, megabytes=3000)(lambda: _tornado("nuts", build=tornado.thesis_model))
-case("tornado-laplace-tenth")(lambda: _tornado("laplace", every=10))
-case("tornado-nuts-tenth")(lambda: _tornado("nuts", every=10))
+case("tornado-laplace", seconds=180, megabytes=3000)(partial(_tornado, "laplace"))
+case("tornado-laplace-50-knots")(partial(_tornado, "laplace", knots=50))
+case("tornado-nuts", seconds=1800, megabytes=3000)(partial(_tornado, "nuts"))
+case("tornado-boxes-nuts", seconds=1200, megabytes=3000)(partial(_tornado, "nuts", build=tornado.thesis_model))

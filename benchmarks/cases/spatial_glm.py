@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import pystaneco as pse
-from benchmarks.harness import case
+from benchmarks.harness import case, experiment, thinned
 from pystaneco.studies import cod
 from tests.spatial_glm.trawls import respond, yearly_survey
 
@@ -18,28 +18,27 @@ def _fit(model: pse.SpatialGLM, method: str = "nuts") -> Work:
     return lambda engine: model.fit(method, seed=1, engine=engine, progress=False)
 
 
-case("cod-nuts", seconds=60)(lambda: _fit(cod.cod_model()))
-case("cod-laplace", seconds=15)(lambda: _fit(cod.cod_model(), "laplace"))
-case("cod-yearly", seconds=300)(lambda: _fit(cod.yearly_model()))
-case("cod-tenth")(lambda: _fit(pse.SpatialGLM("density ~ s(depth)", cod.cod_model().data[::10], ("X", "Y"), "tweedie")))
+case("cod-nuts", seconds=60)(lambda every: _fit(thinned(cod.cod_model(), every)))
+case("cod-laplace", seconds=15)(lambda every: _fit(thinned(cod.cod_model(), every), "laplace"))
+case("cod-yearly", seconds=300)(lambda every: _fit(thinned(cod.yearly_model(), every)))
 
 
 @case("cod-index", seconds=30)
-def index() -> Work:
-    fit, grid = _fit(cod.yearly_model(), "laplace")("embedded"), pse.datasets.load("cod").grid
+def index(every: int) -> Work:
+    fit, grid = _fit(cod.yearly_model(), "laplace")("embedded"), pse.datasets.load("cod").grid[::every]
     return lambda _: {"years": len(fit.index(grid, area=cod.CELL_KM2))}
 
 
 @case("glm-100000-rows", seconds=300, megabytes=4000)
-def many_rows() -> Work:
+def many_rows(every: int) -> Work:
     rng = np.random.default_rng(1)
-    x, y, depth = rng.uniform(0, 10, (3, 100_000))
+    x, y, depth = rng.uniform(0, 10, (3, 100_000 // every))
     eta = 1 - 0.2 * depth + np.sin(x) * np.cos(0.7 * y) + 0.5 * np.sin(0.4 * x * y**0.5)
     table = pd.DataFrame({"x": x, "y": y, "depth": depth, "catch": respond("tweedie", eta, rng, dispersion=3.0)})
     return lambda engine: _fit(pse.SpatialGLM("catch ~ depth", table, ("x", "y"), "tweedie"), "laplace")(engine)
 
 
-@case("glm-index-coverage")
+@experiment("glm-index-coverage")
 def coverage() -> Work:
     """Thirty surveys of four years in five, by Laplace. The true fields are exact Matérn ones, on no mesh."""
 

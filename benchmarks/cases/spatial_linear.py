@@ -1,19 +1,20 @@
 """SpatialLinear: the moss data, and simulated surveys of 1,000 to 20,000 sites."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import pystaneco as pse
-from benchmarks.harness import case
+from benchmarks.harness import case, experiment
 from pystaneco.studies.moss import FINAL, in_km
 
 Work = Callable[[str], Any]
 
 
-def _moss(method: str, every: int = 1) -> Work:
+def _moss(method: str, every: int) -> Work:
     samples = in_km(pse.datasets.load("moss").samples)
     samples = samples[samples["sample"].isin(samples["sample"].unique()[::every])]
 
@@ -27,9 +28,8 @@ def _moss(method: str, every: int = 1) -> Work:
     return work
 
 
-case("moss-reml", seconds=0.5)(lambda: _moss("reml"))
-case("moss-nuts", seconds=45, megabytes=500)(lambda: _moss("nuts"))
-case("moss-nuts-tenth")(lambda: _moss("nuts", every=10))
+case("moss-reml", seconds=0.5)(partial(_moss, "reml"))
+case("moss-nuts", seconds=45, megabytes=500)(partial(_moss, "nuts"))
 
 
 def simulated_survey(sites: int, seed: int = 1) -> pd.DataFrame:
@@ -55,8 +55,8 @@ def _rmse(fit: Any, new: pd.DataFrame) -> float:
 
 
 @case("reml-1000", seconds=2)
-def exact() -> Work:
-    table = simulated_survey(1000)
+def exact(every: int) -> Work:
+    table = simulated_survey(1000)[::every]
     return lambda engine: {"range": _reml(table, engine).summary().loc["range", "estimate"]}
 
 
@@ -65,11 +65,10 @@ def _large(sites: int) -> Work:
     return lambda engine: {"RMSE": _rmse(_reml(table[:sites], engine, 15), table[sites:])}
 
 
-case("neighbours-2000")(lambda: _large(2000))
-case("neighbours-20000", seconds=180, megabytes=2000)(lambda: _large(20000))
+case("neighbours-20000", seconds=180, megabytes=2000)(lambda every: _large(20000 // every))
 
 
-@case("neighbours-accuracy")
+@experiment("neighbours-accuracy")
 def accuracy() -> Work:
     table = simulated_survey(7000)
 
@@ -81,12 +80,12 @@ def accuracy() -> Work:
 
 
 @case("car-3000", seconds=10)
-def areas() -> Work:
+def areas(every: int) -> Work:
     """Voronoi polygons about the simulated sites, a tenth of them with no response."""
     import geopandas
     import shapely
 
-    table = simulated_survey(3000)
+    table = simulated_survey(3000)[: 3000 // every]
     cells = shapely.voronoi_polygons(shapely.multipoints(table[["x", "y"]].to_numpy()), ordered=True)
     shapes = shapely.intersection(shapely.get_parts(cells), shapely.box(0, 0, 100, 100))
     table = geopandas.GeoDataFrame(table.assign(value=table["value"].where(table.index % 10 > 0)), geometry=shapes)
@@ -94,8 +93,8 @@ def areas() -> Work:
 
 
 @case("censored-300", seconds=120)
-def non_detects() -> Work:
-    table = simulated_survey(500)[:300]
+def non_detects(every: int) -> Work:
+    table = simulated_survey(500)[: 300 // every]
     limit = table["value"].quantile(0.4)
     table = table.assign(below=table["value"] < limit, value=table["value"].clip(lower=limit))
     model = pse.SpatialLinear("value ~ depth", table, coords=("x", "y"), censored="below")

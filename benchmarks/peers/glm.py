@@ -23,6 +23,7 @@ PROBLEMS = {
     for sites in (200, 20_000)
 }
 _HELD_OUT = 1000
+_MOST_SECONDS = 300
 _MOST_FOR_SPMODEL = 2000  # sites: at 20,000 it takes over 20 GB
 
 
@@ -52,10 +53,15 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
         if tool == "spmodel" and len(table) - _HELD_OUT > _MOST_FOR_SPMODEL:
             continue
         task = Task(name, small, {"tool": tool, "family": family})
-        if not (result := installed(tool) and race("run_kriged", task, folder / tool, available_cores())):
+        if not (
+            result := installed(tool) and race("run_kriged", task, folder / tool, available_cores(), _MOST_SECONDS)
+        ):
             yield [name, tool, *[""] * 4, "FAILED" if installed(tool) else "missing", ""]
             continue
         lead, memory = f"{result.seconds / ours.seconds:.3g}" if ours else "", f"{result.megabytes:,.0f}"
+        if not result.values:
+            yield [name, tool, f"over {_MOST_SECONDS}", memory, "", "", "stopped", lead and f"over {lead}"]
+            continue
         (slope, se), error = result.values["slope"], _error(result, table["truth"][:_HELD_OUT], family)
         figures, answers = [f"{result.seconds:.2f}", memory, f"{slope:.3f} ({se:.3f})", f"{error:.3f}"], ""
         if ours:

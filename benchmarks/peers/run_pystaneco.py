@@ -5,6 +5,7 @@ import time
 import warnings
 from pathlib import Path
 
+import arviz_stats.base  # noqa: F401 (a fit imports it late, and no one's imports are timed)
 import numpy as np
 
 import pystaneco as pse

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.peers import bayes, mixed, race, reml
-from benchmarks.peers.exchange import Result
+from benchmarks.peers.exchange import Result, Task
 from benchmarks.peers.scores import describe, verdict
 from tests.support import dataset
 
@@ -55,3 +55,8 @@ def test_a_mixed_model_agrees_only_in_its_coefficients_and_its_variances(coeffic
     ours = Result(0, 1, {"coefficients": np.ones(1), "lower": np.array([0.2]), "upper": np.array([0.8])})
     theirs = Result(0, 1, {"coefficients": np.array([coefficient]), "errors": 0.2, "scales": np.array([scale])})
     assert mixed.verdict(ours, theirs).startswith("agrees") == agrees
+
+
+def test_a_contestant_is_stopped_at_its_limit(tmp_path):
+    result = race.race("run_pystaneco", Task("advection-1d", False, {}), tmp_path, limit=0.01)
+    assert result.seconds == 0.01 and not result.values
