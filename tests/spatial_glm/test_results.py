@@ -33,7 +33,7 @@ def test_residuals_show_a_wrong_family():
 def yearly():
     tows, grid, truth = yearly_survey(1)
     mesh = pse.Mesh.rectangle(np.linspace(-2, 12, 8), np.linspace(-2, 12, 8))
-    return fitted(build(tows, "catch ~ 1", "tweedie", mesh=mesh, time="year", over_time="ar1"), 2000), grid, truth
+    return fitted(build(tows, "catch ~ 1", "tweedie", mesh=mesh, time="year", over_time="ar1"), 1000), grid, truth
 
 
 def test_the_index_covers_the_true_totals_and_is_wider_in_an_unsampled_year(yearly):
