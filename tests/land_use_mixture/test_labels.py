@@ -153,7 +153,7 @@ def test_a_whole_fit_matches_enumeration_where_there_are_several_modes():
         "date_effect": False,
     }
     fit = fitted(
-        mixture(table.assign(nitrate=np.exp(values.ravel())), priors=priors, harmonics=1, **options), draws=400
+        mixture(table.assign(nitrate=np.exp(values.ravel())), priors=priors, harmonics=1, **options), draws=1000
     )
 
     lags, trend = month - month[:, None], np.sqrt(2) * np.cos(np.pi * (month + 0.5) / 12)
