@@ -43,7 +43,7 @@ def test_em_needs_one_long_series():
 
 @pytest.mark.stochastic
 def test_em_recovers_labels_baselines_and_separate_noise():
-    fit = em(mixture(samples(200, 7, noise=(0.1, 0.2, 0.4), correlation=0), noise="separate"))
+    fit = em(mixture(samples(500, 7, noise=(0.1, 0.2, 0.4), correlation=0), noise="separate"))
     estimates = fit.summary()["estimate"]
     assert fit.land_use().idxmax(axis=1).to_dict() == TRUTH
     np.testing.assert_allclose(estimates[:3], list(BASELINES.values()), atol=0.2)

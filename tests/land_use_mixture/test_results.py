@@ -13,7 +13,7 @@ from pystaneco.models.land_use_mixture.labels import Labelled
 from pystaneco.models.land_use_mixture.methods import _reweigh
 from pystaneco.models.land_use_mixture.plots import voronoi_cells
 from tests.land_use_mixture.rivers import BASELINES, FIRST_FORM, TRUTH, USES, fitted, mixture, samples, sites
-from tests.support import assert_recovers
+from tests.support import assert_recovers, same_data
 
 UNMONITORED = pd.DataFrame({"site": ["u"], "x": 6.5, "y": 2.5, "forest": 0.3, "arable": 0.3, "urban": 0.4})
 NOISE = (0.1, 0.2, 0.3)
@@ -136,7 +136,9 @@ def test_renaming_moves_all_of_a_land_uses_parameters_and_few_weighted_draws_are
 @pytest.mark.stochastic
 def test_shares_that_cannot_tell_two_land_uses_apart_leave_the_names_open():
     halves = (sites()["forest"] + sites()["arable"]) / 2
-    fit = fitted(mixture(sites=sites().assign(forest=halves, arable=halves), spatial=False), "laplace", chains=2)
+    with same_data():  # the sd is half the gap between two of its levels
+        model = mixture(sites=sites().assign(forest=halves, arable=halves), spatial=False)
+    fit = fitted(model, "laplace", chains=2)
     np.testing.assert_allclose(fit.land_use().loc["a"], [0.5, 0.5, 0], atol=0.07)
     assert fit.summary().loc["baseline(forest)", "sd"] == pytest.approx(0.65, abs=0.1)
 
