@@ -50,7 +50,7 @@ def experiment(name: str) -> Callable[[Any], Any]:
 
 
 def thinned(model: Any, every: int) -> Any:
-    """The model of one row in `every`."""
+    """The model of one row in `every`. As for a fold, it may keep the others' places and times."""
     return model if every == 1 else model._train_on(np.arange(len(model.data)) % every == 0)
 
 

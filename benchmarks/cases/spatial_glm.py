@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import pystaneco as pse
-from benchmarks.harness import case, experiment, thinned
+from benchmarks.harness import case, experiment
 from pystaneco.studies import cod
 from tests.spatial_glm.trawls import respond, yearly_survey
 
@@ -18,9 +18,14 @@ def _fit(model: pse.SpatialGLM, method: str = "nuts") -> Work:
     return lambda engine: model.fit(method, seed=1, engine=engine, progress=False)
 
 
-case("cod-nuts", seconds=60)(lambda every: _fit(thinned(cod.cod_model(), every)))
-case("cod-laplace", seconds=15)(lambda every: _fit(thinned(cod.cod_model(), every), "laplace"))
-case("cod-yearly", seconds=300)(lambda every: _fit(thinned(cod.yearly_model(), every)))
+def _fewer(model: pse.SpatialGLM, every: int) -> pse.SpatialGLM:
+    """With the default mesh of those tows. `thinned` would keep the whole survey's."""
+    return model._rebuild(data=model.data[::every])
+
+
+case("cod-nuts", seconds=60)(lambda every: _fit(_fewer(cod.cod_model(), every)))
+case("cod-laplace", seconds=15)(lambda every: _fit(_fewer(cod.cod_model(), every), "laplace"))
+case("cod-yearly", seconds=300)(lambda every: _fit(_fewer(cod.yearly_model(), every)))
 
 
 @case("cod-index", seconds=30)
