@@ -42,13 +42,13 @@ def _header(*cells: str) -> None:
 
 
 def _alone(modules: dict[str, str], engine: str) -> int:
-    _header("Case", "Seconds", "Peak MB", "Least ESS", "ESS/s", "Worst R-hat", "Notes")
+    _header("Case", "Seconds", "Peak MB", "Least ESS", "ESS/s", "Worst R-hat", "Top costs", "Notes")
     failed = False
     for name, module in modules.items():
         command = [sys.executable, "-m", "benchmarks", name, "--engine", engine, "--inside", module]
         if subprocess.run(command, check=False, env=os.environ | {"MPLBACKEND": "Agg"}).returncode:
             failed = True
-            print(f"| {name} | | | | | | failed |", flush=True)
+            print(f"| {name} | | | | | | | failed |", flush=True)
     return int(failed)
 
 

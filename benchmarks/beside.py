@@ -19,6 +19,7 @@ class Figures:
     megabytes: float
     effective: float | None
     """The least effective sample size, if the case has chains."""
+    costs: str
     notes: str
 
     def cells(self) -> list[str]:
@@ -42,11 +43,11 @@ def figures(case: str, root: Path = ROOT, engine: str = "embedded") -> Figures |
     )
     if ran.returncode:
         return None
-    row = ran.stdout.splitlines()[-1].removesuffix("|")
-    _, _, seconds, megabytes, effective, _, _, notes = row.split("|", 7)
-    return Figures(
-        _number(seconds), _number(megabytes), _number(effective) if effective.strip() else None, notes.strip()
-    )
+    lines = [line.removeprefix("|").removesuffix("|") for line in ran.stdout.splitlines()]
+    header = [name.strip() for name in lines[0].split("|")]  # an earlier commit may have other columns
+    row = dict(zip(header, map(str.strip, lines[-1].split("|", len(header) - 1)), strict=True))
+    effective = _number(row["Least ESS"]) if row["Least ESS"] else None
+    return Figures(_number(row["Seconds"]), _number(row["Peak MB"]), effective, row.get("Top costs", ""), row["Notes"])
 
 
 def _number(cell: str) -> float:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import pystaneco as pse
+from benchmarks.costs import Costs, described
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,8 @@ def measure(name: str, engine: str) -> str:
     work = target.prepare()
     warnings.simplefilter("ignore", pse.FitWarning)  # the row reports problems
     started = time.perf_counter()
-    result = work(engine)
+    with Costs() as costs:
+        result = work(engine)
     seconds = time.perf_counter() - started
     peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
@@ -70,7 +72,7 @@ def measure(name: str, engine: str) -> str:
     notes = [f"{key} {value:.4g}" for key, value in result.items()] if isinstance(result, dict) else []
     notes += [problem for fit in fits for problem in fit.diagnose().problems]
     cells = [name, _against(seconds, target.seconds), _against(megabytes, target.megabytes)]
-    return "| " + " | ".join([*cells, *_mixing(fits, seconds), "; ".join(notes)]) + " |"
+    return "| " + " | ".join([*cells, *_mixing(fits, seconds), described(costs, fits), "; ".join(notes)]) + " |"
 
 
 def _against(value: float, target: float | None) -> str:

@@ -12,7 +12,7 @@ from benchmarks.peers.scores import describe, verdict
 
 HEADER = [
     *("Problem", "Tool", "Compile s", "Fit s", "Peak MB", "Least ESS", "Worst R-hat", "Divergent", "ESS/s"),
-    *("Answers", "Our lead"),
+    *("Top costs", "Answers", "Our lead"),
 ]
 TARGETS = {"jags": 10, "pymc": 3}
 JAGS_SECONDS = (120, 90)  # roughly, at full size and small
@@ -27,9 +27,9 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
     for tool in ["pystaneco", *(peer for peer in problem.peers if peer.partition("-")[0] in tools)]:
         package = tool.partition("-")[0]
         if not installed(package):
-            yield [name, tool, *[""] * 7, "missing", ""]
+            yield [name, tool, *[""] * 8, "missing", ""]
         elif not (result := race(f"run_{package}", Task(name, small, settings | {"tool": tool}), folder / tool)):
-            yield [name, tool, *[""] * 7, "FAILED", ""]
+            yield [name, tool, *[""] * 8, "FAILED", ""]
         else:
             table = describe(result.values)
             rate, result_cells = table["ess_bulk"].min() / result.seconds, ["", ""]
@@ -39,11 +39,11 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
                 answers = verdict(ours, table)
                 result_cells = [answers, "" if "DISAGREES" in answers else _lead(our_rate / rate, TARGETS[package])]
             mixing = [f"{table['ess_bulk'].min():,.0f}", f"{table['r_hat'].max():.2f}", f"{result.divergences}"]
-            yield [name, tool, *_costs(result), *mixing, f"{rate:.3g}", *result_cells]
+            yield [name, tool, *_spent(result), *mixing, f"{rate:.3g}", result.costs, *result_cells]
 
 
-def _costs(result: Result) -> list[str]:
-    return [f"{result.compile_seconds:.1f}", f"{result.seconds:.0f}", f"{result.megabytes:,.0f}"]
+def _spent(result: Result) -> list[str]:
+    return [f"{result.compile_seconds:.1f}", f"{result.seconds:.1f}", f"{result.megabytes:,.0f}"]
 
 
 def _lead(ratio: float, target: int) -> str:

@@ -34,6 +34,8 @@ class Result:
     """Draws as (chain, draw, ...), or point estimates."""
     divergences: int = 0
     megabytes: float = 0
+    costs: str = ""
+    """Where our time went."""
 
     def write(self, folder: Path) -> None:
         np.savez(folder / "values.npz", **self.values)

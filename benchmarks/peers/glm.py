@@ -16,7 +16,7 @@ from benchmarks.peers.race import installed, race
 from pystaneco.limits import available_cores
 from tests.spatial_glm.trawls import respond
 
-HEADER = ["Problem", "Tool", "Fit s", "Peak MB", "Slope (se)", "Error of the means", "Answers", "Our lead"]
+HEADER = ["Problem", "Tool", "Fit s", "Peak MB", "Slope (se)", "Error of the means", "Top costs", "Answers", "Our lead"]
 PROBLEMS = {
     f"{label}-{sites}": (family, sites)
     for label, family in (("presences", "binomial"), ("overdispersed", "negative_binomial"))
@@ -56,11 +56,11 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
         if not (
             result := installed(tool) and race("run_kriged", task, folder / tool, available_cores(), _MOST_SECONDS)
         ):
-            yield [name, tool, *[""] * 4, "FAILED" if installed(tool) else "missing", ""]
+            yield [name, tool, *[""] * 5, "FAILED" if installed(tool) else "missing", ""]
             continue
         lead, memory = f"{result.seconds / ours.seconds:.3g}" if ours else "", f"{result.megabytes:,.0f}"
         if not result.values:
-            yield [name, tool, f"over {_MOST_SECONDS}", memory, "", "", "stopped", lead and f"over {lead}"]
+            yield [name, tool, f"over {_MOST_SECONDS}", memory, *[""] * 3, "stopped", lead and f"over {lead}"]
             continue
         (slope, se), error = result.values["slope"], _error(result, table["truth"][:_HELD_OUT], family)
         figures, answers = [f"{result.seconds:.2f}", memory, f"{slope:.3f} ({se:.3f})", f"{error:.3f}"], ""
@@ -68,5 +68,5 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
             apart = abs(slope - ours.values["slope"][0]) / ours.values["slope"][1]
             excess = _error(ours, table["truth"][:_HELD_OUT], family) / error - 1
             answers = f"{'agrees' if apart < 1 else 'DISAGREES'} ({apart:.1f}, {excess:+.0%})"
-        yield [name, tool, *figures, answers, lead if answers.startswith("agrees") else ""]
+        yield [name, tool, *figures, result.costs, answers, lead if answers.startswith("agrees") else ""]
         ours = result if tool == "pystaneco" else ours

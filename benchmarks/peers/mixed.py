@@ -11,7 +11,7 @@ from benchmarks.peers.exchange import Result, Task
 from benchmarks.peers.race import installed, race
 from pystaneco.limits import available_cores
 
-HEADER = ["Problem", "Tool", "First call's extra s", "Fit s", "Peak MB", "Answers", "Our lead"]
+HEADER = ["Problem", "Tool", "First call's extra s", "Fit s", "Peak MB", "Top costs", "Answers", "Our lead"]
 
 
 def _counts(name: str, *columns: str) -> pd.DataFrame:
@@ -35,10 +35,10 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
     for tool in ["pystaneco", *["glmmTMB"] * ("glmmTMB" in tools)]:
         task = Task(name, small, {"tool": tool})
         if not (result := installed(tool) and race("run_mixed", task, folder / tool, available_cores())):
-            yield [name, tool, "", "", "", "FAILED" if installed(tool) else "missing", ""]
+            yield [name, tool, *[""] * 4, "FAILED" if installed(tool) else "missing", ""]
             continue
         answers = verdict(ours, result) if ours else ""
         lead = f"{result.seconds / ours.seconds:.3g}" if ours and answers.startswith("agrees") else ""
         figures = [f"{result.compile_seconds:.2f}", f"{result.seconds:.2f}", f"{result.megabytes:,.0f}"]
-        yield [name, tool, *figures, answers, lead]
+        yield [name, tool, *figures, result.costs, answers, lead]
         ours = result

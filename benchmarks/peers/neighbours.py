@@ -11,7 +11,7 @@ from benchmarks.peers.exchange import Task
 from benchmarks.peers.race import installed, race
 from pystaneco.limits import available_cores
 
-HEADER = ["Problem", "Tool", "Fit s", "Kriging s", "Peak MB", "RMSE", "Log score", "Answers", "Our lead"]
+HEADER = ["Problem", "Tool", "Fit s", "Kriging s", "Peak MB", "RMSE", "Log score", "Top costs", "Answers", "Our lead"]
 PROBLEMS = {"neighbours-20000": 20_000, "neighbours-200000": 200_000}
 
 
@@ -24,11 +24,12 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
     for tool in ["pystaneco", *{"gpboost"} & set(tools)]:
         task = Task(name, small, {"tool": tool, "family": "normal"})
         if not (result := installed(tool) and race("run_kriged", task, folder / tool, available_cores())):
-            yield [name, tool, *[""] * 5, "FAILED" if installed(tool) else "missing", ""]
+            yield [name, tool, *[""] * 6, "FAILED" if installed(tool) else "missing", ""]
             continue
         error, kriging = table["value"][sites:].to_numpy() - result.values["mean"], result.values["predict_seconds"]
         rmse, score = np.sqrt(np.mean(error**2)), stats.norm.logpdf(error, 0, result.values["variance"] ** 0.5).mean()
         figures = [f"{result.seconds:.1f}", f"{kriging:.1f}", f"{result.megabytes:,.0f}", f"{rmse:.4f}", f"{score:.4f}"]
+        figures.append(result.costs)
         if tool == "pystaneco":
             ours = rmse, score, result.seconds + kriging
         if tool == "pystaneco" or not ours:

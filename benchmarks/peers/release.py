@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks import beside
 
-HEADER = ["Problem", "Code", "Seconds", "Peak MB", "Least ESS", "Checks", "Our lead"]
+HEADER = ["Problem", "Code", "Seconds", "Peak MB", "Least ESS", "Top costs", "Checks", "Our lead"]
 PROBLEMS: dict[str, tuple[str, str, int]] = {
     "readme": ("meuse-importance", "meuse-nuts", 5),
     "tornadoes": ("tornado-nuts", "tornado-nuts", 2),
@@ -24,9 +24,9 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
         beside.figures(released + size, beside.checked_out(beside.RELEASE, folder)),
     )
     if not (ours and theirs):
-        yield [name, "", "", "", "", "FAILED", ""]
+        yield [name, *[""] * 5, "FAILED", ""]
         return
     lead = beside.lead(ours, theirs)
-    yield [name, "pystaneco", *ours.cells(), ours.notes or "converges", ""]
+    yield [name, "pystaneco", *ours.cells(), ours.costs, ours.notes or "converges", ""]
     shown = f"{lead:.1f}" if lead >= aim else f"{lead:.1f} (misses {aim})"
-    yield [name, beside.RELEASE, *theirs.cells(), theirs.notes or "converges", shown]
+    yield [name, beside.RELEASE, *theirs.cells(), "", theirs.notes or "converges", shown]

@@ -13,7 +13,7 @@ from benchmarks.peers.race import installed, race
 from pystaneco.limits import available_cores
 from pystaneco.studies.moss import moss_model
 
-HEADER = ["Problem", "Method", "Tool", "First call's extra s", "Fit s", "Peak MB", "Answers", "Our lead"]
+HEADER = ["Problem", "Method", "Tool", "First call's extra s", "Fit s", "Peak MB", "Top costs", "Answers", "Our lead"]
 PEERS = {"reml": ("nlme", "spmodel"), "ml": ("gpboost", "spmodel")}
 
 
@@ -53,12 +53,12 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
                 continue  # it needs over a minute
             task, start = Task(name, small, {"tool": tool, "method": method}), [name, method.upper(), tool]
             if not installed(tool):
-                yield [*start, "", "", "", "missing", ""]
+                yield [*start, *[""] * 4, "missing", ""]
             elif not (result := race("run_reml", task, folder / f"{tool}-{method}", available_cores())):
-                yield [*start, "", "", "", "FAILED", ""]
+                yield [*start, *[""] * 4, "FAILED", ""]
             else:
                 answers = verdict(ours, result) if ours else ""
                 lead = f"{result.seconds / ours.seconds:.3g}" if ours and not answers.startswith("DISAGREES") else ""
                 figures = [f"{result.compile_seconds:.2f}", f"{result.seconds:.2f}", f"{result.megabytes:,.0f}"]
-                yield [*start, *figures, answers, lead]
+                yield [*start, *figures, result.costs, answers, lead]
                 ours = result if tool == "pystaneco" else ours

@@ -64,12 +64,11 @@ def main(folder: Path) -> None:
         return _spmodel(folder, family).write(folder)
     table, new = (pd.read_csv(folder.parent / f"{name}.csv") for name in ("fitted", "new"))
     fit = _pystaneco if tool == "pystaneco" else _gpboost
-    (slope, predict), seconds = repeat(partial(fit, import_module(tool), table, family))
+    (slope, predict), seconds, costs = repeat(partial(fit, import_module(tool), table, family), tool)
     started = time.perf_counter()
     values = predict(new) | {"slope": np.asarray(slope, dtype=float)}
-    return Result(0, float(np.median(seconds)), values | {"predict_seconds": time.perf_counter() - started}).write(
-        folder
-    )
+    values["predict_seconds"] = time.perf_counter() - started
+    return Result(0, float(np.median(seconds)), values, costs=costs).write(folder)
 
 
 if __name__ == "__main__":

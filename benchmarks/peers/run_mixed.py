@@ -28,17 +28,17 @@ def _pystaneco(pse: Any, table: pd.DataFrame, formula: str, zero: str | None, fa
 
 def main(folder: Path) -> None:
     task, data = Task.read(folder), folder.parent / "inputs.csv"
-    if task.settings["tool"] == "glmmTMB":
+    tool, costs = task.settings["tool"], ""
+    if tool == "glmmTMB":
         script, output = Path(__file__).with_name("glmmTMB.R"), folder / "output.txt"
         subprocess.run(["Rscript", script, task.problem, data, output], check=True)
         seconds, *found = (np.array(line.split(), dtype=float) for line in output.read_text().splitlines())
         values = dict(zip(("coefficients", "errors", "scales"), found, strict=True))
     else:
-        values, seconds = repeat(
-            partial(_pystaneco, import_module("pystaneco"), pd.read_csv(data), *_MODELS[task.problem])
-        )
+        work = partial(_pystaneco, import_module(tool), pd.read_csv(data), *_MODELS[task.problem])
+        values, seconds, costs = repeat(work, tool)
     typical = float(np.median(seconds))
-    Result(max(0.0, seconds[0] - typical), typical, values).write(folder)
+    Result(max(0.0, seconds[0] - typical), typical, values, costs=costs).write(folder)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import arviz_stats.base  # noqa: F401 (a fit imports it late, and no one's impor
 import numpy as np
 
 import pystaneco as pse
+from benchmarks.costs import Costs, described
 from benchmarks.peers.exchange import CHAINS, Result, Task
 from benchmarks.peers.problems import PROBLEMS
 from pystaneco.engine.embedded import check_syntax
@@ -22,10 +23,12 @@ warnings.simplefilter("ignore", pse.FitWarning)  # the table reports R-hat and d
 started = time.perf_counter()
 check_syntax(model._program)
 compiled = time.perf_counter()
-fit = model._rebuild().fit(
-    problem.method, chains=CHAINS, draws=problem.draws, seed=1, engine="embedded", progress=False
-)
+with Costs() as costs:
+    fit = model._rebuild().fit(
+        problem.method, chains=CHAINS, draws=problem.draws, seed=1, engine="embedded", progress=False
+    )
 seconds = time.perf_counter() - compiled
 
 draws = {name: fit._run.draws[name] for name in problem.variables}
-Result(compiled - started, seconds, draws, int(np.sum(fit._run.stats.get("diverging", 0)))).write(folder)
+divergences = int(np.sum(fit._run.stats.get("diverging", 0)))
+Result(compiled - started, seconds, draws, divergences, costs=described(costs, [fit])).write(folder)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.costs import Costs
 from benchmarks.peers.exchange import Result, Task
 
 
@@ -31,28 +33,30 @@ def _gpboost(gpboost: Any, table: pd.DataFrame, method: str) -> list[float]:
     return [*np.asarray(model.get_coef(std_err=True))[0], reach, sill, 2 * model.get_current_neg_log_likelihood()]
 
 
-def repeat(work: Callable[[], Any]) -> tuple[Any, list[float]]:
-    """Five times, or for 5 seconds, as reml.R does."""
+def repeat(work: Callable[[], Any], tool: str) -> tuple[Any, list[float], str]:
+    """Five times, or for 5 seconds, as reml.R does. Gives the last result, the times, and our top costs."""
     seconds: list[float] = []
-    while len(seconds) < 5 and sum(seconds) < 5:
-        started = time.perf_counter()
-        estimates = work()
-        seconds.append(time.perf_counter() - started)
-    return estimates, seconds
+    with Costs() if tool == "pystaneco" else nullcontext("") as costs:
+        while len(seconds) < 5 and sum(seconds) < 5:
+            started = time.perf_counter()
+            estimates = work()
+            seconds.append(time.perf_counter() - started)
+    return estimates, seconds, str(costs)
 
 
 def main(folder: Path) -> None:
     task, data = Task.read(folder), folder.parent / "inputs.csv"
     tool, method = task.settings["tool"], task.settings["method"]
+    costs = ""
     if tool in ("nlme", "spmodel"):
         script, output = Path(__file__).with_name("reml.R"), folder / "output.txt"
         subprocess.run(["Rscript", script, tool, task.problem.partition("-")[0], data, output, method], check=True)
         estimates, seconds = (np.array(line.split(), dtype=float) for line in output.read_text().splitlines())
     else:
         fit = _pystaneco if tool == "pystaneco" else _gpboost
-        estimates, seconds = repeat(partial(fit, import_module(tool), pd.read_csv(data), method))
+        estimates, seconds, costs = repeat(partial(fit, import_module(tool), pd.read_csv(data), method), tool)
     typical = float(np.median(seconds))
-    Result(max(0.0, seconds[0] - typical), typical, {"estimates": estimates}).write(folder)
+    Result(max(0.0, seconds[0] - typical), typical, {"estimates": estimates}, costs=costs).write(folder)
 
 
 if __name__ == "__main__":

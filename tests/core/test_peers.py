@@ -1,8 +1,12 @@
 """The side-by-side benchmark's own checks. No peer is needed."""
 
+import hashlib
+import time
+
 import numpy as np
 import pytest
 
+from benchmarks.costs import Costs
 from benchmarks.peers import bayes, mixed, race, reml
 from benchmarks.peers.exchange import Result, Task
 from benchmarks.peers.scores import describe, verdict
@@ -37,6 +41,7 @@ def test_a_missing_peer_is_reported_beside_our_row(monkeypatch, tmp_path):
         dict(zip(bayes.HEADER, row, strict=True)) for row in bayes.rows("counts-shared", ["jags"], True, tmp_path)
     )
     assert float(ours["Worst R-hat"]) < 1.05 and float(ours["Peak MB"]) > 50
+    assert "NUTS" in ours["Top costs"]
     assert (theirs["Tool"], theirs["Answers"], theirs["Our lead"]) == ("jags", "missing", "")
 
 
@@ -60,3 +65,13 @@ def test_a_mixed_model_agrees_only_in_its_coefficients_and_its_variances(coeffic
 def test_a_contestant_is_stopped_at_its_limit(tmp_path):
     result = race.race("run_pystaneco", Task("advection-1d", False, {}), tmp_path, limit=0.01)
     assert result.seconds == 0.01 and not result.values
+
+
+def test_a_long_native_call_counts_for_its_whole_time():
+    with Costs() as costs:
+        started = time.perf_counter()
+        hashlib.pbkdf2_hmac("sha256", b"", b"", 300_000)  # no signal is handled until it returns
+        seconds = time.perf_counter() - started
+        while not costs.seconds:
+            pass
+    assert costs.seconds["other code"] > seconds / 2 and str(costs) == "other code 100%"
