@@ -164,3 +164,42 @@ def test_the_tornado_baseline_comes_near_the_truth_where_it_is_right():
     future = np.arange(len(table)) % 50 >= 40
     best = stats.nbinom.logpmf(table["n"], 1.5, chance)[future].mean()
     assert best - 0.02 < baseline_log_score(table[~future], table[future], "n").mean() < best
+
+
+@pytest.mark.parametrize(
+    ("side", "formula", "long"),
+    [
+        (30, "a + b ~ year", True),
+        (10, "a + b ~ year", False),
+        (30, "a + b ~ s(year, knots=4)", False),
+        (30, "a + b ~ index + (1|year)", False),
+    ],
+)
+def test_only_many_counts_without_a_funnel_take_long_steps(side, formula, long):
+    assert (build(reports(side, 25), formula)._options().target_accept < 0.8) == long
+
+
+@pytest.mark.parametrize(
+    ("diverges", "given", "tried"),
+    [
+        (False, {}, [0.55]),
+        (True, {}, [0.55, 0.8]),
+        (True, {"target_accept": 0.6}, [0.6]),
+        (True, {"warmup": 20}, [0.55]),
+    ],
+)
+def test_long_steps_that_diverge_give_way_to_short_ones(monkeypatch, diverges, given, tried):
+    seen, sample = [], pse.SpaceTimeCounts._sample
+
+    def marked(model, options):
+        seen.append(options.target_accept)
+        run = sample(model, options)
+        run.stats["diverging"][:] = diverges
+        return run
+
+    monkeypatch.setattr(pse.SpaceTimeCounts, "_sample", marked)
+    monkeypatch.setattr(pse.SpaceTimeCounts, "_nearly_normal", lambda _: True)
+    with quiet():
+        fit = build(formula="a ~ year").fit(draws=10, chains=1, seed=1, progress=False, **given)
+    assert seen == tried
+    assert any("Long steps" in remark for remark in fit.diagnose().remarks) == (len(tried) == 2)
