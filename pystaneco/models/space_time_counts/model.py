@@ -30,7 +30,6 @@ from pystaneco.models.space_time_counts.program import SpaceTimeProgram
 from pystaneco.resources import PathLike
 
 _VERY_MANY_GROUPS = 1000
-_VERY_MANY_COUNTS = 10_000  # rows with a count above zero
 # In hundreds of nearly normal dimensions, Stan's usual acceptance takes twice as many steps for each draw.
 _LONG_STEPS = {"target_accept": 0.55, "warmup": 80, "draws": 750}
 
@@ -178,16 +177,9 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
         }
         super().__init__(priors, stan_file, extra_data)
         self._suit_the_options(*["shape"] * negative_binomial)
-        if self._nearly_normal():
+        sizes = [*self._input.count.groups.sizes, *self._input.logit.groups.sizes]
+        if min(sizes, default=0) >= _VERY_MANY_GROUPS:
             self._nuts_defaults = _LONG_STEPS
-
-    def _nearly_normal(self) -> bool:
-        """Whether the data leave no funnel. A smooth's spread rests on few knots however many the counts are."""
-        predictors = self._input.count, self._input.logit
-        if sizes := [size for each in predictors for size in each.groups.sizes]:
-            return min(sizes) >= _VERY_MANY_GROUPS
-        plain = not self._edited and not any(each.terms.smooths for each in predictors)
-        return plain and self._input.counts.any(axis=1).sum() >= _VERY_MANY_COUNTS
 
     def _stan_parameters(self, draws: dict[str, Array]) -> dict[str, Array]:
         unturned = {"surface_raw": draws["surface_coefficient"]} if "surface_coefficient" in draws else {}
@@ -215,13 +207,8 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
         return super()._open(options, **({} if "terms" in changes else self._pooled) | changes)
 
     def _run(self, options: Options) -> Run:
-        """A fit whose long steps diverge is made again with short ones; and if its pooled zeros are rough, without."""
+        """A fit whose pooled zeros prove too rough is made again without them."""
         run = super()._run(options)
-        long = self._nuts_defaults is _LONG_STEPS and options.target_accept == _LONG_STEPS["target_accept"]
-        if long and not options.patient and np.any(run.stats.get("diverging", False)):
-            run = self._run(replace(options, target_accept=Options.target_accept, warmup=None))
-            run.remark(f"Long steps diverged, so the fit was made again with target_accept={Options.target_accept}.")
-            return run
         if self._pooled and not run.notes.get("quadrature_error", 0) <= MAX_QUADRATURE_ERROR:
             apart = copy(self)
             apart._pooled = {}
