@@ -26,9 +26,10 @@ def converged(table: pd.DataFrame) -> bool:
 
 
 def discrepancy(ours: pd.DataFrame, theirs: pd.DataFrame) -> float:
-    """The largest difference, in Monte Carlo standard errors, of the means or of the shares below our outer deciles.
+    """The largest difference, in Monte Carlo standard errors, of the means or of the shares below the outer deciles.
 
-    Unlike a standard deviation, a share has a known error however heavy the tails are.
+    Unlike a standard deviation, a share has a known error however heavy the tails are. The deciles are of both
+    samples together: one sample's own would skew the difference, and give several times the false alarms.
     """
     if set(ours.index) != set(theirs.index):
         raise ValueError(f"The parameters differ: {sorted(set(ours.index) ^ set(theirs.index))}")
@@ -38,7 +39,8 @@ def discrepancy(ours: pd.DataFrame, theirs: pd.DataFrame) -> float:
         mine, other = (row["draws"] for row in both)
         errors.append((mine.mean() - other.mean()) / np.sqrt(sum(row["draws"].var() / row["ess_bulk"] for row in both)))
         error = np.sqrt(0.1 * 0.9 * sum(1 / min(row["ess_bulk"], row["ess_tail"]) for row in both))
-        errors += [(np.mean(other < np.quantile(mine, share)) - share) / error for share in (0.1, 0.9)]
+        deciles = np.quantile(np.append(mine, other), (0.1, 0.9))
+        errors += [(np.mean(mine < decile) - np.mean(other < decile)) / error for decile in deciles]
     return float(np.abs(errors).max())
 
 

@@ -9,7 +9,7 @@ import pytest
 from benchmarks.costs import Costs
 from benchmarks.peers import bayes, mixed, race, reml
 from benchmarks.peers.exchange import Result, Task
-from benchmarks.peers.scores import describe, verdict
+from benchmarks.peers.scores import describe, discrepancy, verdict
 from tests.support import dataset
 
 
@@ -25,6 +25,11 @@ def posterior(seed, shift=0.0, width=1.0, apart=0.0):
 )
 def test_only_the_same_posterior_agrees(change, expected):
     assert verdict(posterior(1), posterior(2, **change)).startswith(expected)
+
+
+def test_a_discrepancy_does_not_depend_on_which_draws_are_ours():
+    narrow, wide = posterior(1), posterior(2, width=1.4)
+    assert discrepancy(narrow, wide) == pytest.approx(discrepancy(wide, narrow))
 
 
 @pytest.mark.parametrize(
