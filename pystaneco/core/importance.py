@@ -5,6 +5,8 @@ judges the weights. Each chain then accepts or refuses its draws in turn by thei
 Metropolis sampler. So the result has no weights left, is exact as NUTS's is, and is judged by the same checks.
 """
 
+from contextlib import closing
+
 import numpy as np
 from scipy.special import logsumexp
 
@@ -15,6 +17,7 @@ from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Chains, Engine, Options
 from pystaneco.engine.proposal import Blend, Mixture
 from pystaneco.engine.skewed import Skewed
+from pystaneco.engine.team import Team
 
 WEIGHT = "log_weight"
 """The statistic that marks such chains."""
@@ -33,10 +36,15 @@ def importance_chains(engine: Engine, approximation: Approximation | None, optio
     """Chains of `options.draws`. If too few of their draws are effective, longer ones follow."""
     if approximation is None or not 0 < engine.size <= MOST_PARAMETERS:
         raise UnsuitedError(f"it needs a mode and 1 to {MOST_PARAMETERS} parameters, and here are {engine.size:,}")
+    with closing(Team(engine, min(options.cores, options.chains))) as team:
+        return _chains(engine, team, approximation, options)
+
+
+def _chains(engine: Engine, team: Team, approximation: Approximation, options: Options) -> Chains:
     metric, rng = approximation.inverse_metric, options.rng(3)
     root = np.linalg.cholesky(metric if metric.ndim == 2 else np.diag(metric))
 
-    pool = _Pool(engine, approximation, root, rng)
+    pool = _Pool(team, approximation, root, rng)
     for _ in range(_MOST_ROUNDS):
         efficiency = _efficiency(pool.draw(100 + 30 * engine.size)[2])
         pool.adapt()
@@ -65,11 +73,11 @@ def importance_chains(engine: Engine, approximation: Approximation | None, optio
 class _Pool:
     """Every draw so far. Each new proposal is fitted to them all, weighed against all the earlier proposals."""
 
-    def __init__(self, engine: Engine, approximation: Approximation, root: Array, rng: np.random.Generator) -> None:
-        self._engine, self._near, self._root, self._rng = engine, approximation, root, rng
-        self._proposal = self._blended(Mixture.standard(engine.size))
+    def __init__(self, team: Team, approximation: Approximation, root: Array, rng: np.random.Generator) -> None:
+        self._team, self._near, self._root, self._rng = team, approximation, root, rng
+        self._proposal = self._blended(Mixture.standard(len(root)))
         self._tried: list[tuple[Mixture | Blend, int]] = []
-        self._points, self._densities = np.empty((0, engine.size)), np.empty(0)
+        self._points, self._densities = np.empty((0, len(root))), np.empty(0)
 
     def _blended(self, mixture: Mixture) -> Mixture | Blend:
         return Blend(self._near, self._root, mixture) if isinstance(self._near, Skewed) else mixture
@@ -78,7 +86,7 @@ class _Pool:
         """Points, their log densities and their log weights. Any that the present proposal gave before are kept."""
         more = count - sum(drawn for proposal, drawn in self._tried if proposal is self._proposal)
         points = self._proposal.draw(more, self._rng)
-        densities = self._engine.densities(self._near.centre + points @ self._root.T)
+        densities = self._team.densities(self._near.centre + points @ self._root.T)
         self._tried.append((self._proposal, more))
         self._points, self._densities = np.vstack([self._points, points]), np.append(self._densities, densities)
         points, densities = self._points[-count:], self._densities[-count:]

@@ -87,6 +87,8 @@ class Engine(ABC):
     """The number of unconstrained parameters."""
     differentiable: bool = True
     """If not, points only list the parameters' values. Densities and draws can be had, but no gradient or mode."""
+    recipe: tuple[Any, ...] = ()
+    """A function and its arguments, if they can make this engine again in another process."""
 
     @abstractmethod
     def gradients(self, points: Array) -> tuple[Array, Array]:

@@ -43,6 +43,7 @@ class Embedded(Engine):
 
     def __init__(self, program: Program, data: Values) -> None:
         self._program, self._data = program, data
+        self.recipe = (Embedded, program, data)
         self._model = _build(program, data)
         self.size = self._model.n_unconstrained
         self._columns = Columns(native.ColumnNames(self._model))

@@ -73,6 +73,9 @@ class Isolated(Engine):
     def gradients(self, points: Array) -> tuple[Array, Array]:
         return self._call("gradients", points)
 
+    def densities(self, points: Array) -> Array:
+        return self._call("densities", points)
+
     def unconstrain(self, values: Values) -> Array:
         return self._call("unconstrain", dict(values))
 
