@@ -23,7 +23,8 @@ class Figures:
     notes: str
 
     def cells(self) -> list[str]:
-        return [f"{self.seconds:.3g}", f"{self.megabytes:,.0f}", f"{self.effective:,.0f}" if self.effective else ""]
+        seconds = float(f"{self.seconds:.3g}")
+        return [f"{seconds:,g}", f"{self.megabytes:,.0f}", f"{self.effective:,.0f}" if self.effective else ""]
 
 
 def checked_out(commit: str, folder: Path) -> Path:
