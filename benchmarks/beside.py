@@ -23,8 +23,12 @@ class Figures:
     notes: str
 
     def cells(self) -> list[str]:
-        seconds = float(f"{self.seconds:.3g}")
-        return [f"{seconds:,g}", f"{self.megabytes:,.0f}", f"{self.effective:,.0f}" if self.effective else ""]
+        return [rounded(self.seconds), f"{self.megabytes:,.0f}", f"{self.effective:,.0f}" if self.effective else ""]
+
+
+def rounded(value: float) -> str:
+    """To three figures, with thousands written out."""
+    return f"{float(f'{value:.3g}'):,g}"
 
 
 def checked_out(commit: str, folder: Path) -> Path:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.beside import rounded
 from benchmarks.peers.exchange import Result, Task
 from benchmarks.peers.problems import PROBLEMS
 from benchmarks.peers.race import installed, race
@@ -39,7 +40,7 @@ def rows(name: str, tools: list[str], small: bool, folder: Path) -> Iterator[lis
                 answers = verdict(ours, table)
                 result_cells = [answers, "" if "DISAGREES" in answers else _lead(our_rate / rate, TARGETS[package])]
             mixing = [f"{table['ess_bulk'].min():,.0f}", f"{table['r_hat'].max():.2f}", f"{result.divergences}"]
-            yield [name, tool, *_spent(result), *mixing, f"{float(f'{rate:.3g}'):,g}", result.costs, *result_cells]
+            yield [name, tool, *_spent(result), *mixing, rounded(rate), result.costs, *result_cells]
 
 
 def _spent(result: Result) -> list[str]:
