@@ -18,6 +18,8 @@ from pystaneco.models.ordinal_abundance.model import OrdinalAbundance
 from pystaneco.models.space_time_counts.model import SpaceTimeCounts
 from pystaneco.models.spatial_glm.model import SpatialGLM
 from pystaneco.models.spatial_linear.model import SpatialLinear
+from pystaneco.models.stan_model.model import StanModel
+from pystaneco.models.stan_model.plain import plain_stan
 from pystaneco.models.wavelet_dynamics.model import WaveletDynamics
 from pystaneco.resources import VERSION as __version__
 from pystaneco.workflow.batch import fit_many
@@ -43,6 +45,7 @@ __all__ = [
     "SpaceTimeCounts",
     "SpatialGLM",
     "SpatialLinear",
+    "StanModel",
     "WaveletDynamics",
     "__version__",
     "compare",
@@ -51,6 +54,7 @@ __all__ = [
     "datasets",
     "fit_many",
     "load",
+    "plain_stan",
     "read_table",
     "to_xarray",
 ]

@@ -13,6 +13,7 @@ from pystaneco.engine.program import export
 from pystaneco.errors import EngineError, InputError
 from pystaneco.limits import available_cores, memory_limit
 from pystaneco.models import MODULES, model_class
+from pystaneco.models.stan_model.plain import plain_programs, plain_stan
 from pystaneco.resources import VERSION, cache_folder
 
 
@@ -55,8 +56,9 @@ def _parser() -> argparse.ArgumentParser:
     install.set_defaults(command=_install)
 
     copy = commands.add_parser("export-stan", help="copy a model's Stan programs for editing")
-    copy.add_argument("model", help=", ".join(MODULES))
-    copy.add_argument("folder")
+    copy.add_argument("model", nargs="?", help="a model's class, or with --plain a program; leave it out to list them")
+    copy.add_argument("folder", nargs="?")
+    copy.add_argument("--plain", action="store_true", help="a one-page program, for StanModel")
     copy.set_defaults(command=_export)
     return parser
 
@@ -96,6 +98,19 @@ def _install(options: argparse.Namespace) -> None:
 
 
 def _export(options: argparse.Namespace) -> None:
-    by_folder = {folder: name for name, folder in MODULES.items()}
-    for program in model_class(by_folder.get(options.model.replace("-", "_"), options.model))._programs:
-        print(export(program, options.folder))
+    if options.model is None:
+        print("The tuned programs, for `pystaneco export-stan MODEL FOLDER`:")
+        print("\n".join(f"  {name}" for name in MODULES if model_class(name)._programs))
+        print("The plain programs, for `pystaneco export-stan NAME FOLDER --plain`:")
+        print("\n".join(f"  {name:24} {about}" for name, about in plain_programs().items()))
+    elif options.folder is None:
+        raise InputError(f"Name the folder to copy into, as in `pystaneco export-stan {options.model} my-model`.")
+    elif options.plain:
+        print(plain_stan(options.model, options.folder))
+    else:
+        by_folder = {folder: name for name, folder in MODULES.items()}
+        programs = model_class(by_folder.get(options.model.replace("-", "_"), options.model))._programs
+        if not programs:
+            raise InputError("StanModel runs any program. `pystaneco export-stan --plain` lists some to start from.")
+        for program in programs:
+            print(export(program, options.folder))

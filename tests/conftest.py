@@ -11,7 +11,9 @@ from hypothesis import settings
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
-pytest.register_assert_rewrite("tests.contract", "tests.edit_contract", "tests.quick_stress", "tests.support")
+pytest.register_assert_rewrite(
+    "tests.contract", "tests.plain.contract", "tests.edit_contract", "tests.quick_stress", "tests.support"
+)
 
 
 def pytest_addoption(parser):

@@ -39,7 +39,7 @@ def formatted(file: Path) -> str:
 
 def _earlier_includes(file: Path) -> str:
     """Function files include nothing themselves, so they need what a program includes before them."""
-    for program in sorted(STAN.glob("*.stan")):
+    for program in [*sorted(STAN.glob("*.stan")), *sorted(STAN.glob("plain/*.stan"))]:
         includes = [line.strip() for line in program.read_text().splitlines() if "#include" in line]
         if (own := f"#include functions/{file.name}") in includes:
             return "".join(f"{line}\n" for line in includes[: includes.index(own)])

@@ -1,6 +1,6 @@
 """Values for the parameters that an edit added, so that an edited model can be simulated."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,13 @@ from pystaneco.inputs.checks import listing
 
 _TRANSITIONS, _LEAPS = 400, 10
 
+Labels = Callable[[str, tuple[int, ...]], list[str]]
+"""Gives the labels of the elements of a variable that has this name and shape."""
+
+
+def _stan_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    return list(elements(name, np.empty((1, 1, *shape))))
+
 
 def added_values(
     prior: Engine,
@@ -21,19 +28,20 @@ def added_values(
     held: Mapping[str, Any],
     given: Mapping[str, Any],
     rng: np.random.Generator,
+    labels_of: Labels = _stan_labels,
 ) -> dict[str, Array]:
     """The `added` parameters: as `given`, or else drawn from the `prior` with the shipped ones `held`."""
     sized = prior.constrain(prior.unconstrain(start)[None], names=added)
-    found = _gathered(given, {name: value.shape[1:] for name, value in sized.items()})
+    found = _gathered(given, {name: value.shape[1:] for name, value in sized.items()}, labels_of)
     free = [name for name in sized if name not in found]
     return found | (draw_the_rest(prior, {**held, **found}, free, rng) if free else {})
 
 
-def _gathered(given: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
+def _gathered(given: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]], labels_of: Labels) -> dict[str, Array]:
     """The added variables that are given, whole or element by element as the summary has them."""
     found = {}
     for name, shape in shapes.items():
-        labels = list(elements(name, np.empty((1, 1, *shape))))
+        labels = labels_of(name, shape)
         if name in given:
             if np.shape(given[name]) not in ((), shape):
                 raise InputError(f"{name} has the shape {shape} in the program, not {np.shape(given[name])}.")

@@ -1,6 +1,6 @@
 """The data that an edited program adds: fixed values, and columns that follow their rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,21 +39,28 @@ class ExtraData:
         """The columns that are read, of all tables or of one."""
         return [self.given[name] for name, table in self.sources.items() if source in (None, table)]
 
-    def read(self, table: pd.DataFrame, source: str | None = None) -> dict[str, Array]:
-        """Stan's values for the rows of `table`, which is like the model's table `source`."""
-        return {name: self._read(table, name) for name, own in self.sources.items() if source in (None, own)}
+    def read(
+        self, table: pd.DataFrame, source: str | None = None, may_be_new: Collection[str] = ()
+    ) -> dict[str, Array]:
+        """Stan's values for the rows of `table`, which is like the model's table `source`.
 
-    def _read(self, table: pd.DataFrame, name: str) -> Array:
+        A label that was not fitted is an error, but for the names in `may_be_new`, where it becomes 0.
+        """
+        names = [name for name, own in self.sources.items() if source in (None, own)]
+        return {name: self._read(table, name, name in may_be_new) for name in names}
+
+    def _read(self, table: pd.DataFrame, name: str, may_be_new: bool) -> Array:
         column = self.given[name]
         if column not in table and column not in table.index.names:
-            raise InputError(f"The edited program reads the column {column!r}, which these rows lack.")
+            raise InputError(f"The program reads the column {column!r}, which these rows lack.")
         complete_rows(table, [column])
         if name in self.levels:
             codes = label_codes(table[column], self.levels[name]) + 1
             problem = (
                 f"Column {column!r} has a label that was not fitted ({listing(table[column][codes == 0].unique())})"
             )
-            reject_rows(table, codes == 0, problem, "To predict for it, fit it in a row that has no response.")
+            advice = "To predict for it, fit it in a row that has no response."
+            reject_rows(table, (codes == 0) & (not may_be_new), problem, advice)
             return codes
         values = numbers(table, column)
         if name in self.whole:
@@ -66,8 +73,12 @@ def read_extra_data(
     program: Program | None,
     tables: Tables,
     freeze: Callable[[str, Callable[[], Any]], Any],
+    by_index: bool = True,
 ) -> tuple[ExtraData, Tables]:
-    """The checked data, and the tables with a column for any Series that was given."""
+    """The checked data, and the tables with a column for any Series that was given.
+
+    Whole numbers are labels if the program declares `NAME_levels`, or, with `by_index`, if it indexes with them.
+    """
     if not isinstance(extra_data, Mapping | None):
         raise InputError('extra_data= takes values or columns by their names in Stan, like {"site": "site"}.')
     if not extra_data:
@@ -88,10 +99,10 @@ def read_extra_data(
 
     def find_levels() -> dict[str, list[Any]]:
         most = max((value for value in given.values() if isinstance(value, int)), default=0)
-        found = {name: _levels(tables[at][given[name]], program, name, most) for name, at in sources.items()}
+        found = {name: _levels(tables[at][given[name]], program, name, most, by_index) for name, at in sources.items()}
         return {name: levels for name, levels in found.items() if levels is not None}
 
-    whole = frozenset(name for name in sources if program.is_whole(name))
+    whole = frozenset(name for name in sources if program.is_whole(name) and by_index)
     extra = ExtraData(given, sources, freeze(LEVELS, find_levels) if sources else {}, whole)
     for source, table in tables.items():
         extra.read(table, source)
@@ -144,7 +155,7 @@ def _warn_if_by_row(name: str, value: Any, tables: Tables) -> None:
         )
 
 
-def _levels(column: pd.Series, program: Program, name: str, most: int) -> list[Any] | None:
+def _levels(column: pd.Series, program: Program, name: str, most: int, by_index: bool) -> list[Any] | None:
     """The labels in order; None for numbers that stand for themselves.
 
     Whole numbers are labels if the program indexes with them, unless they already lie within a count that was given.
@@ -155,6 +166,9 @@ def _levels(column: pd.Series, program: Program, name: str, most: int) -> list[A
     if pd.to_numeric(present.astype(object), errors="coerce").notna().all() and not pd.api.types.is_string_dtype(
         present
     ):
+        if not by_index:
+            counted = f"{name}_levels" in program.declared("data") and program.is_whole(name)
+            return pd.factorize(present, sort=True)[1].tolist() if counted else None
         if not program.takes_labels(name):
             return None
         if present.between(1, most).all() and (present % 1 == 0).all():

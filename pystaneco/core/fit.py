@@ -291,7 +291,7 @@ class Fit(ABC, Generic[M]):
             index = self._thinned(guard.DRAWS)
             draws = {name: self._draws(name, index) for name in self._run.draws} if notes["edited"] else None
             notes["unfollowed"] = self.model._unfollowed(draws) if notes["edited"] else None
-        return notes["unfollowed"] and guard.explanation(notes["unfollowed"])
+        return notes["unfollowed"] and self.model._explain(notes["unfollowed"])
 
     def _all_plotters(self) -> Plotters:
         from pystaneco.core.plots import common_plotters

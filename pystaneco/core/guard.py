@@ -15,7 +15,9 @@ from pystaneco.engine.program import Program
 from pystaneco.errors import EngineError, InputError
 
 DRAWS = 8
-_TOLERANCE = 0.01
+REPLICATES = 200
+TOLERANCE = 0.01
+_FAR = 6  # standard errors
 
 Draws = Mapping[str, Array]
 
@@ -34,7 +36,7 @@ def unfollowed(
     except (InputError, EngineError, np.linalg.LinAlgError) as error:
         return f"its outputs cannot be computed ({str(error).strip()[:400]})"
     gap = np.ptp(target[usable] - implied)
-    if not gap <= _TOLERANCE + 1e-9 * np.abs(target[usable]).max():
+    if not gap <= TOLERANCE + 1e-9 * np.abs(target[usable]).max():
         return f"its log likelihood and the one that its outputs imply move apart, by up to {gap:.3g}"
     return None
 
@@ -65,6 +67,32 @@ def target_less_prior(program: Program, data: Values, draws: Draws) -> Array:
             densities.append(engine.gradients(engine.locate(draws))[0])
     with np.errstate(invalid="ignore"):
         return densities[0] - densities[1]
+
+
+def telling_rows(responses: Array) -> list[int]:
+    """A few rows to leave out: the first, the last, and those with the least and the greatest of each response."""
+    values = np.nan_to_num(responses.reshape(len(responses), -1), nan=float(np.nanmedian(responses)))[:, :3]
+    return sorted({0, len(values) - 1, *values.argmin(axis=0).tolist(), *values.argmax(axis=0).tolist()})
+
+
+def draws_miss_mean(draws: Array, means: Array) -> bool:
+    """Whether replicates (replicate, ...) are centred elsewhere than their means, overall or at one end of those.
+
+    Each replicate's errors are averaged first, so that rows which share a random number count as one.
+    """
+    errors = (draws - means).reshape(len(draws), -1)
+    centres = means.reshape(len(means), -1).mean(axis=0)
+    order = np.argsort(centres)
+    for rows in filter(len, (order, *np.array_split(order, 3))):
+        average = errors[:, rows].mean(axis=1)
+        rare = np.abs(errors[:, rows]).max() == np.abs(centres[rows]).max()  # no draw has left zero
+        noise = average.std(ddof=1) / np.sqrt(len(average)) + 1e-3 * np.sqrt(np.mean(errors[:, rows] ** 2))
+        skewed = np.abs(average - np.median(average)).max() > _FAR * 1.5 * np.median(
+            np.abs(average - np.median(average))
+        )
+        if abs(average.mean()) > _FAR * noise + 1e-9 and not rare and not skewed:
+            return True
+    return False
 
 
 def explanation(reason: str) -> str:

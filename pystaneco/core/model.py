@@ -208,7 +208,7 @@ class Model(ABC, Generic[F]):
         used are in the result's `attrs["parameters"]`. Those that an edited program added go by their names in Stan.
         """
         if reason := self._unfollowed():
-            warn(f"simulate() may be wrong. {guard.explanation(reason)}", FitWarning)
+            warn(f"simulate() may be wrong. {self._explain(reason)}", FitWarning)
         rng = np.random.default_rng(resolve_seed(seed))
         values, given = self._draw_prior(rng), dict(parameters if parameters is not None else {})
         for label, value in given.items():
@@ -410,6 +410,10 @@ class Model(ABC, Generic[F]):
             self._stan_log_likelihood,
             lambda at: self._implied_log_likelihood(self._outputs(at)),
         )
+
+    def _explain(self, reason: str) -> str:
+        """The guard's verdict, with what to do about it."""
+        return guard.explanation(reason)
 
     # Rebuilding
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import plotnine as p9
+from scipy.special import ndtri
 
 from pystaneco.arrays import Array
 from pystaneco.inputs.checks import choice, names
@@ -80,6 +81,20 @@ def interval_plot(table: pd.DataFrame, value_label: str, item_label: str = "") -
         + p9.geom_point(color=BLUE, size=2)
         + p9.labs(x=value_label, y=item_label)
         + theme(7, min(20, 1.2 + 0.25 * len(rows)))
+    )
+
+
+def residual_plot(residuals: Array) -> p9.ggplot:
+    """Quantile residuals against the normal's quantiles. Of very many, both tails and an even part of the rest."""
+    values = np.sort(residuals[~np.isnan(residuals)])
+    table = pd.DataFrame({"expected": ndtri((np.arange(len(values)) + 0.5) / len(values)), "found": values})
+    shown = (table.index % (1 + len(table) // 5000) == 0) | (table["expected"].abs() > 2.5)
+    return (
+        p9.ggplot(table[shown], p9.aes("expected", "found"))
+        + p9.geom_abline(color="grey")
+        + p9.geom_point(color=BLUE, size=1.5, stroke=0)
+        + p9.labs(x="Normal quantile", y="Quantile residual")
+        + theme(5, 4.5)
     )
 
 

@@ -40,7 +40,7 @@ def write_report(fit: "Fit[Any]", path: PathLike, extra: Mapping[str, "ggplot"],
         "<h2>Plots</h2>",
         *(_figure(name, plot) for name, plot in extra.items()),
         *(_own_figure(fit, kind) for kind in fit.plot_kinds),
-        "<h2>Priors</h2>" + pairs(model.priors) if fit._bayesian else "",
+        "<h2>Priors</h2>" + pairs(model.priors) if fit._bayesian and model.priors else "",
         folded("Stan program", f"<pre>{escape(fit.stan_code)}</pre>"),
         f"<p>Made by pystaneco {VERSION}.</p>",
     ]

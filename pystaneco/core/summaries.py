@@ -77,6 +77,13 @@ def summarise_classes(chances: Array, level: float = 0.95, index: Any = None) ->
     return pd.DataFrame(np.column_stack([mean, sd, *ends]), index, COLUMNS)
 
 
+def quantile_residuals(y: Array, replicates: Array, rng: np.random.Generator) -> Array:
+    """Normal scores of each value's rank among its replicates (draw, ...), with ties broken at random."""
+    below = np.sum(replicates < y, axis=0)
+    tied = np.sum(replicates == y, axis=0)
+    return np.where(np.isnan(y), np.nan, ndtri((below + rng.random(y.shape) * (tied + 1)) / (len(replicates) + 1)))
+
+
 def by_response(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """One table as it is; several side by side, so that `result["estimate"]` is rows by responses."""
     if len(tables) == 1:

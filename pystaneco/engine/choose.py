@@ -1,5 +1,6 @@
 """Choose an engine and start it."""
 
+import contextlib
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,14 @@ def resolve_engine(name: str, shipped: bool = False) -> str:
     if choice(name, ENGINES, "engine") != "auto":
         return name
     return "embedded" if shipped or find_cmdstan().problem else "cmdstan"
+
+
+def check_program(program: Program) -> None:
+    """Report a mistake in a program at its author's line. One that only CmdStan can read is left for it to judge."""
+    with contextlib.suppress(EngineError, ImportError):
+        from pystaneco.engine.embedded import check_syntax
+
+        check_syntax(program)
 
 
 def open_engine(name: str, program: Program, data: Values, announce: bool = False) -> Engine:

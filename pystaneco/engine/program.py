@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pystaneco.codec import storable
 from pystaneco.engine import source as outline
+from pystaneco.engine.declarations import Declaration, read_declarations
 from pystaneco.errors import InputError
 from pystaneco.resources import STAN, PathLike
 
@@ -45,14 +46,10 @@ class Program:
     def locate(self, message: str) -> str:
         """A message from Stan, with its positions turned into the author's own files and lines."""
 
-        def position(match: re.Match[str]) -> str:
-            file, line = self._origin(int(match[1]))
-            return f"'{file}', line {line}"
-
         def excerpt(match: re.Match[str]) -> str:
             return f"{self._origin(int(match[1]))[1]:>6}:  "
 
-        message = re.sub(r"'[^'\n]*', line (\d+)", position, message)
+        message = re.sub(r"'[^'\n]*', line (\d+)", lambda match: self._place(int(match[1])), message)
         message = re.sub(r"(?<= to line )\d+", lambda match: str(self._origin(int(match[0]))[1]), message)
         return re.sub(r"^ +(\d+):  ", excerpt, message, flags=re.MULTILINE).strip()
 
@@ -76,6 +73,30 @@ class Program:
     def declared(self, *blocks: str) -> list[str]:
         """The variables declared at the top level of these blocks; by default, those that Stan outputs."""
         return [name for block in blocks or _OUTPUT_BLOCKS for name in self._types.get(block, {})]
+
+    def declarations(self, *blocks: str) -> dict[str, Declaration]:
+        """The same variables, each with its type, sizes and bounds."""
+        return {
+            name: each for block in blocks or _OUTPUT_BLOCKS for name, each in self._declared.get(block, {}).items()
+        }
+
+    @cached_property
+    def _declared(self) -> dict[str, dict[str, Declaration]]:
+        blocks = {block: span for block, span in self._blocks.items() if block != "functions"}
+        return {block: read_declarations(self._code, span) for block, span in blocks.items()}
+
+    def where(self, declaration: Declaration) -> str:
+        """The author's own file and line."""
+        return self._place(declaration.line)
+
+    def where_outputs_go(self) -> str:
+        """The start of the generated quantities, or else the program's end."""
+        position = self._blocks.get("generated quantities", (len(self._code.rstrip()),))[0]
+        return self._place(self._code.count("\n", 0, position) + 1)
+
+    def _place(self, line: int) -> str:
+        file, number = self._origin(line)
+        return f"'{file}', line {number}"
 
     def is_whole(self, name: str) -> bool:
         """Whether a data variable holds integers."""
@@ -133,15 +154,24 @@ def _inline(file: Path, folders: tuple[Path, ...], parents: tuple[Path, ...]) ->
     return lines[:-1] if text.endswith("\n") else lines
 
 
-def export(name: str, folder: PathLike) -> Path:
-    """Copy a shipped program and the functions that it includes. An edited copy is never overwritten."""
+def export(program: str | Program, folder: PathLike) -> Path:
+    """Copy a shipped program, by its name, with the functions that it includes; or write any other as one file.
+
+    An edited copy is never overwritten.
+    """
     destination = Path(folder).expanduser()
-    sources = dict.fromkeys(Path(file) for _, file, _ in Program.shipped(name).origins)
-    copies = {destination / source.relative_to(STAN.resolve()): source.read_bytes() for source in sources}
+    if isinstance(program, Program):
+        main = destination / f"{program.name}.stan"
+        copies = {main: program.source.encode()}
+    else:
+        main = destination / f"{Path(program).name}.stan"
+        own, *included = dict.fromkeys(Path(file) for _, file, _ in Program.shipped(program).origins)
+        copies = {destination / source.relative_to(STAN.resolve()): source.read_bytes() for source in included}
+        copies[main] = own.read_bytes()
     for copy, content in copies.items():
         if copy.exists() and copy.read_bytes() != content:
             raise InputError(f"{copy} exists and has been edited. Export to another folder, or remove it.")
     for copy, content in copies.items():
         copy.parent.mkdir(parents=True, exist_ok=True)
         copy.write_bytes(content)
-    return destination / f"{name}.stan"
+    return main

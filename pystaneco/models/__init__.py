@@ -17,6 +17,7 @@ MODULES = {
     "ConditionIndex": "condition_index",
     "OrdinalAbundance": "ordinal_abundance",
     "LandUseMixture": "land_use_mixture",
+    "StanModel": "stan_model",
 }
 
 

@@ -15,7 +15,7 @@ from pystaneco.core.model import Model
 from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior, Priors
 from pystaneco.core.run import Run
-from pystaneco.core.summaries import COLUMNS, summarise_draws, tails
+from pystaneco.core.summaries import COLUMNS, quantile_residuals, summarise_draws, tails
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.marginal import Integrated, unbounded_positions
@@ -291,7 +291,7 @@ class SpatialGLMFit(Fit[SpatialGLM]):
         rng, rows = self._rng("residuals", seed), self.model._fitted
         equations = self._equations(np.full(_RESIDUAL_REPLICATES, rng.integers(self._draw_count)))
         parts = [rows[part] for part in chunks(len(rows), _RESIDUAL_REPLICATES // 4)]
-        values = [results.quantile_residuals(part.y, equations.draw(part, rng), rng) for part in parts]
+        values = [quantile_residuals(part.y, equations.draw(part, rng), rng) for part in parts]
         return pd.Series(np.concatenate(values), self.model.data.index, name="residual")
 
     def auc(self, new: TableLike | None = None) -> float:

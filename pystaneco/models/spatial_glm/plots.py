@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import plotnine as p9
-from scipy.special import ndtri
 
 from pystaneco.core.fit import Plotters
 from pystaneco.core.maps import Map, draw_map, grid_near, is_scattered, mean_title, on_map, sequential_fill
-from pystaneco.core.plots import BLUE, diverging_fill, in_order, plain_numbers, small_panels, theme
+from pystaneco.core.plots import BLUE, diverging_fill, in_order, plain_numbers, residual_plot, small_panels, theme
 from pystaneco.core.summaries import COLUMNS
 from pystaneco.families.regression.plots import marginal_plotters
 from pystaneco.geometry.mesh import locate
@@ -114,16 +113,7 @@ class Plots:
 
     def residuals(self, fit: Any, seed: int | None = None) -> p9.ggplot:
         """Quantile residuals against the normal's quantiles. Of very many, both tails and an even part of the rest."""
-        values = np.sort(fit.residuals(seed).dropna())
-        table = pd.DataFrame({"expected": ndtri((np.arange(len(values)) + 0.5) / len(values)), "found": values})
-        shown = (table.index % (1 + len(table) // 5000) == 0) | (table["expected"].abs() > 2.5)
-        return (
-            p9.ggplot(table[shown], p9.aes("expected", "found"))
-            + p9.geom_abline(color="grey")
-            + p9.geom_point(color=BLUE, size=1.5, stroke=0)
-            + p9.labs(x="Normal quantile", y="Quantile residual")
-            + theme(5, 4.5)
-        )
+        return residual_plot(fit.residuals(seed).to_numpy())
 
     def mesh(self, fit: Any) -> p9.ggplot:
         assert isinstance(self.survey.places, OnMesh)

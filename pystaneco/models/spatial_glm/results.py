@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtri
+from scipy.special import expit
 
 from pystaneco.arrays import Array
 from pystaneco.core.summaries import COLUMNS, by_response, summarise_draws
@@ -75,12 +75,6 @@ def totals(equations: Equations, rows: Rows, areas: Array) -> tuple[Array, Array
     for at, block in equations.blocks(rows, MEANS, ["row_mean"]):
         total += block["row_mean"] @ (areas[at, None] * (position[at, None] == np.arange(len(steps))))
     return steps, total
-
-
-def quantile_residuals(y: Array, replicates: Array, rng: np.random.Generator) -> Array:
-    """Normal scores of each value's rank among its replicates (draw, row), with ties broken at random."""
-    below, tied = np.sum(replicates < y, axis=0), np.sum(replicates == y, axis=0)
-    return np.where(np.isnan(y), np.nan, ndtri((below + rng.random(len(y)) * (tied + 1)) / (len(replicates) + 1)))
 
 
 def auc(equations: Equations, rows: Rows) -> float:

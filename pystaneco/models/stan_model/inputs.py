@@ -1,0 +1,113 @@
+"""A program's data, for the fitted rows and for new ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.arrays import Array
+from pystaneco.core.extra_data import ExtraData
+from pystaneco.engine.program import Program
+from pystaneco.errors import InputError
+from pystaneco.inputs.checks import reject_rows
+from pystaneco.inputs.formulas import Design
+from pystaneco.models.stan_model.data import Layout, Responses, design_sizes
+from pystaneco.models.stan_model.program import NEW, as_declared, keeps_fitted_rows, require_filled
+
+
+@dataclass(frozen=True)
+class Inputs:
+    program: Program
+    table: pd.DataFrame
+    """All of the model's rows, whether they have a response or not."""
+    responses: Responses
+    designs: Mapping[str, Design]
+    layout: Layout
+    extra: ExtraData
+
+    @cached_property
+    def observed(self) -> pd.DataFrame:
+        """The rows that are fitted: those with a response."""
+        return self.table[self.responses.read(self.table).notna().any(axis=1).to_numpy()]
+
+    @cached_property
+    def labels(self) -> dict[str, list[Any]]:
+        """For each size that counts things with names, those names."""
+        levels = {f"{name}_levels": levels for name, levels in self.extra.levels.items()}
+        return design_sizes(self.designs) | {"J": self.responses.names} | levels
+
+    @cached_property
+    def for_sampling(self) -> dict[str, Any]:
+        if not len(self.observed):
+            raise InputError(f"No row has a value of {' or '.join(self.responses.names)}.")
+        return self.fitting(self.observed)
+
+    def fitting(self, rows: pd.DataFrame) -> dict[str, Any]:
+        """The data with these rows as the fitted ones."""
+        return self._fill(rows, self._of_rows(rows, True), rows.iloc[:0], self._no_rows)
+
+    def predicting(self, new: pd.DataFrame, responses: bool) -> dict[str, Any]:
+        """The data that make the outputs those of `new`. Without `responses`, its own are not read."""
+        values = self._of_rows(new, responses)
+        if keeps_fitted_rows(self.program):
+            return self._fill(self.observed, self._of_observed, new, values)
+        return self._fill(new, values, new.iloc[:0], self._no_rows)
+
+    @cached_property
+    def _of_observed(self) -> dict[str, Array]:
+        return self._of_rows(self.observed, True)
+
+    @cached_property
+    def _no_rows(self) -> dict[str, Array]:
+        return {name: values[:0] for name, values in self._of_observed.items()}
+
+    @cached_property
+    def _stand_ins(self) -> Array:
+        """What Stan is given for a response that is not known: the least that was seen, which is within any bounds."""
+        return self.responses.read(self.observed).min().fillna(0).to_numpy()
+
+    def _of_rows(self, rows: pd.DataFrame, responses: bool) -> dict[str, Array]:
+        if not len(rows):
+            return self._no_rows
+        y = self.responses.read(rows).to_numpy() if responses else np.full((len(rows), len(self._stand_ins)), np.nan)
+        seen = ~np.isnan(y)
+        if responses and "y_seen" not in self.program.declared("data"):
+            advice = f"Drop those rows, or declare `array[N, J] int y_seen;` in {self.program.name}.stan and use it."
+            reject_rows(rows, seen.any(axis=1) & ~seen.all(axis=1), "Only some of the responses are there", advice)
+        values = {"y": np.where(seen, y, self._stand_ins), "y_seen": seen.astype(int)}
+        values |= {name: design.matrix(rows) for name, design in self.designs.items()}
+        return values | self.layout.of_rows(rows) | self.extra.read(rows, may_be_new=self._may_be_new)
+
+    @cached_property
+    def _may_be_new(self) -> list[str]:
+        """The labels whose twin for new rows may be 0, for a label that was not fitted."""
+        declared = self.program.declarations("data")
+        twins = {name: declared.get(name + NEW) for name in self.extra.levels}
+        return [name for name, twin in twins.items() if twin and twin.bounds.get("lower") == "0"]
+
+    def _fill(
+        self, rows: pd.DataFrame, of_rows: Mapping[str, Array], new: pd.DataFrame, of_new: Mapping[str, Array]
+    ) -> dict[str, Any]:
+        values = self._fixed | {"N": len(rows), **of_rows}
+        tables = dict.fromkeys(of_rows, rows)
+        if keeps_fitted_rows(self.program):
+            twins = {name + NEW: twin for name, twin in of_new.items()}
+            values |= {"N_new": len(new), **twins}
+            tables |= dict.fromkeys(twins, new)
+            if "time" in of_new:
+                values["T_new"] = int(of_new["time"].max(initial=values["T"]))
+        values |= self.extra.fixed
+        tables = {name: table for name, table in tables.items() if name not in self.extra.fixed}
+        require_filled(self.program, values, self.table.columns)
+        return as_declared(self.program, values, tables)
+
+    @cached_property
+    def _fixed(self) -> dict[str, Any]:
+        values = {size: len(labels) for size, labels in self.labels.items()} | self.layout.fixed()
+        if self.responses.scales:
+            counts, declared = self.responses.class_counts(), self.program.declarations("data").get("K")
+            values["K"] = counts if declared and declared.sizes else counts.max()
+        return values | {"prior_only": 0, "outputs": 0}

@@ -1,0 +1,151 @@
+"""`log_lik`, `y_rep` and `y_mean` for any rows, and whether they describe the model that Stan fitted."""
+
+import contextlib
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pystaneco.arrays import Array
+from pystaneco.core import guard
+from pystaneco.core.outputs import Outputs
+from pystaneco.engine.choose import open_quickest
+from pystaneco.engine.declarations import value_of
+from pystaneco.errors import EngineError, InputError
+from pystaneco.models.stan_model.inputs import Inputs
+from pystaneco.models.stan_model.program import NEW, OUTPUTS, keeps_fitted_rows, require_output
+
+_DECLARE_NEW = (
+    "Declare `int<lower=0> N_new;`, take the new rows as X_new, coords_new and so on, and give y_mean_new, y_rep_new "
+    "and log_lik_new."
+)
+
+
+@dataclass(frozen=True)
+class RowOutputs:
+    """The outputs at some draws. `log_lik` is (draw, row), and the others are (draw, row, response)."""
+
+    inputs: Inputs
+    outputs: Outputs
+
+    def has(self, name: str) -> bool:
+        """Whether the program gives this output for new rows."""
+        return name + self._suffix in self.inputs.program.declared()
+
+    @property
+    def _suffix(self) -> str:
+        return NEW * keeps_fitted_rows(self.inputs.program)
+
+    def fitted(self, name: str, purpose: str, rng: np.random.Generator | None = None) -> Array:
+        """An output for the rows that have a response."""
+        require_output(self.inputs.program, name, purpose)
+        return self._run([name], len(self.inputs.observed), rng, {})[name]
+
+    def new(
+        self, names: Collection[str], purpose: str, rows: pd.DataFrame, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        """Outputs for any rows. Only `log_lik` reads their responses."""
+        for name in names:
+            require_output(self.inputs.program, name + self._suffix, purpose)
+        if self.obstacle:
+            raise InputError(f"{purpose} cannot put other rows in place of the fitted ones: {self.obstacle}")
+        data = self.inputs.predicting(rows, "log_lik" in names)
+        found = self._run([name + self._suffix for name in names], len(rows), rng, data)
+        return {name: found[name + self._suffix] for name in names}
+
+    def _run(
+        self, names: list[str], count: int, rng: np.random.Generator | None, data: dict[str, Any]
+    ) -> dict[str, Array]:
+        program = self.inputs.program
+        responses = len(self.inputs.responses.names)
+        values = self.outputs(names, rng, **data | {"outputs": 1})
+        for name in names:
+            where = f"{program.where(program.declarations()[name])}: {name}"
+            shape = values[name].shape[1:] if name in values else (0,)
+            of_density = name.startswith("log_lik")
+            if shape != (count, responses) and not (shape == (count,) and (of_density or responses == 1)):
+                size = "N_new" if name.endswith(NEW) else "N"
+                wanted = f"[{size}]" if of_density or responses == 1 else f"[{size}, J]"
+                raise InputError(f"{where} has the shape {shape} for {count:,} rows. Give it the sizes {wanted}.")
+            whole = values[name].reshape(-1, count, shape[1] if len(shape) > 1 else 1)
+            values[name] = whole.sum(axis=2) if of_density else whole
+            if (failed := np.isnan(values[name]).reshape(len(whole), -1).any(axis=1)).any():
+                raise InputError(
+                    f"{where} is not a number in {failed.sum():,} of {len(failed):,} draws. Look for an element that "
+                    "is never set, or for an argument that a function refuses, such as a rate that overflows."
+                )
+        return values
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """Why new rows cannot simply stand in for the fitted ones, if they cannot."""
+        program, observed = self.inputs.program, self.inputs.observed
+        if keeps_fitted_rows(program):
+            return None
+        for name, declaration in program.declarations("parameters").items():
+            for size in declaration.sizes or ():
+                data = self.outputs.data
+                if value_of(size, data) != value_of(size, {**data, "N": len(observed) + 1}):
+                    return (
+                        f"{program.where(declaration)}: the parameter {name} has the size of the rows. {_DECLARE_NEW}"
+                    )
+        kept = np.arange(len(observed))[:: -2 if len(observed) > 3 else -1]
+        few = RowOutputs(self.inputs, self.outputs.take(np.arange(min(2, self.outputs.count))))
+        for name in filter(self.has, ("y_mean", "log_lik")):
+            first, again = (few.fitted(name, "", np.random.default_rng(seed)) for seed in (1, 2))
+            data = self.inputs.predicting(observed.iloc[kept], name == "log_lik")
+            try:
+                alone = few._run([name], len(kept), np.random.default_rng(1), data)[name]
+            except (InputError, EngineError) as error:
+                return f"the program fails with other rows ({error}) {_DECLARE_NEW}"
+            if np.array_equal(first, again) and not np.allclose(alone, first[:, kept], rtol=1e-6, atol=1e-9):
+                return (
+                    f"{program.where(program.declarations()[name])}: a row's {name} depends on the other rows or their "
+                    f"responses. To centre or scale a covariate, write scale(x) in the formula. Otherwise: {_DECLARE_NEW}"
+                )
+        return None
+
+    def unfollowed(self) -> str | None:
+        """Why the outputs do not describe the model block's likelihood, if they do not."""
+        declared = set(self.inputs.program.declared()) & set(OUTPUTS)
+        with contextlib.suppress(InputError, EngineError):  # the call that needs the output gives the error
+            if "log_lik" in declared and (gap := self._likelihood_gap()) > guard.TOLERANCE:
+                return (
+                    f"when rows are left out, Stan's target does not fall by their log_lik (it misses by up to "
+                    f"{gap:.3g}), so a term of the model block is not in log_lik, or the other way round"
+                )
+            if {"y_rep", "y_mean"} <= declared:
+                one = RowOutputs(self.inputs, self.outputs.take(np.zeros(guard.REPLICATES, dtype=int)))
+                both = one._run(["y_rep", "y_mean"], len(self.inputs.observed), np.random.default_rng(0), {})
+                if guard.draws_miss_mean(both["y_rep"], both["y_mean"]):
+                    return "at fixed parameters, the average of y_rep is not y_mean"
+        return None
+
+    def _likelihood_gap(self) -> float:
+        """How far `log_lik` is from the likelihood, by the kinder of two tests. Constants are left out of both.
+
+        Where rows are independent, the target less the sum of `log_lik` is the prior, whichever rows are fitted. Where
+        they are not, leaving one row out lowers the target by that row's density given the others.
+        """
+        observed = self.inputs.observed
+        target = self._target(self.outputs.data)
+        log_lik = self.fitted("log_lik", "")
+        gaps = []
+        with contextlib.suppress(InputError, EngineError):
+            twice = self.inputs.fitting(pd.concat([observed, observed]))
+            prior = self._target(twice) - self._run(["log_lik"], 2 * len(observed), None, twice)["log_lik"].sum(axis=1)
+            gaps.append(np.ptp(prior - target + log_lik.sum(axis=1)))
+        if not gaps or not gaps[0] <= guard.TOLERANCE:
+            misses = []
+            for row in guard.telling_rows(self.inputs.responses.read(observed).to_numpy()):
+                others = self.inputs.fitting(observed[np.arange(len(observed)) != row])
+                misses.append(np.ptp(target - self._target(others) - log_lik[:, row]))
+            gaps.append(max(misses))
+        return float(np.nanmin(gaps))
+
+    def _target(self, data: Any) -> Array:
+        with open_quickest(self.inputs.program, data) as engine:
+            return engine.densities(engine.locate(self.outputs.parameters))
