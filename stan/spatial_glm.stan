@@ -31,7 +31,7 @@ data {
   array[N] int<lower=0> trials;
   vector[N] log_exposure;
   int<lower=1> P;
-  matrix[N, P] X; // standardised
+  matrix[N, P] X; // whitened; in an edited program, each column is only centred and scaled
   matrix[P, P] to_user;
 
   int<lower=0> H, K, most_knots; // smooths, their columns in all, and the knots of the largest
@@ -72,6 +72,8 @@ data {
   array[parts] vector<lower=0>[M] field_information, period_information;
 
   array[parts] vector[P] prior_mean, prior_sd;
+  int<lower=0> U; // for a delta family, the levels or other contrasts in which nothing was caught
+  matrix[U, P] uncaught;
   array[parts * H] vector[3] prior_smooth_sd;
   array[parts * R] vector[3] prior_group_sd;
   array[parts * on_mesh] vector[3] prior_matern_range;
@@ -247,6 +249,10 @@ transformed parameters {
 }
 model {
   target += log_likelihood + log_effects_prior;
+  if (U > 0) {
+    // No catch tells of the amount there, so it is taken to be like the catches elsewhere.
+    target += std_normal_lpdf(uncaught * beta[parts]);
+  }
   for (p in 1 : parts) {
     target += normal_lpdf(beta[p] | prior_mean[p], prior_sd[p]);
     if (on_mesh) {

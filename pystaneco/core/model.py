@@ -3,7 +3,7 @@
 import secrets
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -15,6 +15,7 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.core import display, guard, released
 from pystaneco.core.added import added_values
+from pystaneco.core.coefficients import terms_with_own_priors
 from pystaneco.core.extra_data import LEVELS, Tables, as_stan_data, read_extra_data
 from pystaneco.core.importance import WEIGHT
 from pystaneco.core.nuts import WARM_ITERATIONS
@@ -30,6 +31,7 @@ from pystaneco.engine.skewed import skewed
 from pystaneco.errors import EngineError, FitWarning, InputError, InputWarning, silenced, warn
 from pystaneco.inputs import rules, unread
 from pystaneco.inputs.checks import checks_keywords, choice, fraction, whole_number
+from pystaneco.inputs.formulas import EVERY_TERM
 from pystaneco.limits import available_cores
 from pystaneco.resources import PathLike
 
@@ -63,6 +65,8 @@ class Model(ABC, Generic[F]):
     _warm_iterations: ClassVar[int] = WARM_ITERATIONS
     _working: ClassVar[tuple[str, ...]] = ()
     """Stan variables that serve only the sampler, and are left out of a fit. An edited fit keeps its parameters."""
+    _published_by_term: ClassVar[bool] = True
+    """Whether the source gives each coefficient a prior of its own."""
     _data_argument: ClassVar[str] = "data"
     _other_tables: ClassVar[tuple[str, ...]] = ()
     """The arguments that hold further tables, whose columns `extra_data` may name."""
@@ -332,6 +336,20 @@ class Model(ABC, Generic[F]):
         plain = str | int | float | tuple | list | dict
         given = {name: value for name, value in self._arguments.items() if isinstance(value, plain)}
         return {name: value for name, value in given.items() if value not in ((), {}) and len(repr(value)) < 300}
+
+    def _terms_apart(self, priors: Priors, stan_file: PathLike | Program | None) -> Container[str]:
+        """The terms whose columns are not whitened together, for a constructor to make its designs with.
+
+        Those are the terms with priors of their own; and all terms under an edited program, which may pick a column
+        of `X` or a coefficient by its position.
+        """
+        program = stan_file if isinstance(stan_file, Program | None) else Program.read(stan_file)
+        edited = program is not None and not any(program.same_code(Program.shipped(name)) for name in self._programs)
+        if "priors" in (frozen := self.__dict__.get("_frozen", {})):
+            return frozen.get("terms_apart", EVERY_TERM)
+        if edited or (priors == "published" and self._published_by_term):
+            return EVERY_TERM
+        return self._freeze("terms_apart", lambda: terms_with_own_priors(priors if isinstance(priors, Mapping) else {}))
 
     def _resolve_priors(self) -> dict[str, Prior]:
         if self._given_priors == "published":

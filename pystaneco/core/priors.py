@@ -12,7 +12,6 @@ from pystaneco.arrays import Array
 from pystaneco.codec import storable
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import choice, listing
-from pystaneco.inputs.formulas import Design
 
 # The position in this table, from 1, is the code that stan/functions/priors.stan takes.
 _ARGUMENTS = {
@@ -126,28 +125,3 @@ def _read(given: Any, default: Prior) -> Prior:
         arguments: Any = tuple(match[2].split(","))  # Prior turns them into numbers, or says why not
         return Prior(match[1], arguments)
     raise InputError(f"Cannot read the prior {given!r}. Write it as in Stan, like '{default!r}'.")
-
-
-def coefficient_priors(design: Design, centre: float, sd: float, prefix: str = "") -> dict[str, Prior]:
-    """Normal priors under which one standard deviation of each column moves the predictor by about `sd`.
-
-    The intercept's prior is on the predictor at the columns' means, where it is near `centre`.
-    """
-    return {
-        prefix + name: normal(centre if name == "Intercept" else 0, sd / scale)
-        for name, scale in zip(design.names, design.scale, strict=True)
-    }
-
-
-def standardised_priors(priors: Mapping[str, Prior], design: Design, prefix: str = "") -> tuple[Array, Array]:
-    """The prior means and standard deviations of the coefficients of the standardised columns."""
-    arguments = np.array([priors[prefix + name].arguments for name in design.names]).reshape(-1, 2)
-    return arguments[:, 0] * design.scale, arguments[:, 1] * design.scale
-
-
-def draw_coefficients(
-    priors: Mapping[str, Prior], design: Design, rng: np.random.Generator, prefix: str = ""
-) -> dict[str, float]:
-    """One draw of the user's coefficients from their priors, by label."""
-    values = design.to_user @ rng.normal(*standardised_priors(priors, design, prefix))
-    return {prefix + name: float(value) for name, value in zip(design.names, values, strict=True)}

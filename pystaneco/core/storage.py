@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from pystaneco.core.fit import Fit
     from pystaneco.core.model import Model
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write_fit(fit: "Fit[Any]", path: PathLike) -> Path:
@@ -86,6 +86,8 @@ def read_fit(path: PathLike, find_model: Callable[[str], type["Model[Any]"]]) ->
             raise InputError("it names another file where it should hold a program.")
         if version == 1:
             _migrate_from_1(record["arguments"], record["frozen"])
+        if version == 2:
+            record["frozen"].setdefault(rules.KEY, 2)
         with no_files():
             model = model_class._restore(record["arguments"], record["frozen"])
         return model._make_fit(Run(draws, stats, record["problems"], record["notes"]))

@@ -43,14 +43,21 @@ def columns_in(expression: str) -> list[str]:
     return list(dict.fromkeys(aliases.get(name, name) for name in _names(tree.body, expression)))
 
 
-def rewritten(expression: str, centred: bool) -> str:
+def rewritten(expression: str, centred: bool, calls: set[str] | None = None) -> str:
     """An expression that means the same, in the form that formulaic evaluates rightly.
 
-    A repeated stateful call is spelt differently each time, since state is kept by spelling. B-splines extend past
-    the data. With `centred`, cubic splines leave out the constant.
+    Formulaic keeps a call's state by its spelling, with the punctuation of columns' names blanked. So a stateful call
+    that would look like another, here or among the formula's earlier `calls`, is spelt differently. B-splines extend
+    past the data. With `centred`, cubic splines leave out the constant.
     """
     tree, aliases = _parse(expression)
-    seen: set[str] = set()
+    seen = set() if calls is None else calls
+
+    def spelling(call: ast.Call) -> str:
+        if calls is None:
+            return ast.unparse(call)
+        return re.sub(r"_column_\d+", lambda alias: re.sub(r"\W", "_", aliases[alias[0]]), ast.unparse(call))
+
     for node in reversed([node for node in ast.walk(tree) if isinstance(node, ast.Call)]):
         name, given = ast.unparse(node.func), {keyword.arg for keyword in node.keywords}
         for function, keyword, value in [("bs", "extrapolation", "extend")] + centred * [
@@ -63,9 +70,9 @@ def rewritten(expression: str, centred: bool) -> str:
             contrast.id = _CALL + contrast.id
         if isinstance(node.func, ast.Name):
             node.func.id = _CALL + name
-        while name in _STATEFUL and node.args and ast.unparse(node) in seen:
+        while name in _STATEFUL and node.args and spelling(node) in seen:
             node.args[0] = ast.UnaryOp(ast.UAdd(), node.args[0])
-        seen.add(ast.unparse(node))
+        seen.add(spelling(node))
     return re.sub(r"_column_\d+", lambda alias: f"`{aliases.get(alias[0], alias[0])}`", ast.unparse(tree))
 
 

@@ -1,10 +1,11 @@
 """Formulas: responses on the left, and a design on the right that keeps its training state."""
 
 import contextlib
+import copy
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 from typing import Any
@@ -18,10 +19,13 @@ from formulaic.parser.types import Factor, Term
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import complete_rows, listing, numbers, reject_rows, require_columns
+from pystaneco.inputs.combinations import Unsampled
 from pystaneco.inputs.dtypes import for_formula
 from pystaneco.inputs.expressions import CONTEXT, columns_in, rewritten
 from pystaneco.inputs.labels import label_codes
-from pystaneco.inputs.rules import first_rules
+from pystaneco.inputs.ranges import FittedRanges
+from pystaneco.inputs.rules import earlier_rules, first_rules
+from pystaneco.inputs.whitening import Whitening, weights_of_constant
 
 _INVERSES: dict[str, Callable[[Array], Array]] = {
     "log": np.exp,
@@ -186,9 +190,10 @@ class Response:
 
 
 @lru_cache(maxsize=256)
-def _rewritten_terms(text: str, centred: bool) -> tuple[list[Any], dict[str, str]]:
-    factors = [factor for term in parse_terms(text) for factor in term.factors]
-    forms = {f.expr: rewritten(f.expr, centred) for f in factors if f.eval_method.value == "python"}
+def _rewritten_terms(text: str, centred: bool, earlier: bool) -> tuple[list[Any], dict[str, str]]:
+    factors = dict.fromkeys(factor for term in parse_terms(text) for factor in term.factors)
+    calls: set[str] | None = None if earlier else set()
+    forms = {f.expr: rewritten(f.expr, centred, calls) for f in factors if f.eval_method.value == "python"}
     terms = [
         Term([Factor(forms[f.expr], eval_method="python") if f.expr in forms else f for f in term.factors])
         for term in parse_terms(text)
@@ -198,7 +203,7 @@ def _rewritten_terms(text: str, centred: bool) -> tuple[list[Any], dict[str, str
 
 def _specification(text: str, centred: bool = False) -> tuple[Any, Callable[[Any], str]]:
     """What formulaic is to evaluate, and a function that puts its names back as the user wrote them."""
-    terms, forms = _rewritten_terms(text, centred)
+    terms, forms = _rewritten_terms(text, centred, earlier_rules())
 
     def as_written(name: Any) -> str:
         return reduce(lambda text, pair: text.replace(pair[1], pair[0]), forms.items(), str(name))
@@ -215,16 +220,27 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Any:
             raise InputError(f"Cannot evaluate the formula: {str(error).replace('_call_', '')}") from None
 
 
+class _EveryTerm:
+    def __contains__(self, name: object) -> bool:
+        return True
+
+
+EVERY_TERM: Container[str] = _EveryTerm()
+
+
 class Design:
     """The columns that the right of a formula gives. Levels, knots and scaling are fixed by `table`.
 
-    `names` are formulaic's, `terms` maps each term to its columns, `levels` maps each column used as a
-    factor to its levels, and `x` is the matrix for `table`.
-    `standardise` centres (if there is an intercept) and scales; `to_user @ b` turns coefficients `b` of
-    the standardised columns into those of the user's.
+    `names` are formulaic's, `terms` maps each term to its columns, `levels` maps each column used as a factor to its
+    levels, and `x` is the matrix for `table`. `variables` and `factors` give each term's columns of the table, and the
+    expressions that it multiplies. `centre` and `scale` are each column's own.
+
+    `standardise` gives the columns that Stan sees, and `to_user @ b` turns their coefficients `b` into the user's.
+    They are centred, if there is an intercept, and whitened. Those named in `apart` keep their own coefficients, each
+    multiplied by its element of `units`.
     """
 
-    def __init__(self, text: str, table: pd.DataFrame) -> None:
+    def __init__(self, text: str, table: pd.DataFrame, apart: Container[str] = EVERY_TERM) -> None:
         self.text = text.strip().removeprefix("~").strip()
         self.columns = formula_columns(self.text)
         calls = [f.expr for term in parse_terms(self.text) for f in term.factors if f.eval_method.value == "python"]
@@ -242,8 +258,28 @@ class Design:
         self.centre = self.x.mean(axis=0) * self.has_intercept
         self.centre[self.terms.get("1", [])] = 0
         self.scale = np.sqrt(np.mean((self.x - self.centre) ** 2, axis=0))
-        self.to_user = np.diag(1 / self.scale)
-        self.to_user[self.terms.get("1", [])] -= self.centre / self.scale
+        self._ranges = FittedRanges(used, [name for name in self._numeric if name not in self.levels], calls)
+        self._whiten(apart)
+
+    def _whiten(self, apart: Container[str]) -> None:
+        intercept = self.terms["1"][0] if self.has_intercept else None
+        is_apart = np.array([name in apart for name in self.names], dtype=bool)
+        self.whitening = Whitening.of((self.x - self.centre) / self.scale, is_apart, intercept)
+        to_user = np.diag(1 / self.scale)
+        to_user[self.terms.get("1", [])] -= self.centre / self.scale
+        self.to_user = to_user @ self.whitening.transform
+        self.units = self.scale / np.diag(self.whitening.transform)
+
+    def whitened_jointly(self) -> "Design":
+        """The same design with no column apart."""
+        whole = copy.copy(self)
+        whole._whiten(())
+        return whole
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether there is an intercept, or columns that add up to one."""
+        return self.has_intercept or weights_of_constant(self.x / self.scale) is not None
 
     def _build(self, used: pd.DataFrame, table: pd.DataFrame, centred: bool) -> None:
         spec, as_written = _specification(self.text, centred)
@@ -255,11 +291,24 @@ class Design:
         self.names: list[str] = [as_written(name) for name in named.columns]
         self.terms = {as_written(term): list(columns) for term, columns in self._spec.term_indices.items()}
         self.has_intercept = "1" in self.terms
+        self._all_names = self.names
         self.x = self._finite(frame, table)
+        written = dict(zip(self.terms, parse_terms(self.text), strict=True))
+        self.variables = {term: formula_columns(term_text(parsed)) for term, parsed in written.items()}
+        self.factors = {term: {factor.expr for factor in parsed.factors} for term, parsed in written.items()}
+        factors = {term: [name for name in own if name in self.levels] for term, own in self.variables.items()}
+        self._unsampled = Unsampled.of(self.x, self.terms, factors, used)
+        if self._unsampled:
+            kept = self._unsampled.kept
+            self.x, self.names = self.x[:, kept], [self.names[column] for column in kept]
+            self.terms = {term: [kept.index(c) for c in own if c in kept] for term, own in self.terms.items()}
         check_rank(self.x, self.names)
 
     def matrix(self, table: pd.DataFrame) -> Array:
-        """The design for new rows. No row depends on another."""
+        """The design for new rows. No row depends on another.
+
+        A combination of levels that was never sampled is an error, or a row of NaN under `unsampled_as_missing`.
+        """
         used = self._used(table)
         for column, levels in self.levels.items():
             unknown = (codes := label_codes(used[column], levels)) < 0
@@ -270,7 +319,9 @@ class Design:
         for column in self._numeric:
             if not pd.api.types.is_numeric_dtype(used[column]):
                 used[column] = numbers(table, column)
-        return self._finite(_evaluate(self._spec, self._as_floats(used)), table)
+        x = self._finite(_evaluate(self._spec, self._as_floats(used)), table)
+        self._ranges.warn_if_far(used)
+        return self._unsampled.reduced(x, table) if self._unsampled else x
 
     def refuse_names(self, parameters: Iterable[str]) -> None:
         """A term shares the summary and the priors with these, so it cannot share their names."""
@@ -278,7 +329,7 @@ class Design:
             raise InputError(f"The term {listing(clash)} has the name of a parameter. Rename its column.")
 
     def standardise(self, x: Array) -> Array:
-        return (x - self.centre) / self.scale
+        return self.whitening((x - self.centre) / self.scale)
 
     def _used(self, table: pd.DataFrame) -> pd.DataFrame:
         table = complete_rows(table, self.columns)
@@ -292,11 +343,11 @@ class Design:
         return used.astype({name: float for name in self._calculated if used[name].dtype.kind in "iu"})
 
     def _finite(self, frame: pd.DataFrame, table: pd.DataFrame) -> Array:
-        for name, dtype in zip(self.names, frame.dtypes, strict=True):
+        for name, dtype in zip(self._all_names, frame.dtypes, strict=True):
             if dtype.kind in "Mm":
                 raise InputError(f"The term {name!r} holds dates. Turn them into numbers, such as years.")
         x = frame.to_numpy(dtype=float).reshape(len(table), -1) if frame.shape[1] else np.empty((len(table), 0))
-        for name, column in zip(self.names, x.T, strict=True):
+        for name, column in zip(self._all_names, x.T, strict=True):
             reject_rows(table, ~np.isfinite(column), f"The term {name!r} is not finite", _LOG_ADVICE)
         return x
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-CURRENT = 2
+CURRENT = 3
 KEY = "input_rules"
 """Among a model's frozen values, if its rules are not the current ones."""
 
@@ -14,6 +14,11 @@ _RULES = ContextVar("input_rules", default=CURRENT)
 def first_rules() -> bool:
     """Whether a fit of format 1 is being rebuilt. What it read must be read again, even where that was a misreading."""
     return _RULES.get() == 1
+
+
+def earlier_rules() -> bool:
+    """The same for a fit of format 1 or 2."""
+    return _RULES.get() <= 2
 
 
 @contextmanager

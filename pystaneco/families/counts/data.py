@@ -1,6 +1,6 @@
 """A count model's checked input. A part is a response's own count, or the count that all of them share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -134,6 +134,7 @@ def read_count_data(
     shared_zero: bool,
     missing: str,
     freeze: Freeze,
+    apart: Container[str],
     keys: Sequence[str] = (),
     random: str | Sequence[str] | None = (),
     shared_formula: str | None = None,
@@ -165,9 +166,11 @@ def read_count_data(
         raise InputError("zero= needs an intercept or a term. For no zero inflation, pass zero=None.")
     parts = own + [SHARED] * shared
     inflated = [] if zero is None else parts if shared_zero else own
-    count = count_text.fit("count", own if shared_formula else parts, table, order, periods, freeze)
-    logit = zero_text.fit("zero", inflated, table, order, periods, lambda name, make: freeze(f"zero {name}", make))
-    design = Design(shared_text.text, table.iloc[order]) if shared_formula else None
+    count = count_text.fit("count", own if shared_formula else parts, table, order, periods, freeze, apart)
+    logit = zero_text.fit(
+        "zero", inflated, table, order, periods, lambda name, make: freeze(f"zero {name}", make), apart
+    )
+    design = Design(shared_text.text, table.iloc[order], apart) if shared_formula else None
     return CountData(table, responses, exposure, order, count, logit, shared, design, own, parts)
 
 

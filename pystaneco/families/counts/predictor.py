@@ -1,6 +1,6 @@
 """One formula of a count model, for the log rate or for the logit of a zero: terms, smooths and random effects."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,7 +86,14 @@ class PredictorText:
         return [*term_columns(self.text, self.functions), *(name for each in self.effects for name in each.columns)]
 
     def fit(
-        self, kind: str, parts: list[str], table: pd.DataFrame, order: Array, periods: Array, freeze: Freeze
+        self,
+        kind: str,
+        parts: list[str],
+        table: pd.DataFrame,
+        order: Array,
+        periods: Array,
+        freeze: Freeze,
+        apart: Container[str],
     ) -> Predictor:
-        terms = Terms(self.text, self.functions, table.iloc[order], periods, freeze)
+        terms = Terms(self.text, self.functions, table.iloc[order], periods, freeze, apart)
         return Predictor(kind, parts, terms, term_columns(self.text, self.functions), Groups(self.effects, table))

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pystaneco.arrays import Array
-from pystaneco.core.priors import Prior, draw_coefficients, draw_prior, normal, standardised_priors
+from pystaneco.core.coefficients import coefficient_priors, draw_coefficients, standardised_priors
+from pystaneco.core.priors import Prior, draw_prior
 from pystaneco.errors import InputError
 from pystaneco.families.counts.data import SHARED, CountData, Rows, read_log_exposure
 from pystaneco.families.counts.penalised import Penalised, Priors, Slots, slots_for, stan_priors
-from pystaneco.inputs.formulas import Design
 
 WORKING = ("beta", "gamma", "smooth_raw", "zero_smooth_raw", "random_raw", "zero_random_raw", "log_likelihood")
 MANY_GROUPS = 100
@@ -62,9 +62,9 @@ class CountProgram(ABC):
         levels = np.log(np.nansum(data.counts, axis=0) / (exposure @ ~np.isnan(data.counts)))
         for part, level in zip(data.parts, [*levels, levels.min() - 1], strict=False):
             prefix = f"count({part}):"
-            priors |= _coefficient_priors(data.designs[prefix], prefix, level, 2.5, self._slope_sd)
+            priors |= coefficient_priors(data.designs[prefix], level, self._slope_sd, prefix, level_sd=2.5)
         for part in data.inflated:
-            priors |= _coefficient_priors(data.logit.terms.design, f"zero({part}):", 0, 1.5, 1.5)
+            priors |= coefficient_priors(data.logit.terms.design, 0, 1.5, f"zero({part}):")
         return priors | {label: prior for each in self._penalised for label, prior in each.default_priors().items()}
 
     def stan_priors(self, priors: Priors, variable: str, *shape: int) -> Array:
@@ -171,16 +171,3 @@ def _penalised(data: CountData, overdispersed: bool) -> list[Penalised]:
         Penalised(data.count, *data.count.levels(fitted), of_rates, 0.7),
         Penalised(data.logit, *data.logit.levels(fitted), of_logits, 1),
     ]
-
-
-def _coefficient_priors(design: Design, prefix: str, level: float, step: float, slope: float) -> dict[str, Prior]:
-    """`step` is the scale of the intercept and of indicators, and `slope` that of a column's standard deviation."""
-    indicator = np.isin(design.x, (0, 1)).all(axis=0)
-    is_level = [name == "Intercept" for name in design.names]
-    if not design.has_intercept:  # the levels of a factor may stand in for it
-        whole: list[int] = next(
-            (columns for columns in design.terms.values() if np.all(design.x[:, columns].sum(1) == 1)), []
-        )
-        is_level = [column in whole for column in range(len(design.names))]
-    sds = np.where(indicator, step, slope / design.scale)
-    return {prefix + name: normal(level * is_level[c], sds[c]) for c, name in enumerate(design.names)}

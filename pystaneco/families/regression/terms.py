@@ -5,7 +5,7 @@
 
 import ast
 import re
-from collections.abc import Callable
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +15,10 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.core.summaries import summarise_draws
 from pystaneco.errors import InputError
+from pystaneco.geometry.places import Freeze
 from pystaneco.geometry.splines import ThinPlate
 from pystaneco.inputs.checks import choice, listing, numbers, whole_number
-from pystaneco.inputs.formulas import Design, Response, factor_text, formula_columns, parse_terms, term_text
-
-Freeze = Callable[[str, Callable[[], Any]], Any]
+from pystaneco.inputs.formulas import EVERY_TERM, Design, Response, factor_text, formula_columns, parse_terms, term_text
 
 DEFAULT_KNOTS = 10
 _OPTIONS = {"s": ("knots",), "regimes": ("count", "cuts")}
@@ -146,7 +145,13 @@ class Terms:
     """The `design` of the ordinary terms, the smooths' straight lines and the regimes' slopes; and the `smooths`."""
 
     def __init__(
-        self, text: str, functions: tuple[str, ...], table: pd.DataFrame, periods: Array, freeze: Freeze
+        self,
+        text: str,
+        functions: tuple[str, ...],
+        table: pd.DataFrame,
+        periods: Array,
+        freeze: Freeze,
+        apart: Container[str] = EVERY_TERM,
     ) -> None:
         ordinary, specials = split_terms(text, functions)
         self.smooths = [Smooth(term, table, freeze) for term in specials if term.function == "s"]
@@ -156,7 +161,7 @@ class Terms:
         self.regimes = Regimes(thresholds[0], table, periods, freeze) if thresholds else None
         lines = [smooth.term.variable.text for smooth in self.smooths]
         slopes = [f"`{name}`" for name in self.regimes.names] if self.regimes else []
-        self.design = Design(" + ".join(["0", *ordinary, *lines, *slopes]), self._completed(table))
+        self.design = Design(" + ".join(["0", *ordinary, *lines, *slopes]), self._completed(table), apart)
         if not self.design.names:
             raise InputError("The formula needs an intercept or at least one term.")
         sizes = [len(smooth.spline.spread) for smooth in self.smooths]

@@ -1,5 +1,6 @@
 """The checked survey, and rows as the Stan program reads them."""
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,7 +44,15 @@ class Rows:
 class Survey:
     """The metrics, terms and sites, and which parameters they leave free."""
 
-    def __init__(self, table: pd.DataFrame, metrics: list[Metric], shared: bool, terms: str, process: Process) -> None:
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        metrics: list[Metric],
+        shared: bool,
+        terms: str,
+        process: Process,
+        apart: Container[str],
+    ) -> None:
         self.metrics, self.process = metrics, process
         self.names = [metric.name for metric in metrics]
         self.values = np.column_stack([metric.observed(table) for metric in metrics])
@@ -53,8 +62,10 @@ class Survey:
         self.unit = np.where(self.ordinal, 1, np.nanstd(self.values, axis=0))
         self.last_threshold = np.array([metric.thresholds.stop for metric in metrics])
         self.boundaries, self.gaps_below = threshold_labels(metrics, shared), gaps_below(metrics)
-        self.design = Design(f"{terms} + 1", table)  # the metrics' intercepts stand in for this one
-        self.terms, self.term_sd = self.design.names[1:], self.design.scale[1:]
+        self.design = Design(f"{terms} + 1", table, apart)  # the metrics' intercepts stand in for this one
+        self.terms, self.term_sd = self.design.names[1:], self.design.units[1:]
+        self.to_user = self.design.to_user[1:, 1:] * self.term_sd
+        """Turns Stan's `beta` into the coefficients of the terms as they are written."""
         self.sketch = Sketch(metrics, self.values)
         self._check_identified()
 

@@ -81,7 +81,9 @@ class ConditionIndex(Model["ConditionIndexFit"]):
         self._coordinates = self._freeze("coordinates", lambda: Coordinates.of(self.data, coords, lonlat))
         neighbours = None if neighbours is None else whole_number(neighbours, "neighbours")
         process = Process(self._row_positions(), neighbours)
-        self._survey = Survey(self.data, lay_out(responses, scales, shared), shared, terms, process)
+        self._survey = Survey(
+            self.data, lay_out(responses, scales, shared), shared, terms, process, self._terms_apart(priors, stan_file)
+        )
         self._warm = len(process.points) <= MAX_DENSE_SITES
         draws, accept = (1500, 0.95) if len(process.points) <= FEW_SITES else (500, 0.8)
         self._nuts_defaults = {"draws": draws, "warmup": 80 if self._warm else None, "target_accept": accept}
@@ -101,7 +103,8 @@ class ConditionIndex(Model["ConditionIndexFit"]):
         return np.pad(points, [(0, 0), (0, 2 - points.shape[1])])
 
     def _rows(self, table: pd.DataFrame, values: Array | None = None) -> Rows:
-        x = (self._survey.design.matrix(table) - self._survey.design.centre)[:, 1:]
+        design = self._survey.design
+        x = design.standardise(design.matrix(table))[:, 1:] * self._survey.term_sd
         values = np.full((len(table), len(self._survey.names)), np.nan) if values is None else values
         return Rows(x, self._positions(table), values, self._extra.read(table))
 

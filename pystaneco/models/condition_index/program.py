@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pystaneco.arrays import Array
+from pystaneco.core.coefficients import coefficient_priors, draw_coefficients, standardised_priors
 from pystaneco.core.priors import Prior, draw_prior, normal, stan_prior
 from pystaneco.core.summaries import labelled
 from pystaneco.errors import InputError
@@ -20,7 +21,8 @@ _KINDS = ("intercept", "loading", "variance")
 
 def default_priors(survey: Survey) -> dict[str, Prior]:
     unit, first = survey.unit, survey.unit[0]
-    priors = {term: normal(0, 2.5 * first / sd) for term, sd in zip(survey.terms, survey.term_sd, strict=True)}
+    priors = coefficient_priors(survey.design, 0, 2.5 * first)
+    del priors["Intercept"]
     priors["sill"] = Prior("lognormal", (np.log(first**2), 1.5))
     priors["effective_range"] = Prior("lognormal", (np.log(survey.process.extent / 5), 1.25))
     for label, j in survey.labels("intercept").items():
@@ -40,13 +42,18 @@ def published_priors(survey: Survey) -> dict[str, Prior]:
     return priors | {"effective_range": Prior("inv_gamma", (2, 60))}
 
 
+def _with_intercept(priors: Mapping[str, Prior]) -> dict[str, Prior]:
+    """The design has an intercept, which the model leaves out."""
+    return {**priors, "Intercept": normal(0, 1)}
+
+
 def row_data(survey: Survey, rows: Rows) -> dict[str, Any]:
     return {"N": len(rows), "X": rows.x} | observations(survey.metrics, rows.values) | rows.extra
 
 
 def stan_data(survey: Survey, rows: Rows, priors: Mapping[str, Prior]) -> dict[str, Any]:
     site, visits = survey.process.site, np.bincount(survey.process.site)
-    beta = np.array([priors[term].arguments for term in survey.terms]).reshape(-1, 2).T
+    beta = np.array(standardised_priors(_with_intercept(priors), survey.design))[:, 1:] / survey.term_sd
     return {
         **row_data(survey, rows),
         **survey.process.stan_data(),
@@ -82,6 +89,8 @@ def initial_values(survey: Survey) -> dict[str, Any]:
 
 def draw_from_priors(survey: Survey, priors: Mapping[str, Prior], rng: np.random.Generator) -> dict[str, Any]:
     values = {label: float(draw_prior(prior, rng)) for label, prior in priors.items() if label != "threshold_gap"}
+    drawn = draw_coefficients(_with_intercept(priors), survey.design, rng)
+    values |= {term: drawn[term] for term in survey.terms}
     if "threshold_gap" in priors:
         threshold = survey.gaps_below @ draw_prior(priors["threshold_gap"], rng, survey.gaps_below.shape[1])
         values |= {label: float(threshold[t]) for label, t in survey.labels("threshold").items()}
@@ -123,7 +132,10 @@ def sampler_units(survey: Survey, draws: Mapping[str, Array]) -> dict[str, Array
     soft = 10 * (noise / survey.unit) ** 2
     free_variance = np.where(survey.ordinal, 2 * np.log(noise), soft + np.log(-np.expm1(-soft)))
     return {
-        "unit_beta": draws.get("beta", np.empty((count, 0))) * survey.term_sd / size[:, :1],
+        "unit_beta": draws.get("beta", np.empty((count, 0)))
+        @ np.linalg.inv(survey.to_user).T
+        * survey.term_sd
+        / size[:, :1],
         "unit_sill": draws["sill"] / size[:, 0] ** 2,
         "level": level,
         "slope": slope[:, 1:],

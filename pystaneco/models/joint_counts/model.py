@@ -209,8 +209,9 @@ class JointCounts(CountModel[JointCountsFit]):
         choice(dependence, ("lognormal", "shared", "factors", None), "dependence")
         negative_binomial = choice(family, ("poisson", "negative_binomial"), "family") != "poisson"
         table, common = as_table(data), dependence == "shared"
+        apart = self._terms_apart(priors, stan_file)
         self._input = read_count_data(
-            formula, table, zero, exposure, common, shared_zero, missing, self._freeze, (), random, shared
+            formula, table, zero, exposure, common, shared_zero, missing, self._freeze, apart, (), random, shared
         )
         if dependence == "lognormal" and negative_binomial and len(self._input.names) > 1:
             raise InputError(

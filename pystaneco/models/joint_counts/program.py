@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pystaneco.arrays import Array
-from pystaneco.core.priors import Prior, normal, standardised_priors
+from pystaneco.core.coefficients import standardised_priors
+from pystaneco.core.priors import Prior, normal
 from pystaneco.errors import InputError
 from pystaneco.families.counts.data import SHARED, CountData, Rows
 from pystaneco.families.counts.noise import normal_rule

@@ -1,6 +1,6 @@
 """A monitoring network's samples and sites, checked and put on a time grid."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -187,7 +187,11 @@ class Network:
 
 
 def read_network(
-    given: Mapping[str, Any], form: Form, missing: str, freeze: Callable[[str, Callable[[], Any]], Any]
+    given: Mapping[str, Any],
+    form: Form,
+    missing: str,
+    freeze: Callable[[str, Callable[[], Any]], Any],
+    apart: Container[str],
 ) -> Network:
     """`given` holds the model's arguments."""
     site, uses, spatial, coupling = given["site"], given["land_uses"], given["spatial"], given["coupling"]
@@ -224,7 +228,7 @@ def read_network(
     if len(np.unique(row_site[seen])) < 2:
         raise InputError(f"A mixture needs values of {response.name!r} at two or more sites.")
     grid = freeze("grid", lambda: _grid(years[seen], row_site[seen], clock.dated, given, form))
-    covariates = Covariates.of(terms, samples[seen], row_site[seen], len(sites))
+    covariates = Covariates.of(terms, samples[seen], row_site[seen], len(sites), apart)
     places, rows = (sites, site, uses, plane, catchments, edges), (row_site, grid.steps(years), values)
     network = Network(response, samples, *places, clock, grid, covariates, *rows, spatial, coupling, form)
     _check_series(network)

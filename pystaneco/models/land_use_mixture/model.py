@@ -73,6 +73,7 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
         missing: "drop" drops samples that lack a site, time or covariate, and sites that lack shares or a place.
     """
 
+    _published_by_term = False
     _programs = ("land_use_mixture",)
     _methods = ("nuts", "laplace", "em")
     _folds = ("spatial", "future", "random")
@@ -116,7 +117,7 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
         rebuilt = hasattr(self, "_frozen")
         edited = stan_file if isinstance(stan_file, Program | None) else Program.read(stan_file)
         form = Form.of(given, released := edited is not None and not has_outputs(edited))
-        self._network = network = read_network(given, form, missing, self._freeze)
+        self._network = network = read_network(given, form, missing, self._freeze, self._terms_apart(priors, edited))
         network.refuse_short_series(some_allowed=rebuilt)
         if released:
             form.refuse_for_a_released_program(bool(network.covariates.names), bool(network.row_side.any()))
@@ -290,7 +291,7 @@ class LandUseMixtureFit(Fit[LandUseMixture]):
         singles = [] if self.method == "em" else program.single_labels(network)
         return {
             **labelled(network.baseline_labels, draws["baseline"]),
-            **(labelled(slopes.names, draws["beta"] / slopes.scale) if slopes.names else {}),
+            **(labelled(slopes.names, draws["beta"] @ slopes.to_user.T) if slopes.names else {}),
             **labelled(EFFECT_LABELS, draws["effect_variance"]),
             **(labelled(network.departure_labels, draws["departure_variance"]) if departs else {}),
             **(labelled(network.common_labels, draws["common_variance"]) if departs else {}),

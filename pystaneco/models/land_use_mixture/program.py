@@ -64,7 +64,10 @@ def default_priors(network: Network) -> dict[str, Prior]:
     departures += [Prior("exponential", (5 * scale / within**2,)) for scale in network.departure_scale[2:]]
     return {
         **dict.fromkeys(network.baseline_labels, normal(means.mean(), 2 * total)),
-        **{name: normal(0, 2 * total / sd) for name, sd in zip(covariates.names, covariates.scale, strict=True)},
+        **{
+            name: normal(0, 2 * total / sd)
+            for name, sd in zip(covariates.names, covariates.scale / covariates.inflation, strict=True)
+        },
         **dict(zip([*EFFECT_LABELS, *network.departure_labels], effects + departures, strict=True)),
         **dict.fromkeys(network.common_labels, _of_curves(within)),
         **{label: singles[label] for label in ("noise_variance", *single_labels(network))},

@@ -46,7 +46,7 @@ def stan_variables(
         values["date_effect"] = draw_noise(0 * steps, steps, values["autocorrelation"][None], rng)[0]
     return values | {
         "baseline": read(*network.baseline_labels, signed=True),
-        "beta": read(*network.covariates.names, signed=True) * network.covariates.scale,
+        "beta": np.linalg.solve(network.covariates.to_user, read(*network.covariates.names, signed=True)),
         "effect_variance": read(*EFFECT_LABELS),
         "departure_variance": read(*network.departure_labels),
         "noise_variance": read(*network.noise_labels),

@@ -1,6 +1,6 @@
 """A survey, checked: sites in cells, the cells' covariates and land use, and their neighbours."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -101,7 +101,9 @@ class Survey:
         return {name: values[first] for name, values in rows.items()}, position.ravel()
 
 
-def read_survey(given: Mapping[str, Any], missing: str, freeze: Callable[[str, Callable[[], Any]], Any]) -> Survey:
+def read_survey(
+    given: Mapping[str, Any], missing: str, freeze: Callable[[str, Callable[[], Any]], Any], apart: Container[str]
+) -> Survey:
     """`given` holds the model's arguments."""
     cell, levels, available, coords = given["cell"], given["levels"], given["available"], given["coords"]
     neighbours, block = given["graph"], given["block"]
@@ -133,7 +135,7 @@ def read_survey(given: Mapping[str, Any], missing: str, freeze: Callable[[str, C
         "region", lambda: Region.of(cells, labels, coordinates, neighbours).merged(blocks(cells, coordinates, block))
     )
     order = np.lexsort([pd.factorize(labels, sort=True)[0], region.node])
-    design = Design(terms, cells.iloc[order])
+    design = Design(terms, cells.iloc[order], apart)
     return _checked(Survey(sites, cells, labels, scale, design, available, neighbours, coordinates, region, order))
 
 

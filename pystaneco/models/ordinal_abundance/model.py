@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
+from pystaneco.core.coefficients import columnwise_priors, draw_coefficients
 from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import Model
 from pystaneco.core.outputs import Outputs, has_outputs
-from pystaneco.core.priors import Prior, Priors, coefficient_priors, draw_coefficients, draw_prior
+from pystaneco.core.priors import Prior, Priors, draw_prior
 from pystaneco.core.run import Run, require_draw_memory, run_laplace, run_nuts
 from pystaneco.core.summaries import COLUMNS, labelled, summarise_classes, summarise_draws
 from pystaneco.engine.base import Engine, Options, Values
@@ -95,7 +96,7 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
             "block": block if isinstance(block, str | None) else whole_number(block, "block"),
             "lonlat": lonlat,
         }
-        survey = read_survey(given, missing, self._freeze)
+        survey = read_survey(given, missing, self._freeze, self._terms_apart(priors, stan_file))
         self.data, checked = survey.sites, {"levels": list(survey.scale.levels), "graph": survey.neighbours}
         self._arguments = given | checked | {"sites": survey.sites, "cells": survey.cells}
         self._survey, self._global_count = survey, program.global_count(survey, self._variance)
@@ -121,7 +122,7 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
     def _published_priors(self) -> dict[str, Prior]:
         """Variance 100 for standardised coefficients, and a nearly flat prior on the cuts."""
         flat = {"cut_gap": Prior("exponential", (0.01,))} if self._survey.cut_labels else {}
-        return coefficient_priors(self._survey.design, 0, 10) | flat
+        return columnwise_priors(self._survey.design, 10) | flat
 
     def _stan_data(self) -> dict[str, Any]:
         return program.stan_data(self._survey, self._variance, self.priors, self._extra)

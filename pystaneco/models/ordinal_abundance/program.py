@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from pystaneco.arrays import Array
+from pystaneco.core.coefficients import coefficient_priors, standardised_priors
 from pystaneco.core.extra_data import ExtraData
-from pystaneco.core.priors import Prior, Priors, coefficient_priors, normal, stan_prior, standardised_priors
+from pystaneco.core.priors import Prior, Priors, stan_prior
 from pystaneco.models.ordinal_abundance.data import Survey
 from pystaneco.models.ordinal_abundance.field import Lattice
 from pystaneco.models.ordinal_abundance.whitening import plain_coordinates
@@ -31,9 +32,7 @@ def global_count(survey: Survey, variance: float | None) -> int:
 
 def default_priors(survey: Survey, variance: float | None, released: bool) -> dict[str, Prior]:
     """The field's typical sd is exponential, with a 1% chance of over 3. What is `released` keeps its prior."""
-    priors = coefficient_priors(survey.design, 0, 2.5)
-    if survey.design.has_intercept:
-        priors["Intercept"] = normal(0, 5)
+    priors = coefficient_priors(survey.design, 0, 2.5, level_sd=5)
     if survey.cut_labels:
         priors["cut_gap"] = Prior("gamma", (2, 1.5))
     if variance is None and released:
@@ -60,7 +59,7 @@ def separating_terms(survey: Survey, priors: Mapping[str, Prior], beta: Array) -
     if not len(absent):
         return []
     apart = (absent.max(axis=0) <= present.min(axis=0)) | (present.max(axis=0) <= absent.min(axis=0))
-    apart |= np.abs(beta * design.scale - mean) > np.maximum(2 * sd, 5)
+    apart |= np.abs(np.linalg.solve(design.to_user, beta) - mean) > np.maximum(2 * sd, 5)
     return [name for name, split in zip(design.names, apart, strict=True) if split and name != "Intercept"]
 
 

@@ -51,7 +51,8 @@ class SpaceTimeCountsFit(CountFit["SpaceTimeCounts"]):
         column = design.names.index(choice(term, design.names, "term"))
         coefficients, points = self._draws("count_coefficient")[:, part], boxes.read(table)
         mean = coefficients[:, column] + (term == "Intercept") * coefficients @ design.centre
-        departures = self._draws("surface_coefficient")[:, part, :, column] / design.scale[column]
+        weights = design.to_user[column] + (term == "Intercept") * design.centre @ design.to_user
+        departures = self._draws("surface_coefficient")[:, part] @ weights
         summaries = [
             summarise_draws(mean[:, None] + departures @ boxes.spline.basis(points[batch]).T, level)
             for batch in chunks(len(points), len(mean))
@@ -152,8 +153,9 @@ class SpaceTimeCounts(CountModel[SpaceTimeCountsFit]):
         columns = coordinate_columns(table, coords)
         shared = choice(dependence, ("shared", None), "dependence") == "shared"
         negative_binomial = choice(family, ("poisson", "negative_binomial"), "family") != "poisson"
+        apart = self._terms_apart(priors, stan_file)
         self._input = read_count_data(
-            formula, table, zero, exposure, shared, shared_zero, missing, self._freeze, [*columns, time], random
+            formula, table, zero, exposure, shared, shared_zero, missing, self._freeze, apart, [*columns, time], random
         )
         self.data = self._input.table
         self._coordinates = self._freeze("coordinates", lambda: Coordinates.of(self.data, coords, lonlat))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pystaneco.arrays import Array
+from pystaneco.core.coefficients import coefficient_priors, standardised_priors
 from pystaneco.core.priors import Prior, normal
 from pystaneco.families.counts.data import CountData, Rows
 from pystaneco.families.counts.penalised import Priors, Slots, slots_for, weights_of
@@ -44,11 +45,9 @@ class SpaceTimeProgram(CountProgram):
 
     def default_priors(self) -> dict[str, Prior]:
         design = self.data.terms.design
-        surfaces = {
-            f"surface({part}):{term}": normal(0, 2 if term == "Intercept" else 0.3 / scale)
-            for part in self.data.parts
-            for term, scale in zip(design.names, design.scale, strict=True)
-        }
+        surfaces: dict[str, Prior] = {}
+        for part in self.data.parts:
+            surfaces |= coefficient_priors(design, 0, 0.3, f"surface({part}):", level_sd=2)
         shapes = dict.fromkeys(self.labels_of("shape"), Prior("lognormal", (0, 2)))
         return super().default_priors() | surfaces | dict.fromkeys(self._noise_slots, Prior("gamma", (2, 2))) | shapes
 
@@ -66,9 +65,7 @@ class SpaceTimeProgram(CountProgram):
     def _surface_sds(self, priors: Priors) -> Array:
         """The prior root mean square of each surface about its mean, (part, standardised term)."""
         design = self.data.terms.design
-        return design.scale * [
-            [priors[f"surface({p}):{t}"].arguments[1] for t in design.names] for p in self.data.parts
-        ]
+        return np.array([standardised_priors(priors, design, f"surface({part}):")[1] for part in self.data.parts])
 
     def row_data(self, rows: Rows) -> dict[str, Any]:
         """Each row is a box of its own, in one period."""

@@ -1,5 +1,6 @@
 """The checked survey, and rows as the Stan program reads them."""
 
+from collections.abc import Container
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -160,6 +161,7 @@ def read_survey(
     table: pd.DataFrame,
     missing: str,
     freeze: Freeze,
+    apart: Container[str],
     *,
     formula: str,
     coords: Coords,
@@ -222,7 +224,7 @@ def read_survey(
     elif has_field:
         assert coordinates is not None
         places = OnMesh(table, coordinates, mesh, spatial + (len(set(times.steps(table))) if times else 0), freeze)
-    terms, groups = Terms(text, ("s",), table, np.zeros(len(table)), freeze), Groups(effects, table)
+    terms, groups = Terms(text, ("s",), table, np.zeros(len(table)), freeze, apart), Groups(effects, table)
     over_time = None if time is None else over_time or "independent"
     survey = Survey(
         table, kind, responses[0], trials, exposure, terms, groups, coordinates, places, bool(spatial), times, over_time

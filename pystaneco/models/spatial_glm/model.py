@@ -64,6 +64,7 @@ class SpatialGLM(Model["SpatialGLMFit"]):
     """
 
     _programs = ("spatial_glm",)
+    _published_by_term = False
     _working = ("beta", "log_effects_prior", "log_likelihood")
 
     def __init__(
@@ -107,7 +108,9 @@ class SpatialGLM(Model["SpatialGLMFit"]):
             "snap": snap,
             "lonlat": lonlat,
         }
-        self._survey = read_survey(as_table(data), missing, self._freeze, **options)
+        self._survey = read_survey(
+            as_table(data), missing, self._freeze, self._terms_apart(priors, stan_file), **options
+        )
         self.data = self._survey.table
         self._arguments = options | {"data": self.data}
         self._survey.terms.design.refuse_names(each.label for each in program.hyperparameters(self._survey))

@@ -6,17 +6,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import null_space
 
 from pystaneco.arrays import Array
-from pystaneco.core.priors import (
-    Prior,
-    coefficient_priors,
-    draw_coefficients,
-    draw_prior,
-    normal,
-    stan_prior,
-    standardised_priors,
-)
+from pystaneco.core.coefficients import coefficient_priors, draw_coefficients, standardised_priors, widened
+from pystaneco.core.priors import Prior, draw_prior, normal, stan_prior
 from pystaneco.core.summaries import labelled
 from pystaneco.errors import InputError
 from pystaneco.models.spatial_glm.data import OVER_TIME, Rows, Survey
@@ -95,18 +89,13 @@ def default_priors(survey: Survey) -> dict[str, Prior]:
     design, priors = survey.terms.design, dict[str, Prior]()
     for prefix, sketch in zip(survey.family.parts, survey.sketches, strict=True):
         priors |= coefficient_priors(design, sketch.centre, 2.5 * sketch.unit, prefix)
-        if not design.has_intercept:  # the levels of a factor may stand in for it
-            level = np.linalg.lstsq(design.x, np.ones(len(design.x)))[0]
-            for name, share in zip(design.names, level, strict=True):
-                if np.isclose(share, 1):
-                    priors[prefix + name] = normal(sketch.centre, priors[prefix + name].arguments[1])
     return priors | {each.prior_name: each.prior for each in hyperparameters(survey)}
 
 
 def flat_priors(survey: Survey) -> dict[str, Prior]:
     """Ten times as wide for coefficients and standard deviations, to come near maximum likelihood."""
     priors = default_priors(survey)
-    wide = {name: normal(p.arguments[0], 10 * p.arguments[1]) for name, p in priors.items() if p.family == "normal"}
+    wide = {name: widened(p, 10) for name, p in priors.items() if p.family == "normal"}
     return wide | {n: Prior(p.family, (p.arguments[0] / 10,)) for n, p in priors.items() if p.family == "exponential"}
 
 
@@ -142,6 +131,7 @@ def stan_data(survey: Survey, rows: Rows, priors: Mapping[str, Prior], scales: d
     by_variable = _by_variable(
         survey, {each.label: stan_prior(priors[each.prior_name]) for each in hyperparameters(survey)}
     )
+    uncaught = uncaught_contrasts(survey)
     return {
         **stan_rows(survey, rows),
         **survey.terms.stan_smooths(),
@@ -168,9 +158,30 @@ def stan_data(survey: Survey, rows: Rows, priors: Mapping[str, Prior], scales: d
         "T": len(survey.periods),
         "prior_mean": np.array(means),
         "prior_sd": np.array(sds),
+        "U": len(uncaught),
+        "uncaught": uncaught,
         "has_shape": int("shape" in family.parameters),
         "has_dispersion": int("dispersion" in family.parameters),
     }
+
+
+def uncaught_contrasts(survey: Survey) -> Array:
+    """For a delta family: the amount's predictor where no catch tells of it, less its mean over the catches.
+
+    A year with no catch is such a place. There is a contrast (contrast, column) for each direction that the catches
+    leave free. Stan gives each a standard normal prior, since the wide default would make a huge expected amount.
+    """
+    rows, whitening = survey.fitted[survey.observed], survey.terms.design.whitening
+    free = ~whitening.apart | (np.arange(len(whitening.apart)) == whitening.constant)
+    if len(survey.family.parts) == 1 or not free.any():
+        return np.zeros((0, len(free)))
+    caught = rows.x[rows.y > 0]
+    patterns = rows.x[:, free] @ null_space(np.linalg.qr(caught[:, free], mode="r"), rcond=1e-8)
+    affected = np.abs(patterns).sum(axis=1) > 1e-6
+    if not affected.any():
+        return np.zeros((0, len(free)))
+    weights = np.linalg.qr(patterns[affected])[0] * np.sqrt(patterns.shape[1] / affected.sum())
+    return weights.T @ (rows.x[affected] - caught.mean(axis=0))
 
 
 def stan_rows(survey: Survey, rows: Rows) -> dict[str, Any]:

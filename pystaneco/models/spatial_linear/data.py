@@ -1,6 +1,6 @@
 """The checked survey: its rows, their design and places, and which covariance parameters it has."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -21,7 +21,7 @@ from pystaneco.geometry.nearest import require_small_blocks
 from pystaneco.inputs.censoring import CensoredResponse
 from pystaneco.inputs.checks import choice, complete_rows, listing, reject_rows, warn_of_misspelling
 from pystaneco.inputs.coordinates import Coordinates, warn_if_far
-from pystaneco.inputs.formulas import Design, Response, check_rank, formula_columns
+from pystaneco.inputs.formulas import EVERY_TERM, Design, Response, check_rank, formula_columns
 from pystaneco.models.spatial_linear import censored
 from pystaneco.models.spatial_linear.areas import Areas
 from pystaneco.models.spatial_linear.covariances import ON_A_LINE, SHAPES
@@ -51,6 +51,7 @@ class Survey:
     has_nugget: bool
     areas: Areas | None
     freeze: Callable[[str, Callable[[], Any]], Any]
+    apart: Container[str] = EVERY_TERM
     extra: ExtraData = field(default_factory=ExtraData)
 
     @cached_property
@@ -97,7 +98,7 @@ class Survey:
     def smoothed(self) -> Terms | None:
         """The terms, if any is a smooth."""
         special = split_terms(self.terms, ("s",))[1]
-        return Terms(self.terms, ("s",), self.fitted, self.rows, self.freeze) if special else None
+        return Terms(self.terms, ("s",), self.fitted, self.rows, self.freeze, self.apart) if special else None
 
     @property
     def smooths(self) -> list[Smooth]:
@@ -105,7 +106,7 @@ class Survey:
 
     @cached_property
     def design(self) -> Design:
-        design = self.smoothed.design if self.smoothed else Design(self.terms, self.fitted)
+        design = self.smoothed.design if self.smoothed else Design(self.terms, self.fitted, self.apart)
         if not design.names:
             raise InputError("The formula needs an intercept or at least one term.")
         return design

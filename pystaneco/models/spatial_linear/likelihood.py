@@ -57,7 +57,7 @@ def at_clean_peak(survey: Survey, mode: Mode, constrain: Constrain, method: str,
 
 def _as_run(survey: Survey, mode: Mode, method: str, values: Mapping[str, Array], errors: Mapping[str, Array]) -> Run:
     # Stan saw standardised columns, whose determinant enters the restricted likelihood.
-    rescaling = np.log(survey.design.scale).sum() if method == "reml" else 0
+    rescaling = -np.linalg.slogdet(survey.design.to_user)[1] if method == "reml" else 0
     notes = {
         "minus2loglik": -2 * (mode.log_density - rescaling),
         "errors": {name: error[0] for name, error in errors.items()},

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
+from pystaneco.core.coefficients import draw_coefficients, standardised_priors, widened
 from pystaneco.core.model import Model
 from pystaneco.core.outputs import Outputs
-from pystaneco.core.priors import Prior, Priors, draw_coefficients, normal, standardised_priors
+from pystaneco.core.priors import Prior, Priors
 from pystaneco.core.run import Run
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import open_engine
@@ -59,6 +60,7 @@ class SpatialLinear(Model["SpatialLinearFit"]):
         missing: "drop" drops rows that lack a covariate, coordinate or group; by default they are an error.
     """
 
+    _published_by_term = False
     _programs = ("spatial_linear", "spatial_areal", "spatial_censored")
     _methods = ("nuts", "laplace", "reml", "ml")
     _warm_iterations = 70  # with so few parameters the step size settles quickly
@@ -133,7 +135,8 @@ class SpatialLinear(Model["SpatialLinearFit"]):
             fixed = fixed | {"nugget": 0}
         noisy = bool(not areas or nugget or "nugget" in fixed)
         covariances = kind, bool(anisotropy), effects, partitions, neighbours, fixed, noisy
-        self._survey = Survey(self.data, response, terms, self._coordinates, *covariances, areas, self._freeze)
+        apart = self._terms_apart(priors, stan_file)
+        self._survey = Survey(self.data, response, terms, self._coordinates, *covariances, areas, self._freeze, apart)
         super().__init__(priors, stan_file, extra_data)
         if self._extra.columns():
             if areas:
@@ -181,7 +184,7 @@ class SpatialLinear(Model["SpatialLinearFit"]):
     def _published_priors(self) -> dict[str, Prior]:
         """The source uses REML, which has a flat prior on the coefficients."""
         defaults = self._default_priors()
-        return {name: normal(0, 1e6 * sum(map(abs, defaults[name].arguments))) for name in self._survey.design.names}
+        return {name: widened(defaults[name], 1e6) for name in self._survey.design.names}
 
     def _stan_data(self) -> dict[str, Any]:
         return program.stan_data(self._survey, self.priors)

@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.special import logit
 
 from pystaneco.arrays import Array
-from pystaneco.core.priors import Prior, coefficient_priors, draw_prior, normal, stan_prior, standardised_priors
+from pystaneco.core.coefficients import coefficient_priors, standardised_priors
+from pystaneco.core.priors import Prior, draw_prior, normal, stan_prior
 from pystaneco.engine.base import Engine, Values
 from pystaneco.errors import InputError
 from pystaneco.geometry.correlation import extent
@@ -44,7 +45,7 @@ def needed_data(survey: Survey) -> dict[str, str]:
 
 def default_priors(survey: Survey) -> dict[str, Prior]:
     y = survey.guessed
-    spread = float(y.std() if survey.design.has_intercept else np.sqrt(np.mean(y**2))) or 1.0
+    spread = float(y.std() if survey.design.has_constant else np.sqrt(np.mean(y**2))) or 1.0
     special = {
         "range": Prior("lognormal", (np.log((extent(survey.sites.points) or 1) / 10), 1.25)),
         "rotation": normal(np.pi / 2, 3),  # uniform, once wrapped to half a turn
