@@ -89,6 +89,10 @@ class Program:
         """The author's own file and line."""
         return self._place(declaration.line)
 
+    def comment_on(self, declaration: Declaration) -> str:
+        """The comment that ends a declaration's line."""
+        return self.source.split("\n")[declaration.line - 1].partition("//")[2].strip()
+
     def where_outputs_go(self) -> str:
         """The start of the generated quantities, or else the program's end."""
         position = self._blocks.get("generated quantities", (len(self._code.rstrip()),))[0]

@@ -36,7 +36,7 @@ def assert_same_posterior(first, second, pairs):
 
 class PlainContract:
     name = None
-    short = MappingProxyType({"draws": 20, "chains": 2, "warmup": 30, "max_treedepth": 5})
+    short = MappingProxyType({"draws": 30, "chains": 2, "warmup": 30, "max_treedepth": 5})
     """Options for the fits that are not about convergence."""
 
     def tiny(self):

@@ -1,6 +1,6 @@
 """What a formula, a table and the options offer to a Stan program, under the names that it may declare."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -15,6 +15,7 @@ from pystaneco.geometry.splines import cluster_knots, quantile_knots
 from pystaneco.inputs.checks import choice, names, whole_number
 from pystaneco.inputs.coordinates import Coordinates
 from pystaneco.inputs.formulas import Design, Response
+from pystaneco.inputs.labels import label_codes
 from pystaneco.inputs.ordinal import OrdinalScale
 from pystaneco.inputs.time import Times
 
@@ -168,11 +169,39 @@ class Layout:
         return values
 
 
+class Groupings:
+    """Columns of labels as a matrix of codes, from 1. `a:b` is a crossing, and a label that was not fitted is 0."""
+
+    def __init__(self, groupings: Sequence[str], table: pd.DataFrame) -> None:
+        self.names = list(groupings)
+        self._columns = [grouping_columns(name, table) for name in self.names]
+        self._labels = {c: list(pd.factorize(table[c], sort=True)[1]) for columns in self._columns for c in columns}
+        self._levels = [self._crossing(columns, table).unique().sort_values() for columns in self._columns]
+
+    def _crossing(self, columns: list[str], table: pd.DataFrame) -> pd.MultiIndex:
+        absent = pd.Series(np.nan, table.index)
+        return pd.MultiIndex.from_arrays([label_codes(table.get(c, absent), self._labels[c]) for c in columns])
+
+    def matrix(self, table: pd.DataFrame) -> Array:
+        each = zip(self._levels, self._columns, strict=True)
+        codes = [levels.get_indexer(self._crossing(columns, table)) + 1 for levels, columns in each]
+        return np.reshape(codes, (len(codes), len(table))).T
+
+
+def grouping_columns(grouping: str, table: pd.DataFrame) -> list[str]:
+    return [grouping] if grouping in table else grouping.split(":")
+
+
+def is_groupings(value: Any) -> bool:
+    """Whether a value in `extra_data` is a list of columns."""
+    return isinstance(value, list | tuple) and bool(value) and all(isinstance(name, str) for name in value)
+
+
 def is_design(value: Any) -> bool:
     """Whether a value in `extra_data` is the right side of a formula."""
     return isinstance(value, str) and value.lstrip().startswith("~")
 
 
-def design_sizes(designs: Mapping[str, Design]) -> dict[str, list[str]]:
+def design_sizes(designs: Mapping[str, Design | Groupings]) -> dict[str, list[str]]:
     """The terms of each design, under the name of its number of columns."""
     return {"P" if name == "X" else f"{name}_columns": design.names for name, design in designs.items()}

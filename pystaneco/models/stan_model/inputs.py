@@ -1,7 +1,7 @@
 """A program's data, for the fitted rows and for new ones."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +14,8 @@ from pystaneco.engine.program import Program
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import reject_rows
 from pystaneco.inputs.formulas import Design
-from pystaneco.models.stan_model.data import Layout, Responses, design_sizes
-from pystaneco.models.stan_model.program import NEW, as_declared, keeps_fitted_rows, require_filled
+from pystaneco.models.stan_model.data import Groupings, Layout, Responses, design_sizes
+from pystaneco.models.stan_model.program import NEW, as_declared, keeps_fitted_rows, left_empty, require_filled
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Inputs:
     table: pd.DataFrame
     """All of the model's rows, whether they have a response or not."""
     responses: Responses
-    designs: Mapping[str, Design]
+    designs: Mapping[str, Design | Groupings]
     layout: Layout
     extra: ExtraData
 
@@ -78,8 +78,36 @@ class Inputs:
             advice = f"Drop those rows, or declare `array[N, J] int y_seen;` in {self.program.name}.stan and use it."
             reject_rows(rows, seen.any(axis=1) & ~seen.all(axis=1), "Only some of the responses are there", advice)
         values = {"y": np.where(seen, y, self._stand_ins), "y_seen": seen.astype(int)}
-        values |= {name: design.matrix(rows) for name, design in self.designs.items()}
-        return values | self.layout.of_rows(rows) | self.extra.read(rows, may_be_new=self._may_be_new)
+        values |= {name: design.matrix(rows) for name, design in self.designs.items() if name not in self._grouped}
+        by_row = {name: source for name, source in self.extra.sources.items() if name not in self._grouped}
+        columns = replace(self.extra, sources=by_row).read(rows, may_be_new=self._may_be_new)
+        return values | self.layout.of_rows(rows) | columns
+
+    @cached_property
+    def _grouped(self) -> dict[str, str]:
+        """The columns and designs that have a value for each area, place, time or label, with each row's index."""
+        indices = {"n_areas": "area_index", "n_places": "place", "T": "time"}
+        indices |= {f"{name}_levels": name for name in self.extra.levels}
+        declared = self.program.declarations("data")
+        first_sizes = {name: each.sizes[0] for name, each in declared.items() if each.sizes}
+        names = [name for name in (*self.designs, *self.extra.sources) if first_sizes.get(name) in indices]
+        return {name: indices[first_sizes[name]] for name in names}
+
+    def _by_group(self) -> dict[str, Array]:
+        if not self._grouped:
+            return {}
+        every = self.layout.of_rows(self.table) | self.extra.read(self.table)
+        found = {}
+        for name, index in self._grouped.items():
+            if index not in every:  # its size is not filled either, and gets the error
+                continue
+            values = self.designs[name].matrix(self.table) if name in self.designs else every[name]
+            _, first, group = np.unique(every[index], return_index=True, return_inverse=True)
+            differs = (values != values[first][group]).reshape(len(values), -1).any(axis=1)
+            where = self.program.where(self.program.declarations("data")[name])
+            reject_rows(self.table, differs, f"{where}: {name} has one value for each {index}, but it varies")
+            found[name] = values[first]
+        return found
 
     @cached_property
     def _may_be_new(self) -> list[str]:
@@ -100,13 +128,14 @@ class Inputs:
             if "time" in of_new:
                 values["T_new"] = int(of_new["time"].max(initial=values["T"]))
         values |= self.extra.fixed
+        values |= left_empty(self.program, values)
         tables = {name: table for name, table in tables.items() if name not in self.extra.fixed}
         require_filled(self.program, values, self.table.columns)
         return as_declared(self.program, values, tables)
 
     @cached_property
     def _fixed(self) -> dict[str, Any]:
-        values = {size: len(labels) for size, labels in self.labels.items()} | self.layout.fixed()
+        values = {size: len(labels) for size, labels in self.labels.items()} | self.layout.fixed() | self._by_group()
         if self.responses.scales:
             counts, declared = self.responses.class_counts(), self.program.declarations("data").get("K")
             values["K"] = counts if declared and declared.sizes else counts.max()

@@ -21,7 +21,7 @@ from pystaneco.core.nuts import COLD_ITERATIONS
 from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior
 from pystaneco.core.run import Run
-from pystaneco.core.summaries import by_response, quantile_residuals, summarise_draws
+from pystaneco.core.summaries import by_response, quantile_residuals, summarise_draws, tails
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import check_program, open_quickest
@@ -29,23 +29,31 @@ from pystaneco.engine.program import Program, export
 from pystaneco.errors import EngineError, FitWarning, InputError, warn
 from pystaneco.geometry.mesh import Mesh
 from pystaneco.inputs.checks import choice, complete_rows, names
-from pystaneco.inputs.coordinates import Coords, coordinate_columns, has_geometry, warn_if_far
+from pystaneco.inputs.coordinates import Coords, coordinate_columns, has_geometry, warn_if_far, with_geometry
 from pystaneco.inputs.formulas import Design, formula_columns, split_formula
 from pystaneco.inputs.neighbours import read_neighbours
 from pystaneco.inputs.rasters import raster_of
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.stan_model import results
-from pystaneco.models.stan_model.data import Layout, Responses, is_design
+from pystaneco.models.stan_model.data import Groupings, Layout, Responses, grouping_columns, is_design, is_groupings
 from pystaneco.models.stan_model.inputs import Inputs
 from pystaneco.models.stan_model.outputs import RowOutputs
 from pystaneco.models.stan_model.plain import is_plain
-from pystaneco.models.stan_model.program import NEW, OUTPUTS, check_output_sizes, filled_columns, row_name
+from pystaneco.models.stan_model.program import (
+    NEW,
+    OUTPUTS,
+    check_output_sizes,
+    filled_columns,
+    row_name,
+    row_variables,
+)
 from pystaneco.models.stan_model.start import warm_start
 from pystaneco.resources import PathLike
 
 _USED_DRAWS = 1000
 _RESIDUAL_REPLICATES = 500
 _CAREFUL_ACCEPT = 0.95
+_OUTPUT_OF = {"observation": "y_rep", "mean": "y_mean"}
 
 
 class StanModel(Model["StanModelFit"]):
@@ -63,7 +71,7 @@ class StanModel(Model["StanModelFit"]):
         mesh: A `Mesh` in the units of `coords`.
         graph: Which areas are neighbours: "queen", "rook", "voronoi", a distance, or a table of neighbours' labels.
         knots: The number of knots to spread over the places, or their positions.
-        ordinal: True, the names of the ordinal responses, or their levels from lowest to highest, by name if they differ.
+        ordinal: True; the names of the ordinal responses; or their levels from lowest to highest, or those by name.
         extra_data: By a name in the data block: a value, the name of a column, or a design such as `"~ wind"`.
         start: Values of some parameters, by their names in Stan, to search for the mode from.
         cell: The column of the labels that a table of neighbours uses. By default they are the data's index.
@@ -120,17 +128,27 @@ class StanModel(Model["StanModelFit"]):
         table = as_table(data)
         responses, terms = split_formula(formula)
         formulas = {"X": terms} | {name: value for name, value in (extra_data or {}).items() if is_design(value)}
-        given = {name: value for name, value in (extra_data or {}).items() if not is_design(value)}
+        groupings = {
+            name: names(value)
+            for name, value in (extra_data or {}).items()
+            if name not in formulas
+            and (is_groupings(value) or (isinstance(value, str) and f"{name}_columns" in program.declared("data")))
+        }
+        given = {name: value for name, value in (extra_data or {}).items() if name not in formulas | groupings}
         if formula_columns(terms) and "X" not in program.declared("data"):
             raise InputError(
                 f"{program.name}.stan declares no X, so the terms {terms!r} would be left out. Declare `int P;` and "
                 "`matrix[N, P] X;`, or write the formula with `~ 1`."
             )
         located = bool(coords) or has_geometry(table) or bool((raster_of(table) or {}).get("xy"))
-        columns = filled_columns(program, table, {*formulas, *given}, options | {"coords": located or None}) | given
+        columns = (
+            filled_columns(program, table, {*formulas, *groupings, *given}, options | {"coords": located or None})
+            | given
+        )
         needed = [column for text in formulas.values() for column in formula_columns(text.strip().lstrip("~"))]
         needed += [*names(time), *(coordinate_columns(table, coords) if located else ())]
         needed += [column for column in columns.values() if isinstance(column, str) and column in table]
+        needed += [c for listed in groupings.values() for name in listed for c in grouping_columns(name, table)]
         self.data = complete_rows(table, needed, missing)
         self._arguments = {"formula": formula, "data": self.data, "ordinal": ordinal, "start": start} | options
         super().__init__(None, program, None)
@@ -141,7 +159,8 @@ class StanModel(Model["StanModelFit"]):
             program,
             self.data,
             Responses(responses, self.data, ordinal, self._freeze),
-            {name: Design(text, self.data) for name, text in formulas.items()},
+            {name: Design(text, self.data) for name, text in formulas.items()}
+            | {name: Groupings(listed, self.data) for name, listed in groupings.items()},
             Layout(self.data, located, options, self._freeze),
             self._extra,
         )
@@ -202,7 +221,8 @@ class StanModel(Model["StanModelFit"]):
     @property
     def _working(self) -> tuple[str, ...]:  # type: ignore[override]
         """The outputs are computed again when a result needs them."""
-        return tuple(name for name in self._program.declared("generated quantities") if row_name(name) in OUTPUTS)
+        by_row = [*OUTPUTS, *row_variables(self._program)]
+        return tuple(name for name in self._program.declared("generated quantities") if row_name(name) in by_row)
 
     @cached_property
     def _edited(self) -> bool:
@@ -319,6 +339,17 @@ def _replicates(outputs: RowOutputs, purpose: str, rng: np.random.Generator) -> 
 class StanModelFit(Fit[StanModel]):
     """The results that a program's `log_lik`, `y_rep` and `y_mean` give. An ordinal response counts from 1 in them."""
 
+    def predict(self, new: TableLike | None = None, target: str = "observation", level: float = 0.95) -> pd.DataFrame:
+        """`estimate`, `sd`, `lower` and `upper` for each row of `new`, or of the fitted data.
+
+        `target` is "observation" for `y_rep`, "mean" for `y_mean`, or the name of another of the program's variables
+        that has a value for each row, such as an occupancy probability.
+        """
+        choice(target, ["observation", "mean", *row_variables(self.model._program)], "target")
+        tails(level)
+        table = self._table(new)
+        return with_geometry(self._predict(table, target, level), table)
+
     def residuals(self, seed: int | None = None) -> pd.Series | pd.DataFrame:
         """Randomised quantile residuals, which are standard normal if the model holds; a column for each response.
 
@@ -361,9 +392,10 @@ class StanModelFit(Fit[StanModel]):
         parts = [new] if new is self.model.data else [new.iloc[at] for at in chunks(len(new), _USED_DRAWS // 2)]
         tables = []
         for rows in parts:
-            draws = self._output_of("y_mean" if target == "mean" else "y_rep", outputs, rows, rng)
+            draws = self._output_of(_OUTPUT_OF.get(target, target), outputs, rows, rng)
             each = {
-                name: summarise_draws(draws[..., j], level, rows.index) for j, name in enumerate(self.model.responses)
+                name: summarise_draws(draws[..., j], level, rows.index)
+                for j, name in enumerate(self.model.responses[: draws.shape[2]])
             }
             tables.append(by_response(each))
         return pd.concat(tables)

@@ -16,7 +16,7 @@ from pystaneco.engine.choose import open_quickest
 from pystaneco.engine.declarations import value_of
 from pystaneco.errors import EngineError, InputError
 from pystaneco.models.stan_model.inputs import Inputs
-from pystaneco.models.stan_model.program import NEW, OUTPUTS, keeps_fitted_rows, require_output
+from pystaneco.models.stan_model.program import NEW, OUTPUTS, keeps_fitted_rows, require_output, row_name
 
 _DECLARE_NEW = (
     "Declare `int<lower=0> N_new;`, take the new rows as X_new, coords_new and so on, and give y_mean_new, y_rep_new "
@@ -66,7 +66,8 @@ class RowOutputs:
             where = f"{program.where(program.declarations()[name])}: {name}"
             shape = values[name].shape[1:] if name in values else (0,)
             of_density = name.startswith("log_lik")
-            if shape != (count, responses) and not (shape == (count,) and (of_density or responses == 1)):
+            may_be_vector = of_density or responses == 1 or row_name(name) not in OUTPUTS
+            if shape != (count, responses) and not (shape == (count,) and may_be_vector):
                 size = "N_new" if name.endswith(NEW) else "N"
                 wanted = f"[{size}]" if of_density or responses == 1 else f"[{size}, J]"
                 raise InputError(f"{where} has the shape {shape} for {count:,} rows. Give it the sizes {wanted}.")
@@ -104,7 +105,7 @@ class RowOutputs:
             if np.array_equal(first, again) and not np.allclose(alone, first[:, kept], rtol=1e-6, atol=1e-9):
                 return (
                     f"{program.where(program.declarations()[name])}: a row's {name} depends on the other rows or their "
-                    f"responses. To centre or scale a covariate, write scale(x) in the formula. Otherwise: {_DECLARE_NEW}"
+                    f"responses. To centre a covariate, write center(x) in the formula. Otherwise: {_DECLARE_NEW}"
                 )
         return None
 

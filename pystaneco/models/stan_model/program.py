@@ -37,11 +37,26 @@ def row_name(name: str) -> str:
     return name.removesuffix(NEW)
 
 
+def optional_counts(program: Program) -> list[str]:
+    """The counts whose comment starts with "optional". Each is 0 if nothing gives it, and what it sizes is empty."""
+    counts = [each for each in program.declarations("data").values() if each.sizes == () and each.type == "int"]
+    return [each.name for each in counts if program.comment_on(each).lower().startswith("optional")]
+
+
+def left_empty(program: Program, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The optional inputs that `values` lack."""
+    found: dict[str, Any] = {name: 0 for name in optional_counts(program) if name not in values}
+    for name, declaration in program.declarations("data").items():
+        if name not in values and set(declaration.sizes or ()) & set(found):
+            found[name] = np.zeros([int(value_of(size, {**values, **found}) or 0) for size in declaration.sizes or ()])
+    return found
+
+
 def filled_columns(
     program: Program, table: pd.DataFrame, given: Iterable[str], options: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The declarations that are named after a column, and that neither the formula nor an option fills."""
-    taken = {*_ALWAYS_GIVEN, *given}
+    taken = {*_ALWAYS_GIVEN, *given, *(name.removesuffix("_columns") for name in optional_counts(program))}
     taken |= {
         name for option, filled in _GIVEN_BY.items() if options.get(option) is not None for name in filled.split()
     }
@@ -148,11 +163,22 @@ def _check_values(
             reject(outside(value, limit), f"is {words} its {side} bound, {declaration.bounds[side]},", advice)
 
 
+def row_variables(program: Program) -> list[str]:
+    """The variables besides the outputs that the program computes for each row."""
+    computed = program.declarations("transformed parameters", "generated quantities")
+    by_row = [
+        row_name(name)
+        for name, each in computed.items()
+        if each.sizes in (("N",), ("N_new",), ("N", "J"), ("N_new", "J"))
+    ]
+    return [name for name in dict.fromkeys(by_row) if name not in OUTPUTS]
+
+
 def require_output(program: Program, name: str, purpose: str) -> None:
     if name not in program.declared():
         size = "N_new" if name.endswith(NEW) else "N"
         raise InputError(
-            f"{program.where_outputs_go()}: {purpose} needs {OUTPUTS[row_name(name)]}. "
+            f"{program.where_outputs_go()}: {purpose} needs {OUTPUTS.get(row_name(name), 'it for new rows')}. "
             f"Add `vector[{size}] {name}` to the generated quantities, and fit again."
         )
 
