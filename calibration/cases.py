@@ -6,6 +6,7 @@ from typing import Any
 
 import pystaneco as pse
 from calibration.ranks import Case
+from pystaneco.core.coefficients import widened
 from pystaneco.engine.program import Program
 from tests.spatial_glm.trawls import trawls
 from tests.spatial_linear.survey import below_limits, half_limits, lattice
@@ -19,8 +20,7 @@ def _case(folder: str, options: dict[str, Any] | None = None, **fields: Any) -> 
 
 def _narrow_coefficients(model: Any, share: float = 0.3) -> dict[str, Any]:
     """The default normal priors are wide enough to simulate data that no survey would record."""
-    normal = {name: prior.arguments for name, prior in model.priors.items() if prior.family == "normal"}
-    return {name: (mean, share * sd) for name, (mean, sd) in normal.items()}
+    return {name: widened(prior, share) for name, prior in model.priors.items() if prior.family == "normal"}
 
 
 def _countable(table: Any) -> bool:

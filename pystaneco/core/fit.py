@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
-from pystaneco.core import display, guard
+from pystaneco.core import display, guard, sensitivity
 from pystaneco.core.criteria import predictive_loss, psis_loo
 from pystaneco.core.diagnostics import Diagnosis, convergence, sampler_problems
 from pystaneco.core.outputs import Outputs
@@ -87,6 +87,20 @@ class Fit(ABC, Generic[M]):
         deviance = -2 * self._pointwise().sum(axis=1)
         return float(deviance.mean()), float(deviance.var(ddof=1) / 2), "pointwise"
 
+    def _total_log_likelihood(self, index: Array) -> Array:
+        """The data's log likelihood at each of these draws, up to a constant."""
+        parts = np.array_split(index, -(-len(index) // 200))  # a model may thin a longer request
+        return np.concatenate([self._pointwise(part).sum(axis=1) for part in parts])
+
+    def _prior_scale(self) -> Mapping[str, Array]:
+        """The draws (chain, draw) of what has a prior but is not in the summary, by the prior's name."""
+        return {}
+
+    def _log_prior(self, index: Array) -> Array:
+        return (
+            sensitivity.log_prior(self._priors_with_draws) + np.zeros(next(iter(self._labelled.values())).shape)
+        ).ravel()[index]
+
     def _loss(self, k: float) -> pd.DataFrame:
         """The posterior predictive loss by response. Override it where the moments have a closed form."""
         replicates = self.replicate(int(np.clip(2e7 / len(self.model.data), 100, 1000)))
@@ -132,7 +146,23 @@ class Fit(ABC, Generic[M]):
         problems = [*filter(None, [self._edit_problem]), *self._run.problems]
         if self._has_chains:
             problems += sampler_problems(self._convergence, self._run.stats, self._run.notes["max_treedepth"])
+        if self._bayesian and not self._run.notes["prior_only"]:
+            problems += sensitivity.conflicts(self._priors_with_draws, self.model.priors)
         return Diagnosis(problems + self._problems(), self._run.notes.get("remarks", []) + self._remarks())
+
+    def prior_sensitivity(self) -> pd.DataFrame:
+        """How far the `prior` and the `likelihood` each move every parameter of the summary, with a `diagnosis`.
+
+        Each is raised to a power near one, and the posterior's response is measured; under 0.05 it is negligible. The
+        priors are those in `model.priors` that bear on the summary's parameters, and not those of latent effects.
+        """
+        if not self._bayesian or self._run.notes["prior_only"]:
+            raise InputError(
+                'prior_sensitivity() needs a posterior. Fit the data by "nuts", "importance" or "laplace".'
+            )
+        index = self._thinned(int(np.clip(4e7 / len(self.model.data), 200, 2000)))
+        draws = {label: values.ravel()[index] for label, values in self._labelled.items()}
+        return sensitivity.power_scaling(draws, self._log_prior(index), self._total_log_likelihood(index))
 
     @cached_property
     def idata(self) -> "xarray.DataTree":
@@ -239,6 +269,13 @@ class Fit(ABC, Generic[M]):
             if name in self._run.draws:
                 parameters |= elements(name, self._run.draws[name])
         return parameters
+
+    @cached_property
+    def _priors_with_draws(self) -> list[sensitivity.PriorAndDraws]:
+        model = self.model
+        named = model._given_priors if isinstance(model._given_priors, dict) else {}
+        draws = {**self._labelled, **self._prior_scale()}
+        return sensitivity.priors_with_draws(model.priors, draws, model._designs(), named)
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:

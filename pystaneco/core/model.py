@@ -31,7 +31,7 @@ from pystaneco.engine.skewed import skewed
 from pystaneco.errors import EngineError, FitWarning, InputError, InputWarning, silenced, warn
 from pystaneco.inputs import rules, unread
 from pystaneco.inputs.checks import checks_keywords, choice, fraction, whole_number
-from pystaneco.inputs.formulas import EVERY_TERM
+from pystaneco.inputs.formulas import EVERY_TERM, Design
 from pystaneco.limits import available_cores
 from pystaneco.resources import PathLike
 
@@ -138,6 +138,10 @@ class Model(ABC, Generic[F]):
         It must serve the fits of every release, which left out `_working`.
         """
         return draws
+
+    def _designs(self) -> Mapping[str, Design]:
+        """The designs whose coefficients have `coefficient_priors`, by the prefix of their labels."""
+        return {}
 
     def _stan_order(self) -> Array | None:
         """The position in `data` of each of Stan's rows, if they are rows of it."""

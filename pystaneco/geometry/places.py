@@ -20,9 +20,17 @@ Freeze = Callable[[str, Callable[[], Any]], Any]
 """A model's way to compute something once, and keep it in saved fits."""
 
 
-def mesh_on_plane(mesh: Mesh, coordinates: Coordinates) -> Mesh:
-    """A mesh in the user's coordinates, projected as the data are."""
+def mesh_on_plane(mesh: Mesh, coordinates: Coordinates, points: Array) -> Mesh:
+    """A mesh in the user's coordinates, projected as the data are. `points` are the data's places on that plane.
+
+    A model's own `mesh` is already on the plane. It is known by holding the places there, and not as they were given.
+    """
     if coordinates.centre is None:
+        return mesh
+    some = points[:: 1 + len(points) // 200]
+    given = coordinates.unwrapped(np.column_stack(list(coordinates.columns(some).values())))
+    too_wide = np.abs(mesh.nodes[:, -1]).max() > 90 and coordinates.in_degrees
+    if mesh.contains(some).all() and (too_wide or not mesh.contains(given).all()):
         return mesh
     return Mesh(coordinates.read(pd.DataFrame(mesh.nodes, columns=list(coordinates.names))), mesh.cells)
 

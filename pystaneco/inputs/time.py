@@ -18,6 +18,7 @@ from pystaneco.inputs.checks import choice, listing, numbers, reject_rows, requi
 from pystaneco.inputs.labels import label_codes
 from pystaneco.inputs.rules import first_rules
 from pystaneco.inputs.snapping import nearest_grid
+from pystaneco.inputs.strays import warn_of_stray_times
 
 _TOLERANCE = 1e-3  # of a step: it forgives times that were rounded when written
 _MOST_STEPS_PER_TIME = 50
@@ -41,11 +42,11 @@ class Times:
     snap: bool = False
 
     @classmethod
-    def of(cls, table: pd.DataFrame, name: str, step: Any = None, snap: bool = False) -> "Times":
+    def of(cls, table: pd.DataFrame, name: str, step: Any = None, snap: bool = False, yearly: bool = False) -> "Times":
         """The grid of a column of numbers, dates, durations or ordered categories.
 
         By default `step` is the smallest gap, or the calendar's rhythm that the dates keep. `snap` moves times that
-        lie between steps to the nearest.
+        lie between steps to the nearest. With `yearly`, whole numbers that look like years have steps of one.
         """
         choice(snap, (False, True), "value of snap=")
         plain = cls(name, *_kind_and_origin(table, name), 1.0, 0)
@@ -53,6 +54,11 @@ class Times:
         if len(distinct) < 2:
             raise InputError(f"Column {name!r} holds one time. A model of dynamics needs several.")
         months, length = _given_step(step, plain.kind)
+        warn_of_stray_times(table, name, plain._elapsed(table))
+        whole = plain.kind == "number" and not length and not np.any((distinct + plain.origin) % 1)
+        yearly = yearly and whole and 1500 <= plain.origin <= plain.origin + distinct[-1] <= 2500
+        if yearly or (whole and not snap):
+            length = 1.0 if yearly else float(np.gcd.reduce(distinct.astype(int)))
         plain = replace(plain, step=length or (1.0 if plain.kind == "label" else _usual_step(distinct)))
         grids = list(_dated_grids(table, plain, months, length)) if plain.kind == "day" else [plain]
         times = next((grid for grid in grids if grid._suits(table, len(distinct))), None)
@@ -65,7 +71,7 @@ class Times:
                 f"{times._step_text}. Round them to a common step, or pass time_step= and snap=True."
             )
         steps = times.steps(table)
-        if times.count > max(3 * len(set(steps)), 12):
+        if times.count > max(3 * len(set(steps)), 12) and not yearly:
             warn(
                 f"{1 - len(set(steps)) / times.count:.0%} of the {times.count:,} steps of {times._step_text} in "
                 f"{name!r} are empty. If it holds codes, such as 202301 for a month, turn them into dates."
@@ -87,6 +93,11 @@ class Times:
     @property
     def unit(self) -> str:
         return {"number": f"unit of {self.name}", "label": "step"}.get(self.kind, "day")
+
+    @property
+    def step_words(self) -> str:
+        """A step's length, with its unit."""
+        return f"{self._step_text} {self.unit}" if self.kind in ("number", "label") else self._step_text
 
     def steps(self, table: pd.DataFrame) -> Array:
         """Each row's step, from 0. Those of `count` and over lie in the future."""

@@ -1,7 +1,7 @@
 """The columns that Stan sees in place of a design's own: uncorrelated, and of unit variance.
 
 Independent priors of one width on the coefficients of such columns are Zellner's g-prior. It is a statement about the
-predictor, and so it is the same for any origin or unit of a covariate, any baseline of a factor, and any order of terms.
+predictor, and so it is the same for any origin or unit of a covariate, baseline of a factor, or order of terms.
 """
 
 from dataclasses import dataclass

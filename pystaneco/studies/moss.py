@@ -46,7 +46,7 @@ def run(**options: Any) -> Study:
             figures["selection"], _printed_steps(figures["selection"], options)
         ),
         "Our backward selection, at p < 0.15": selection.path.drop(columns="formula"),
-        "Wald tests in the full model": moss_model(FULL).fit("reml", **options).anova(),
+        "Wald tests in the full model": moss_model(FULL).fit("reml", **options).anova(marginality=False),
         "Mean log(Pb) over the prediction grid, 2006 less 2001 (not in the source)": fit.predict_mean(
             grid.assign(year=2006), minus=grid.assign(year=2001)
         ),

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
-from pystaneco.errors import InputError, warn
+from pystaneco.errors import InputError
 from pystaneco.families.counts.predictor import Predictor, PredictorText
 from pystaneco.families.counts.splits import Splits
 from pystaneco.families.regression.groups import split_random
 from pystaneco.families.regression.terms import Freeze, Terms
-from pystaneco.inputs.checks import complete_rows, names, numbers, reject_rows
+from pystaneco.inputs.checks import complete_rows, names, reject_rows
 from pystaneco.inputs.formulas import Design, Response, split_formula
+from pystaneco.inputs.strays import read_exposure, warn_of_wide_exposures
 
 SHARED = "shared"
-_WIDEST_EXPOSURES = 1e8  # a hamlet's population beside a continent's is within it
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ def read_count_data(
     table = complete_rows(table, [*keys, *columns], missing)
     counts, own = read_counts(responses, table), [response.name for response in responses]
     _check_counts(own, counts, shared)
-    _check_exposures(table, exposure)
+    warn_of_wide_exposures(table, exposure)
     if shared_zero and not (shared and zero):
         raise InputError('shared_zero=True needs dependence="shared" and a formula for zero=.')
     observed = np.flatnonzero(~np.isnan(counts).all(axis=1))
@@ -185,11 +185,7 @@ def read_counts(responses: Sequence[Response], table: pd.DataFrame) -> Array:
 
 
 def read_log_exposure(table: pd.DataFrame, column: str | None) -> Array:
-    if column is None:
-        return np.zeros(len(table))
-    exposure = numbers(table, column)
-    reject_rows(table, exposure <= 0, f"The exposure {column!r} is zero or negative", "Leave out rows with no effort.")
-    return np.log(exposure)
+    return np.log(read_exposure(table, column))
 
 
 def _check_counts(own: list[str], counts: Array, shared: bool) -> None:
@@ -202,15 +198,6 @@ def _check_counts(own: list[str], counts: Array, shared: bool) -> None:
     if shared and SHARED in own:
         raise InputError(f"The response {SHARED!r} has the name of the shared part. Rename its column.")
     Splits(counts, shared)  # refuses sums too long for the memory
-
-
-def _check_exposures(table: pd.DataFrame, column: str | None) -> None:
-    if (spread := np.ptp(logs := read_log_exposure(table, column))) > np.log(_WIDEST_EXPOSURES):
-        warn(
-            f"The exposure {column!r} runs from {np.exp(logs.min()):.2g} to {np.exp(logs.max()):.2g}, over "
-            f"{spread / np.log(10):.0f} orders of magnitude. Counts are taken to be proportional to it, so the largest "
-            "exposures will decide the fit. Give the effort itself, in one unit: its logarithm is taken for you."
-        )
 
 
 def _right_side(formula: str, option: str) -> str:

@@ -38,6 +38,8 @@ from pystaneco.families.counts.reporting import PredictorDraws
 from pystaneco.families.regression.effects import RATIOS
 from pystaneco.inputs.checks import choice, whole_number
 from pystaneco.inputs.coordinates import with_geometry
+from pystaneco.inputs.formulas import Design
+from pystaneco.inputs.strays import huge_amounts, read_exposure
 from pystaneco.inputs.tables import TableLike
 from pystaneco.limits import require_memory
 
@@ -76,6 +78,9 @@ class CountModel(Model[F]):
 
     def _responses(self, table: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame(read_counts(self._input.responses, table), table.index, self._input.names)
+
+    def _designs(self) -> Mapping[str, Design]:
+        return self._input.designs
 
     def _default_priors(self) -> dict[str, Prior]:
         return self._stan.default_priors()
@@ -210,6 +215,12 @@ class CountFit(Fit[M]):
         """The ratio of each pair of those rates, and its chance of exceeding 1; with `part="zero"`, the odds ratio."""
         table = self._predictor(part).tables(lambda effects: effects.contrasts(by, at, level, ratio=True))
         return captioned(table, f"Ratios of {_RATIOS_OF[part]}. {RATIOS}")
+
+    def _problems(self) -> list[str]:
+        table = self.model.data
+        effort = read_exposure(table, self._input.exposure)
+        counts = self.model._responses(table).items()
+        return [each for name, y in counts for each in huge_amounts(str(name), table.index, y.to_numpy(), effort)]
 
     def anova(self, part: str = "count") -> pd.DataFrame:
         """A Wald test of each whole term given the others, from its posterior. `part` may be "zero"."""

@@ -1,5 +1,7 @@
 """What people report of a regression: marginal means, contrasts between them, and tests of whole terms."""
 
+import re
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -7,13 +9,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import orth, solve_triangular
 from scipy.special import chdtrc, ndtr, ndtri
 
 from pystaneco.arrays import Array
 from pystaneco.core.summaries import COLUMNS, summarise_draws, tails
 from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import choice, names, numbers
+from pystaneco.inputs.combinations import unsampled_as_missing
 from pystaneco.inputs.formulas import Design
+from pystaneco.inputs.whitening import weights_of_constant
 from pystaneco.limits import require_memory
 
 Transform = Callable[[Array], Array]
@@ -67,23 +72,46 @@ class Effects:
         differences, index = rows[first] - rows[second], pd.Index(labels, name="contrast")
         table = self._table(differences, index, level, np.exp if ratio else None)
         if self.covariance is None:
-            return table.assign(p_positive=np.mean(self.coefficients @ differences.T > 0, axis=0))
+            chance = np.mean(self.coefficients @ differences.T > 0, axis=0)
+            return table.assign(p_positive=np.where(table["estimate"].isna(), np.nan, chance))
         plain = self._table(differences, index, level, None)
         z = (plain["estimate"] / plain["sd"]).to_numpy()
         p_value = 2 * ndtr(-np.abs(z))
         order = np.argsort(p_value)
-        holm = np.minimum(1, np.maximum.accumulate(p_value[order] * np.arange(len(z), 0, -1)))
+        holm = np.minimum(1, np.maximum.accumulate(p_value[order] * (np.isfinite(z).sum() - np.arange(len(z)))))
         return table.assign(z=z, p_value=p_value, p_adjusted=holm[np.argsort(order)])
 
-    def anova(self, more: Mapping[str, list[int]] | None = None) -> pd.DataFrame:
-        """A Wald test of each whole term, given all the others. `more` adds terms, or replaces their columns."""
+    def anova(self, more: Mapping[str, list[int]] | None = None, marginality: bool = True) -> pd.DataFrame:
+        """A Wald test of each whole term. `more` adds terms, or replaces their columns.
+
+        With `marginality` the tests are of type II: each term is tested as if the terms that contain it were absent,
+        and the constant present. They do not then depend on any baseline or origin.
+        """
         mean = self.coefficients.mean(axis=0)
         covariance = np.atleast_2d(np.cov(self.coefficients.T)) if self.covariance is None else self.covariance
-        spread, rows = np.sqrt(np.diag(covariance)), {}
+        spread = np.sqrt(np.diag(covariance))
+        root = np.linalg.cholesky(covariance / np.outer(spread, spread))
+        axes = np.eye(len(mean))
+        constant = weights_of_constant(self.design.x / self.design.scale) if marginality else None
+
+        def distance(free: Array) -> tuple[int, float]:
+            """The number of free directions, and the squared distance of the estimate from the space that they span."""
+            basis = orth(free) if free.size else free
+            within = np.linalg.qr(solve_triangular(root, basis, lower=True))[0]
+            score = solve_triangular(root, mean / spread, lower=True)
+            return basis.shape[1], float(np.sum((score - within @ (within.T @ score)) ** 2))
+
+        rows = {}
         for term, columns in (self.design.terms | dict(more or {})).items():
-            z, correlation = (mean / spread)[columns], (covariance / np.outer(spread, spread))[np.ix_(columns, columns)]
-            chi2 = z @ np.linalg.solve(correlation, z)
-            rows["Intercept" if term == "1" else term] = (len(columns), chi2, chdtrc(len(columns), chi2))
+            containing = [c for other in _containing(self.design, term) for c in self.design.terms[other]] * marginality
+            others = np.delete(axes, [*columns, *containing], axis=1)
+            if constant is not None and term != "1":
+                weights = np.pad(constant / self.design.scale, (0, len(mean) - len(constant))) / spread
+                others = np.column_stack([others, weights / np.linalg.norm(weights)])
+            fewer, far = distance(others)
+            all_free, near = distance(np.column_stack([others, axes[:, columns]]))
+            df = all_free - fewer
+            rows["Intercept" if term == "1" else term] = (df, far - near, chdtrc(df, far - near))
         return pd.DataFrame.from_dict(rows, orient="index", columns=["df", "chi2", "p_value"])
 
     def _reference(self, by: str | Sequence[str], at: Mapping[str, Any] | None) -> tuple[pd.Index, Array]:
@@ -99,7 +127,9 @@ class Effects:
         require_memory(3 * size * self.coefficients.shape[1], "The grid of all levels", "Hold some with at=.")
         grid = pd.MultiIndex.from_product(list(values.values()), names=list(values)).to_frame(index=False)
         index = pd.MultiIndex.from_product([values[name] for name in by], names=by)
-        rows = (self.matrix or self.design.matrix)(grid).reshape(len(index), len(grid) // len(index), -1).mean(axis=1)
+        with unsampled_as_missing():
+            matrix = (self.matrix or self.design.matrix)(grid)
+        rows = matrix.reshape(len(index), len(grid) // len(index), -1).mean(axis=1)
         return index if len(by) > 1 else index.get_level_values(0), rows
 
     def _advice(self, name: str) -> str:
@@ -122,3 +152,16 @@ class Effects:
         spread = (back(mean + 1e-4 * sd) - back(mean - 1e-4 * sd)) / 2e-4 if inverse else sd  # the delta method
         ends = [back(mean + sd * ndtri(share)) for share in tails(level)]
         return pd.DataFrame(np.column_stack([back(mean), spread, *ends]), index, COLUMNS)
+
+
+def _containing(design: Design, term: str) -> list[str]:
+    """The interactions and the higher powers that contain a term."""
+
+    def powers(name: str) -> Counter[str]:
+        found: Counter[str] = Counter()
+        for factor in design.factors.get(name, ()):
+            power = re.fullmatch(r"I\((.+?) \*\* (\d+)\)", factor)
+            found[(power[1] if power else factor).removeprefix("I").strip("()")] += int(power[2]) if power else 1
+        return found
+
+    return [other for other in design.terms if term in design.terms and term != "1" and powers(term) < powers(other)]

@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pystaneco.arrays import Array
-from pystaneco.errors import InputError
-from pystaneco.inputs.checks import complete_rows, names, warn_of_misspelling
+from pystaneco.errors import InputError, warn
+from pystaneco.inputs.checks import complete_rows, names, require_columns, warn_of_misspelling
 from pystaneco.inputs.formulas import Response, factor_text, parse_terms
 from pystaneco.inputs.labels import label_codes
+from pystaneco.inputs.rules import earlier_rules
+
+_FAR_FROM_ZERO = 4  # standard deviations
 
 
 def split_random(text: str, random: str | Sequence[str] | None = ()) -> tuple[str, list[str]]:
@@ -74,7 +77,38 @@ class RandomEffect:
     def named(cls, name: str, table: pd.DataFrame) -> "RandomEffect":
         slope, _, groups = ("", "", name) if name in table else name.rpartition("|")
         columns = (groups,) if groups in table else tuple(part.strip().strip("`") for part in groups.split(":"))
-        return cls(name, columns, Response.named(slope.strip("`"), table) if slope else None)
+        effect = cls(name, columns, Response.named(slope.strip("`"), table) if slope else None)
+        if effect.slope and not earlier_rules():
+            effect._check_slope(effect.slope, table)
+        return effect
+
+    def _check_slope(self, slope: Response, table: pd.DataFrame) -> None:
+        groups = ":".join(self.groups)
+        require_columns(table, slope.columns)
+        for column in slope.columns:
+            if not pd.api.types.is_numeric_dtype(table[column].infer_objects()) or slope.text.startswith("C("):
+                raise InputError(
+                    f"The random slope {self.name!r} needs a number, and column {column!r} holds labels. For an effect "
+                    f"of each of its levels in each group, write (1|{groups}:{column}); or convert the column."
+                )
+        if re.search(r"\b(center|scale|poly|bs|cr|cc)\(", slope.text):
+            raise InputError(
+                f"The random slope {self.name!r} must be a column or a fixed transform of one, such as I(x - 10). "
+                "Write the centre as a number, or compute the column first."
+            )
+        try:
+            values = slope.read(table)
+        except InputError as error:
+            raise InputError(str(error).replace("The response", "The random slope")) from None
+        centre, spread = np.nanmean(values), np.nanstd(values)
+        if abs(centre) > _FAR_FROM_ZERO * spread > 0:
+            rounded = round(centre, int(np.ceil(-np.log10(spread))) + (spread < 1))
+            centred = f"I({slope.text} {'-' if centre > 0 else '+'} {abs(rounded):.10g})"
+            warn(
+                f"The random slope {self.name!r} is independent of its groups' level where {slope.name} is zero, and "
+                f"that is far from the data. The slopes' variance may then collapse, and the intervals be too narrow. "
+                f"Centre it, as in ({centred}|{groups})."
+            )
 
     @property
     def columns(self) -> list[str]:

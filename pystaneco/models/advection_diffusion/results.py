@@ -18,6 +18,8 @@ from pystaneco.models.advection_diffusion.data import Problem
 
 _CURVE_R_HAT = 1 + 5 * (MAX_R_HAT - 1)  # looser than the summary's, since it is the worst of many nodes
 _MOST_CELLS_A_SUBSTEP = 2
+_SUSPECT_RATIO = 5
+_MOST_DILUTION = 300
 _RIVALS = 0.5  # the share of the estimated diffusion that the scheme may add or take away
 _LASTING, _TAILS = 0.25, 6  # the autocorrelation and kurtosis that matter, if they are beyond chance too
 
@@ -109,9 +111,19 @@ def numerical_diffusion(problem: Problem, parameters: Mapping[str, Array]) -> li
 
 
 def uphill(problem: Problem, parameters: Mapping[str, Array]) -> list[str]:
+    """An inflow at the wrong end, or in the wrong units. Either can make the water seem to run toward it."""
     if not (problem.has_inlet and problem.flow and problem.advection):
         return []
-    if np.mean(problem.flow.direction * parameters[problem.advection_labels[0]] < 0) < 0.9:
+    backward = np.mean(problem.flow.direction * parameters[problem.advection_labels[0]] < 0) >= 0.9
+    if problem.inflow:
+        entering, seen = np.abs(problem.inflow.values).max(), np.abs(problem.series.y).max()
+        too_high = entering > (_SUSPECT_RATIO if backward else _MOST_DILUTION) * seen
+        if too_high or (seen > _SUSPECT_RATIO * entering > 0 and not len(problem.sources.points)):
+            return [
+                f"The inflow reaches {entering:.3g}, but the stations reach {seen:.3g}, so its scale is not theirs. "
+                "Give inflow= in the same units as the response."
+            ]
+    if not backward:
         return []
     return [f"The water runs toward the inflow, at {problem.flow.inlet:g}. Give inflow= the upstream end's coordinate."]
 

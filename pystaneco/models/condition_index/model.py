@@ -20,7 +20,7 @@ from pystaneco.engine.choose import open_quickest
 from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import choice, complete_rows, fraction, names, whole_number
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, with_geometry
-from pystaneco.inputs.formulas import formula_columns, split_formula
+from pystaneco.inputs.formulas import Design, formula_columns, split_formula
 from pystaneco.inputs.ordinal import OrdinalScale, labelled_columns
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.condition_index import program, results
@@ -112,6 +112,9 @@ class ConditionIndex(Model["ConditionIndexFit"]):
     def _fitted(self) -> Rows:
         return self._rows(self.data, self._survey.values)
 
+    def _designs(self) -> Mapping[str, Design]:
+        return {"": self._survey.design}
+
     def _default_priors(self) -> dict[str, Prior]:
         return program.default_priors(self._survey)
 
@@ -139,8 +142,12 @@ class ConditionIndex(Model["ConditionIndexFit"]):
 
     def _run(self, options: Options) -> Run:
         if options.method == "laplace" and len(self._survey.process.points) <= FEW_SITES:
-            return short_chains(super()._run, options, self._label)
-        return super()._run(options)
+            run = short_chains(super()._run, options, self._label)
+        else:
+            run = super()._run(options)
+        if "beta" in run.draws:
+            run.draws["beta"] = run.draws["beta"] @ self._survey.to_user.T
+        return run
 
     def _make_fit(self, run: Run) -> "ConditionIndexFit":
         return ConditionIndexFit(self, run)

@@ -16,6 +16,7 @@ from pystaneco.inputs.checks import complete_rows, listing, positive, reject_row
 from pystaneco.inputs.coordinates import Coordinates, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Response, formula_columns, split_formula
 from pystaneco.inputs.labels import label_codes
+from pystaneco.inputs.strays import warn_of_stray_times
 from pystaneco.inputs.tables import as_table
 from pystaneco.limits import require_memory
 from pystaneco.models.land_use_mixture.catchments import Catchments, check_totals, read_shares, usable_sites
@@ -195,7 +196,7 @@ def read_network(
 ) -> Network:
     """`given` holds the model's arguments."""
     site, uses, spatial, coupling = given["site"], given["land_uses"], given["spatial"], given["coupling"]
-    response, terms, table = _read_formula(given["response"], given["samples"], given["censored"])
+    response, terms, table = _read_formula(given["response"], given["samples"], given["censored"], given["limit"])
     table = complete_rows(table, [site, given["time"], *formula_columns(terms or "1")], missing)
     if len(set(uses)) < max(2, len(uses)):
         raise InputError(f"land_uses must name two or more different columns of shares, not {uses!r}.")
@@ -227,6 +228,7 @@ def read_network(
     seen = ~np.isnan(values)
     if len(np.unique(row_site[seen])) < 2:
         raise InputError(f"A mixture needs values of {response.name!r} at two or more sites.")
+    warn_of_stray_times(samples[seen], clock.name, years[seen], least_gap=2)
     grid = freeze("grid", lambda: _grid(years[seen], row_site[seen], clock.dated, given, form))
     covariates = Covariates.of(terms, samples[seen], row_site[seen], len(sites), apart)
     places, rows = (sites, site, uses, plane, catchments, edges), (row_site, grid.steps(years), values)
@@ -235,7 +237,9 @@ def read_network(
     return network
 
 
-def _read_formula(text: str, samples: Any, censored: Any) -> tuple[Response, str | None, pd.DataFrame]:
+def _read_formula(
+    text: str, samples: Any, censored: Any, limit: str | None
+) -> tuple[Response, str | None, pd.DataFrame]:
     """The response, the right of the formula if there is one, and the samples."""
     named, terms = as_table(samples, "samples") if not censored or hasattr(samples, "columns") else None, None
     if named is not None and not (isinstance(text, str) and "~" in text and text not in named):
@@ -245,7 +249,7 @@ def _read_formula(text: str, samples: Any, censored: Any) -> tuple[Response, str
         (response, *others), terms = split_formula(formula)
         if others:
             raise InputError(f"This model takes one response, not {text!r}.")
-    response = censored_response(response, censored)
+    response = censored_response(response, censored, limit)
     return response, terms, table_with_limits(samples if named is None else named, response)
 
 

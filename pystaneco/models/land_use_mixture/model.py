@@ -53,6 +53,7 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
         coupling: A fixed strength for that tendency. By default it is estimated.
         censored: A column that is true where the response holds only a detection limit; or True, to read `<0.1`
             and `>200` from the response's own text.
+        limit: The column of detection limits, for flagged rows whose value is blank.
         noise: "site" (the default) for a noise variance for each site, "separate" for one for each land use, or
             "shared".
         departures: Whether each site has curves and slopes of its own, about its land use's, and each land use about
@@ -95,6 +96,7 @@ class LandUseMixture(Model["LandUseMixtureFit"]):
         graph: TableLike | None = None,
         coupling: float | None = None,
         censored: str | bool | None = None,
+        limit: str | None = None,
         noise: str | None = None,
         departures: bool | None = None,
         date_effect: bool | None = None,

@@ -20,6 +20,7 @@ from pystaneco.engine.mode import NEEDS_NUTS
 from pystaneco.errors import EngineError, InputError
 from pystaneco.inputs.checks import choice, listing, names, positive, whole_number
 from pystaneco.inputs.coordinates import Coords, with_geometry
+from pystaneco.inputs.formulas import Design
 from pystaneco.inputs.neighbours import read_neighbours
 from pystaneco.inputs.rules import first_rules
 from pystaneco.inputs.tables import TableLike, as_table
@@ -114,6 +115,9 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{len(self.cells):,} cells; {self._survey.region.graph.describe()}"
+
+    def _designs(self) -> Mapping[str, Design]:
+        return {"": self._survey.design}
 
     def _default_priors(self) -> dict[str, Prior]:
         released = first_rules() or not has_outputs(self._program)

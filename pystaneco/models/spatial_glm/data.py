@@ -13,11 +13,12 @@ from pystaneco.errors import InputError
 from pystaneco.families.regression.groups import Groups, RandomEffect, split_random
 from pystaneco.families.regression.terms import Freeze, Terms, term_columns
 from pystaneco.geometry.mesh import Mesh
-from pystaneco.inputs.checks import choice, complete_rows, listing, numbers, reject_rows
+from pystaneco.inputs.checks import choice, complete_rows, listing, numbers, reject_rows, warn_of_misspelling
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Response, check_rank, split_formula
 from pystaneco.inputs.neighbours import Neighbours, has_polygons
 from pystaneco.inputs.rasters import raster_of
+from pystaneco.inputs.strays import read_exposure, warn_of_wide_exposures
 from pystaneco.inputs.time import Times
 from pystaneco.models.spatial_glm import families
 from pystaneco.models.spatial_glm.places import OnGraph, OnMesh
@@ -74,12 +75,14 @@ class Survey:
         trials = np.ones(count, dtype=int) if per_unit else self._trials(table)
         y = self.response.read(table) if responses else np.full(count, np.nan)
         self.family.check(table, self.response.name, y, trials)
+        x = design.standardise(self.terms.matrix(table))  # first, so that a raster's masked cells need no place
+        exposure = np.ones(count) if per_unit else read_exposure(table, self.exposure)
         node, weight = self.places.locate(table) if self.places else (np.zeros((count, 0), int), np.zeros((count, 0)))
         return Rows(
             y=y,
             trials=trials,
-            exposure=np.ones(count) if per_unit else self._exposure(table),
-            x=design.standardise(self.terms.matrix(table)),
+            exposure=exposure,
+            x=x,
             smooth_value=self.terms.smooth_values(table),
             group=self.groups.levels(table),
             group_weight=self.groups.weights(table),
@@ -97,8 +100,10 @@ class Survey:
         """Rows that have no time, repeated for each period that has data."""
         if self.times is None or self.times.name in [*table.columns, *table.index.names]:
             return table
-        times = self.times.labels(np.repeat(self.periods, len(table)))
-        return table.iloc[np.tile(np.arange(len(table)), len(self.periods))].assign(**{self.times.name: times})
+        steps = self.surveyed_steps
+        warn_of_misspelling(table, [self.times.name], self.table.columns, "all of them serve for every period")
+        times = self.times.labels(np.repeat(steps, len(table)))
+        return table.iloc[np.tile(np.arange(len(table)), len(steps))].assign(**{self.times.name: times})
 
     def surveyed(self) -> pd.DataFrame:
         """A row for each surveyed place, with no time."""
@@ -113,13 +118,6 @@ class Survey:
         reject_rows(table, bad, f"Column {self.trials!r} is not a number of trials")
         return values.astype(int)
 
-    def _exposure(self, table: pd.DataFrame) -> Array:
-        if self.exposure is None:
-            return np.ones(len(table))
-        values = numbers(table, self.exposure)
-        reject_rows(table, values <= 0, f"The exposure {self.exposure!r} is not above zero", "Give it unlogged.")
-        return values
-
     @cached_property
     def fitted(self) -> Rows:
         return self.rows(self.table, responses=True)
@@ -131,7 +129,11 @@ class Survey:
 
     @cached_property
     def periods(self) -> Array:
-        """The steps that have data, and so a field among the parameters."""
+        """The steps that have a field among the parameters."""
+        return self.surveyed_steps if self.over_time else np.zeros(0, dtype=int)
+
+    @cached_property
+    def surveyed_steps(self) -> Array:
         return np.unique(self.fitted.step[self.observed]) if self.times else np.zeros(0, dtype=int)
 
     @cached_property
@@ -150,6 +152,7 @@ class Survey:
         if both := set(self.response.columns) & set(self.terms.design.columns):
             raise InputError(f"Column {listing(sorted(both))} is both the response and a covariate.")
         families.require_variation(self.family, name, rows.y, rows.trials)
+        warn_of_wide_exposures(self.table, self.exposure)
         check_rank(rows.x, self.terms.design.names)
         if self.family.has_zeros:
             some = rows.trials > 0
@@ -185,8 +188,8 @@ def read_survey(
     if family in ("gaussian", "normal"):
         raise InputError('For a normal response use SpatialLinear, or family="student_t".')
     kind = families.FAMILIES[choice(family, families.FAMILIES, "family")]
-    choice(over_time, OVER_TIME, "value of over_time=")
-    has_field = choice(spatial, (False, True), "value of spatial=") or time is not None
+    choice(over_time, (*OVER_TIME, "off"), "value of over_time=")
+    has_field = choice(spatial, (False, True), "value of spatial=") or (time is not None and over_time != "off")
     for wrong, message in (
         (trials is not None and family != "binomial", 'trials= is for family="binomial". For effort, use exposure=.'),
         (
@@ -217,15 +220,17 @@ def read_survey(
     table = complete_rows(table, [*columns, *(coordinate_columns(table, coords) if located else ())], missing)
 
     coordinates = freeze("coordinates", lambda: Coordinates.of(table, coords, lonlat)) if located else None
-    times = None if time is None else freeze("times", lambda: Times.of(table, time, time_step, snap))
+    times = None if time is None else freeze("times", lambda: Times.of(table, time, time_step, snap, yearly=True))
+    over_time = None if time is None or over_time == "off" else over_time or "independent"
     places: OnMesh | OnGraph | None = None
     if has_field and (graph is not None or (mesh is None and not coords and has_polygons(table))):
         places = OnGraph(table, coordinates, "queen" if graph is None else graph, cell, freeze)
     elif has_field:
         assert coordinates is not None
-        places = OnMesh(table, coordinates, mesh, spatial + (len(set(times.steps(table))) if times else 0), freeze)
+        places = OnMesh(
+            table, coordinates, mesh, spatial + (len(set(times.steps(table))) if times and over_time else 0), freeze
+        )
     terms, groups = Terms(text, ("s",), table, np.zeros(len(table)), freeze, apart), Groups(effects, table)
-    over_time = None if time is None else over_time or "independent"
     survey = Survey(
         table, kind, responses[0], trials, exposure, terms, groups, coordinates, places, bool(spatial), times, over_time
     )

@@ -24,7 +24,9 @@ from pystaneco.families.regression.effects import RATIOS, Effects
 from pystaneco.geometry.mesh import Mesh
 from pystaneco.inputs.checks import choice, names
 from pystaneco.inputs.coordinates import Coords, with_geometry
+from pystaneco.inputs.formulas import Design
 from pystaneco.inputs.neighbours import read_neighbours
+from pystaneco.inputs.strays import huge_amounts
 from pystaneco.inputs.tables import TableLike, as_table
 from pystaneco.models.spatial_glm import program, results
 from pystaneco.models.spatial_glm.data import Rows, Survey, read_survey
@@ -56,9 +58,11 @@ class SpatialGLM(Model["SpatialGLMFit"]):
             Polygons get "queen" by default.
         spatial: Whether there is a field that lasts through time.
         time: The column of periods, each of which gets a further field.
-        over_time: How those are related: "independent" (the default), "ar1" or "random_walk".
+        over_time: How those are related: "independent" (the default), "ar1" or "random_walk". With "off" there are
+            none, and the periods only divide the index.
         cell: The column of the labels that a table of neighbours uses. By default they are the data's index.
-        time_step: The length of a period, if it is not the smallest gap. `snap` moves times to the nearest step.
+        time_step: The length of a period, if it is neither one year nor the smallest gap.
+        snap: Whether to move times to the nearest step.
         lonlat: Whether `coords` are longitude and latitude, to be projected to kilometres.
         missing: "drop" drops rows that lack anything but the response.
     """
@@ -139,6 +143,9 @@ class SpatialGLM(Model["SpatialGLMFit"]):
     @cached_property
     def _observed(self) -> Rows:
         return self._fitted[self._survey.observed]
+
+    def _designs(self) -> Mapping[str, Design]:
+        return dict.fromkeys(self._survey.family.parts, self._survey.terms.design)
 
     def _default_priors(self) -> dict[str, Prior]:
         return program.default_priors(self._survey)
@@ -237,10 +244,12 @@ class SpatialGLMFit(Fit[SpatialGLM]):
         """The sum over the cells of `grid` of the mean times `area`, for each time. It is summed within each draw.
 
         `area` is a number or a column, in the exposure's unit. A grid with no time column serves for every period
-        that has data. Random effects whose groups the grid does not name are taken as zero.
+        that has data. The mean is averaged over the random effects whose groups the grid does not name.
         """
         tails(level)
-        cells, times = self._survey.at_each_period(as_table(grid, "grid")), self._survey.times
+        cells, times = as_table(grid, "grid"), self._survey.times
+        results.warn_of_stacked_cells(self._survey, cells)
+        cells = self._survey.at_each_period(cells)
         rows, areas = self.model._rows(cells, per_unit=True), results.cell_areas(cells, area)
         steps, totals = results.totals(replace(self._usual, typical=True), rows, areas)
         table = summarise_draws(totals, level, times.labels(steps) if times else ["total"])
@@ -283,7 +292,7 @@ class SpatialGLMFit(Fit[SpatialGLM]):
         return captioned(self._effects(part).contrasts(by, at, level, ratio), RATIOS * ratio)
 
     def anova(self, part: str | None = None) -> pd.DataFrame:
-        """A Wald test of each term, from its posterior mean and covariance. A smooth's is of its straight line."""
+        """A Wald test of each term, of type II, from the posterior's covariance. A smooth's is of its straight line."""
         return self._effects(part).anova()
 
     def residuals(self, seed: int | None = None) -> pd.Series:
@@ -332,7 +341,16 @@ class SpatialGLMFit(Fit[SpatialGLM]):
 
     def _units(self) -> dict[str, str]:
         ranges = [f"{part}matern_range" for part in self._survey.family.parts]
-        return dict.fromkeys(ranges, self._survey.coordinates.unit) if self._survey.coordinates else {}
+        units = dict.fromkeys(ranges, self._survey.coordinates.unit) if self._survey.coordinates else {}
+        if times := self._survey.times:
+            units |= {
+                f"{part}persistence": f"correlation over {times.step_words}" for part in self._survey.family.parts
+            }
+        return units
+
+    def _prior_scale(self) -> Mapping[str, Array]:
+        every = program.hyperparameters(self._survey)
+        return {each.prior_name: self._labelled[each.label] ** (1 / each.power) for each in every}
 
     def _dimensions(self) -> Dimensions:
         part = {"part": [name or "mean" for name in results.part_names(self._survey)]}
@@ -342,7 +360,11 @@ class SpatialGLMFit(Fit[SpatialGLM]):
         }
 
     def _problems(self) -> list[str]:
-        return [] if self._run.notes["prior_only"] else results.mesh_checks(self._survey, self._labelled)[0]
+        if self._run.notes["prior_only"]:
+            return []
+        survey, rows = self._survey, self._survey.fitted
+        huge = huge_amounts(survey.response.name, survey.table.index, rows.y, rows.exposure)
+        return huge * (survey.family.link == "log") + results.mesh_checks(survey, self._labelled)[0]
 
     def _remarks(self) -> list[str]:
         return [] if self._run.notes["prior_only"] else results.mesh_checks(self._survey, self._labelled)[1]

@@ -28,7 +28,7 @@ class OnMesh:
             raise InputError(f"mesh= takes a pystaneco.Mesh of triangles, or their side; not {mesh!r:.80}.")
         self.width = diameter(points)
         if isinstance(mesh, Mesh):
-            self.mesh = mesh_on_plane(mesh, coordinates)
+            self.mesh = mesh_on_plane(mesh, coordinates, points)
         else:
             side = None if mesh is None else positive(mesh, "mesh")
             if side and not self.width / 300 < side < self.width / 2:

@@ -47,9 +47,12 @@ class Plots:
     def map(self, fit: Any, new: TableLike | None = None, value: str = "estimate") -> p9.ggplot:
         """The mean, or another column of its prediction, at the fitted rows or those of `new`."""
         table = self.survey.table if new is None else self.survey.at_each_period(as_table(new, "new"))
+        per_unit = [name for name in (self.survey.exposure, self.survey.trials) if name and name not in table]
+        table = table.assign(**dict.fromkeys(per_unit, 1))
         values = pd.DataFrame(fit.predict(table, "mean")[choice(value, COLUMNS, "value")])
         logged = self.survey.family.link == "log" and values.max(axis=None) > 30 * values.min(axis=None) > 0
         title, least = mean_title(self.survey.response.name, value), float(f"{values.max(axis=None) / _COLOURED:.1g}")
+        title += "".join(f"\nper unit of {name}" for name in per_unit)
         if logged and values.min(axis=None) < least:
             title, values = f"{title}\n(darkest: {least:g} or less)", values.clip(lower=least)
         return self._map(table, values, sequential_fill(title, trans="log10" if logged else "identity"), True)

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 from pystaneco.arrays import Array
-from pystaneco.core.coefficients import coefficient_priors, draw_coefficients, standardised_priors, widened
+from pystaneco.core.coefficients import JointPrior, coefficient_priors, draw_coefficients, standardised_priors, widened
 from pystaneco.core.priors import Prior, draw_prior, normal, stan_prior
 from pystaneco.core.summaries import labelled
 from pystaneco.errors import InputError
@@ -131,7 +131,7 @@ def stan_data(survey: Survey, rows: Rows, priors: Mapping[str, Prior], scales: d
     by_variable = _by_variable(
         survey, {each.label: stan_prior(priors[each.prior_name]) for each in hyperparameters(survey)}
     )
-    uncaught = uncaught_contrasts(survey)
+    uncaught = uncaught_contrasts(survey, priors)
     return {
         **stan_rows(survey, rows),
         **survey.terms.stan_smooths(),
@@ -165,14 +165,15 @@ def stan_data(survey: Survey, rows: Rows, priors: Mapping[str, Prior], scales: d
     }
 
 
-def uncaught_contrasts(survey: Survey) -> Array:
+def uncaught_contrasts(survey: Survey, priors: Mapping[str, Prior]) -> Array:
     """For a delta family: the amount's predictor where no catch tells of it, less its mean over the catches.
 
     A year with no catch is such a place. There is a contrast (contrast, column) for each direction that the catches
     leave free. Stan gives each a standard normal prior, since the wide default would make a huge expected amount.
     """
-    rows, whitening = survey.fitted[survey.observed], survey.terms.design.whitening
-    free = ~whitening.apart | (np.arange(len(whitening.apart)) == whitening.constant)
+    rows, names = survey.fitted[survey.observed], survey.terms.design.names
+    free = np.array([isinstance(priors[survey.family.parts[-1] + name], JointPrior) for name in names])
+    free |= free.any() & (np.array(names) == "Intercept")
     if len(survey.family.parts) == 1 or not free.any():
         return np.zeros((0, len(free)))
     caught = rows.x[rows.y > 0]
@@ -188,7 +189,7 @@ def stan_rows(survey: Survey, rows: Rows) -> dict[str, Any]:
     """What changes with the rows. Periods that were not fitted follow those that were, and so do new groups."""
     y, new = np.where(np.isnan(rows.y), 0.5 * (not survey.family.has_zeros), rows.y), new_periods(survey, rows)
     steps = np.append(survey.periods, new)
-    period = np.argsort(steps)[np.searchsorted(np.sort(steps), rows.step)] if len(steps) else rows.step
+    period = np.argsort(steps)[np.searchsorted(np.sort(steps), rows.step)] if len(steps) else 0 * rows.step
     nodes = len(survey.places.waves.values) if survey.places else 0
     fresh = len(survey.groups.effect_of) + np.arange(rows.group.shape[1])
     return {
@@ -211,7 +212,7 @@ def stan_rows(survey: Survey, rows: Rows) -> dict[str, Any]:
 
 
 def new_periods(survey: Survey, rows: Rows) -> Array:
-    return np.setdiff1d(rows.step, survey.periods) if survey.times else survey.periods
+    return np.setdiff1d(rows.step, survey.periods) if survey.over_time else survey.periods
 
 
 def _series(y: Array, needed: bool) -> dict[str, Any]:

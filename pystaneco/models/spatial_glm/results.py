@@ -8,14 +8,16 @@ from scipy.special import expit
 
 from pystaneco.arrays import Array
 from pystaneco.core.summaries import COLUMNS, by_response, summarise_draws
-from pystaneco.errors import InputError
+from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import numbers, positive, reject_rows
+from pystaneco.inputs.coordinates import has_geometry
 from pystaneco.models.spatial_glm import families
 from pystaneco.models.spatial_glm.data import Rows, Survey
 from pystaneco.models.spatial_glm.outputs import DRAWS, MEANS, Equations
 from pystaneco.models.spatial_glm.places import OnGraph, OnMesh
 from pystaneco.models.spatial_glm.waves import side_at
 
+_NODES = 21  # of Gauss-Hermite quadrature
 TOO_COARSE, COARSE = 1.5, 3
 """Ranges, in sides of the mesh's triangles, for a problem (four draws in five are shorter) and a remark (half are)."""
 
@@ -72,9 +74,59 @@ def totals(equations: Equations, rows: Rows, areas: Array) -> tuple[Array, Array
     """The rows' steps, and the sum of mean times area in each, as (draw, step)."""
     steps, position = np.unique(rows.step, return_inverse=True)
     total = np.zeros((equations.outputs.count, len(steps)))
-    for at, block in equations.blocks(rows, MEANS, ["row_mean"]):
-        total += block["row_mean"] @ (areas[at, None] * (position[at, None] == np.arange(len(steps))))
+    for at, block in equations.blocks(rows, MEANS, ["row_mean", "row_link"]):
+        mean = block["row_mean"] * _averaging_factor(equations, rows[at], block["row_link"])
+        total += mean @ (areas[at, None] * (position[at, None] == np.arange(len(steps))))
     return steps, total
+
+
+def _averaging_factor(equations: Equations, rows: Rows, links: Array) -> Array | float:
+    """How much greater a row's mean is when averaged over its unnamed groups' effects, than with those at zero."""
+    weights, family = rows.group_weight * (rows.group < 0), equations.survey.family
+    if not weights.any() or family.link == "identity":
+        return 1.0
+    sds = equations.outputs.parameters["group_sd"].reshape(len(links), len(family.parts), -1)
+    variances, factor = sds**2 @ (weights**2).T, 1.0
+    nodes, shares = np.polynomial.hermite_e.hermegauss(_NODES)
+    for part in range(len(family.parts)):
+        link, variance = links[:, part], variances[:, part]
+        if family.inverse(part) is np.exp:
+            factor = factor * np.exp(variance / 2)
+        else:
+            averaged = sum(
+                share * expit(link + node * np.sqrt(variance)) for node, share in zip(nodes, shares, strict=True)
+            )
+            factor = factor * averaged / shares.sum() / np.maximum(expit(link), 1e-300)
+    return factor
+
+
+def warn_of_stacked_cells(survey: Survey, grid: pd.DataFrame) -> None:
+    """A grid that lists its cells once for each year, under a column that is not the model's time, is summed whole."""
+    time = survey.times.name if survey.times else None
+    located = survey.coordinates is not None and (has_geometry(grid) or set(survey.coordinates.names) <= set(grid))
+    plain = pd.DataFrame(grid).select_dtypes(exclude="geometry") if has_geometry(grid) else grid
+    for column in plain.columns.drop(time, errors="ignore"):
+        counts = plain[column].value_counts()
+        if not 1 < len(counts) <= len(grid) / 4 or counts.nunique() > 1:
+            continue
+        if located and survey.coordinates:
+            cells = pd.DataFrame(survey.coordinates.raw(grid)).assign(time=np.asarray(grid.get(time, 0)))
+        else:
+            cells = plain.drop(columns=column).reset_index(drop=True)
+        distinct = len(cells.drop_duplicates())
+        if (
+            cells.shape[1]
+            and distinct == counts.iloc[0]
+            and not cells.assign(own=plain[column].to_numpy()).duplicated().any()
+        ):
+            if not located and column not in survey.terms.design.levels:
+                continue
+            remedy = f"rename it {time!r}" if time else f'fit with time={column!r}, over_time="off"'
+            warn(
+                f"The grid has the same {distinct:,} cells once for each of {len(counts)} values of {column!r}, and the "
+                f"index is the sum over them all. If {column!r} holds the periods, {remedy}."
+            )
+            return
 
 
 def auc(equations: Equations, rows: Rows) -> float:

@@ -1,5 +1,6 @@
 """The fixed waves that a field is a sum of: the eigenvectors of a mesh's Laplacian, or of a graph's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from pystaneco.geometry.graphs import Graph
 from pystaneco.geometry.mesh import Mesh
 
 MOST_NODES = 3500
+_MARGIN = 0.2  # of the survey's width
 _MOST_INNER_NODES, _MOST_IN_ALL_FIELDS = 400, 2200
 
 
@@ -94,14 +96,28 @@ def default_mesh(points: Array, fields: int = 1, given: float | None = None) -> 
     while not given and side > 0.01 and len(near(0.96 * side)) <= wanted:
         side *= 0.96
     inner, coarse = near(side), max(2 * side, 1 / 8)
-    reach = (places @ _directions().T).max(axis=0) + 0.2 + coarse / 2
-    outer = _lattice(np.abs(places).max(axis=0) + 0.2 + coarse, coarse)
-    outer = outer[(outer @ _directions().T <= reach).all(axis=1) & (KDTree(inner).query(outer)[0] > 1.4 * side)]
-    nodes = np.vstack([inner, outer])
+    margin = max(_MARGIN, 1.6 * side)
+    border, inside = _border(places, margin, coarse)
+    outer = _lattice(np.abs(places).max(axis=0) + margin, coarse)
+    outer = outer[(inside(outer) > 0.45 * coarse) & (KDTree(inner).query(outer)[0] > 1.4 * side)]
+    nodes = np.vstack([inner, outer, border])
     # A slight shear and bulge settle which of several equally good triangulations a lattice gets.
     cells = Delaunay((nodes @ [[1, 0], [1e-3, 1]]) * (1 - 1e-4 * np.sum(nodes**2, axis=1, keepdims=True))).simplices
     cells = cells[np.abs(np.linalg.det(nodes[cells[:, 1:]] - nodes[cells[:, :1]])) > 1e-3 * side**2]
     return Mesh(centre + width * nodes, cells)
+
+
+def _border(places: Array, margin: float, spacing: float) -> tuple[Array, Callable[[Array], Array]]:
+    """Nodes on an octagon that keeps `margin` from all places, and a function for how far inside it points lie."""
+    normals = _directions()[::4]
+    reach = (places @ normals.T).max(axis=0) + margin
+    sides = np.column_stack([np.arange(8), np.roll(np.arange(8), -1)])
+    corners = np.linalg.solve(normals[sides], reach[sides][..., None])[..., 0]
+    nodes = []
+    for start, end in corners[sides]:
+        count = max(1, round(float(np.linalg.norm(end - start)) / spacing))
+        nodes.append(start + np.outer(np.arange(count) / count, end - start))
+    return np.round(np.vstack(nodes), 9), lambda points: (reach - points @ normals.T).min(axis=1)
 
 
 def _lattice(reach: Array, side: float) -> Array:

@@ -13,6 +13,7 @@ from pystaneco.core.fit import Dimensions, M, Plotters
 from pystaneco.core.summaries import elements
 from pystaneco.errors import InputError
 from pystaneco.inputs.coordinates import with_geometry
+from pystaneco.inputs.strays import wild_values
 from pystaneco.models.spatial_linear import likelihood, results
 from pystaneco.models.spatial_linear.kriging import Kriging
 from pystaneco.models.spatial_linear.predictions import Predictions
@@ -62,9 +63,12 @@ class Estimates(Predictions[M]):
         weights = survey.to_user @ np.linalg.solve(survey.x.T @ fit.weighted_x + np.diag(fit.penalty), fit.weighted_x.T)
         return results.by_row(survey, dict(zip(survey.design.names, weights, strict=False)))
 
-    def anova(self) -> pd.DataFrame:
-        """A Wald test of each whole term, given all the others: `df`, `chi2` and `p_value`."""
-        return results.anova(self._survey, *self._coefficients)
+    def anova(self, marginality: bool = True) -> pd.DataFrame:
+        """A Wald test of each term, given all others but the interactions and powers that contain it.
+
+        With `marginality=False` it is given those too, as in spmodel, so it depends on the baselines and origins.
+        """
+        return results.anova(self._survey, *self._coefficients, marginality)
 
     def marginal_means(
         self, by: str | Sequence[str], *, at: Mapping[str, Any] | None = None, level: float = 0.95
@@ -158,11 +162,24 @@ class Estimates(Predictions[M]):
         survey, index = self._survey, self._thinned(1000)
         if survey.censored:
             raise InputError('DIC is not available with censored=. Use criterion="loo".')
-        central, columns = self._central.only, np.hstack([survey.design.x, survey.bends(survey.fitted)])
-        residuals = survey.y - self._draws("beta", index) @ columns.T
-        each = zip(self._kriging(index).regressions(), residuals, strict=True)
-        mean = float(np.mean([-2 * fit.precision.log_density(residual - fit.shift) for fit, residual in each]))
-        return mean, mean + 2 * central.precision.log_density(residuals.mean(axis=0) - central.shift), "marginal"
+        central, residual = self._central.only, self._residuals_at(index).mean(axis=0)
+        mean = -2 * float(self._total_log_likelihood(index).mean())
+        return mean, mean + 2 * central.precision.log_density(residual - central.shift), "marginal"
+
+    def _residuals_at(self, index: Array) -> Array:
+        columns = np.hstack([self._survey.design.x, self._survey.bends(self._survey.fitted)])
+        return self._survey.y - self._draws("beta", index) @ columns.T
+
+    def _total_log_likelihood(self, index: Array) -> Array:
+        if self._survey.censored:
+            return super()._total_log_likelihood(index)
+        each = zip(self._kriging(index).regressions(), self._residuals_at(index), strict=True)
+        return np.array([fit.precision.log_density(residual - fit.shift) for fit, residual in each])
+
+    def _problems(self) -> list[str]:
+        survey = self._survey
+        measured = np.where(survey.sides == 0, survey.y, np.nan)
+        return wild_values(survey.response.name, survey.fitted.index, measured, survey.residual)
 
     def _likelihood_criteria(self) -> tuple[pd.Series, Any]:
         if self._bayesian:

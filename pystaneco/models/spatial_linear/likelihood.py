@@ -1,6 +1,6 @@
 """REML and ML: the mode of the Stan program without its priors, and what to say where it is no clean peak."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,6 +27,11 @@ _LEVEL = 0.01  # a fall in log likelihood that is as good as none
 _NO_SIGNAL = (
     "'partial_sill' is on its boundary: the residuals show no spatial correlation at the distances sampled, so 'range' "
     "means nothing. Use covariance=None, which fits as well."
+)
+_BY_CHANCE = 1.92  # half the 95% point of chi-square with one degree of freedom
+_CHANCE = (
+    "The residuals show no spatial pattern beyond what chance gives, so 'range' could be anything. Use "
+    "covariance=None, which fits about as well."
 )
 _RIDGE = (
     "'range' runs to infinity along a ridge: the variogram does not level off within the survey, so the data fix only "
@@ -80,9 +85,15 @@ def estimate(survey: Survey, engine: Engine, method: str, examine: bool, near: M
     for again in (True, False):
         if ridge := "range" in coordinates and mode.point[(at := coordinates["range"])] > limits[1, at]:
             mode = held_mode(engine, mode, starts[0], at, limits[1, at])  # any farther, rounding takes over
-        values, errors = _delta_method(engine.constrain, mode)
+        held = ["range"] if ridge else []
+        for name in set(survey.bounds) & set(coordinates) - {"ratio"}:
+            at = coordinates[name]
+            if (within := np.clip(mode.point[at], *limits[:, at])) != mode.point[at]:
+                mode = held_mode(engine, mode, starts[0], at, within)
+                held.append(name)
+        values, errors = _delta_method(engine.constrain, mode, [coordinates[name] for name in held if name != "range"])
         centre, spread = _on_link_scale(survey, label(values), label(errors))
-        vague = [name for name in spread if examine and (not spread[name] < _VAGUE or (ridge and name == "range"))]
+        vague = [name for name in spread if examine and (not spread[name] < _VAGUE or name in held)]
         profiles, traced = {}, {}
         for name in vague:  # which grows by those that a profile takes far beyond their own Wald intervals
             each = profiles[name] = profile(engine, mode, coordinates[name], limits, starts)
@@ -110,9 +121,13 @@ def estimate(survey: Survey, engine: Engine, method: str, examine: bool, near: M
     return run
 
 
-def _delta_method(constrain: Constrain, mode: Mode) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Stan's variables at the mode and their standard errors, each as (1, ...)."""
-    step, covariance = 1e-6, positive_inverse(mode.precision)
+def _delta_method(
+    constrain: Constrain, mode: Mode, known: Sequence[int] = ()
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Stan's variables at the mode and their standard errors, each as (1, ...), given the coordinates in `known`."""
+    step, covariance = 1e-6, np.zeros_like(mode.precision)
+    free = np.ix_(*[np.setdiff1d(np.arange(len(mode.point)), known)] * 2)
+    covariance[free] = positive_inverse(mode.precision[free])
     around = constrain(np.vstack([mode.point, mode.point + step * np.eye(len(mode.point))]))
     slopes = {name: (array[1:] - array[0]) / step for name, array in around.items()}
     variances = {name: np.sum(np.tensordot(covariance, each, axes=1) * each, axis=0) for name, each in slopes.items()}
@@ -142,7 +157,11 @@ def _boundaries(survey: Survey, profiles: Mapping[str, Profile]) -> dict[str, st
         found |= dict.fromkeys(survey.bounds, _NO_SIGNAL)
         found = dict.fromkeys(found, _NO_AUTOREGRESSION) if survey.areas else found
     else:
-        found = dict.fromkeys(["partial_sill", "range"] if ridge else [], _RIDGE)
+        uncorrelated = min(
+            (profiles[name].falls[0] for name in ("partial_sill", "range") if name in profiles), default=9
+        )
+        reason = _CHANCE if uncorrelated < _BY_CHANCE else _RIDGE
+        found = dict.fromkeys(["partial_sill", "range"] if ridge else [], reason)
     zeros = {name: f"{name!r} is on its boundary at zero: {_AT_ZERO.get(name, _NO_GROUPS)}" for name in at_zero}
     for name, (low, high) in survey.bounds.items():
         if name != "ratio" and name in profiles and min(profiles[name].falls[[0, -1]]) < _LEVEL:

@@ -22,7 +22,7 @@ from pystaneco.geometry.correlation import CORRELATIONS
 from pystaneco.inputs.censoring import censored_response, table_with_limits
 from pystaneco.inputs.checks import complete_rows, listing, names, whole_number
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
-from pystaneco.inputs.formulas import split_formula
+from pystaneco.inputs.formulas import Design, split_formula
 from pystaneco.inputs.neighbours import read_neighbours
 from pystaneco.inputs.tables import TableLike
 from pystaneco.models.spatial_linear import likelihood, moments, pieces, program, results, selection
@@ -55,6 +55,7 @@ class SpatialLinear(Model["SpatialLinearFit"]):
         nugget: Whether there is independent noise. By default points have it, and areas do not.
         censored: A column that is true, or "<" or ">", where the response holds only a limit. True reads `<0.1`
             and `>200` from the response's own text.
+        limit: The column of limits, for flagged rows whose value is blank.
         fixed: Covariance parameters to hold at given values, by label.
         lonlat: Whether `coords` are longitude and latitude, to be projected to kilometres.
         missing: "drop" drops rows that lack a covariate, coordinate or group; by default they are an error.
@@ -82,6 +83,7 @@ class SpatialLinear(Model["SpatialLinearFit"]):
         area: str | None = None,
         nugget: bool | None = None,
         censored: str | bool | None = None,
+        limit: str | None = None,
         fixed: Mapping[str, float] | None = None,
         lonlat: bool | None = None,
         missing: str = "error",
@@ -93,7 +95,7 @@ class SpatialLinear(Model["SpatialLinearFit"]):
         responses, terms = split_formula(formula)
         if len(responses) > 1:
             raise InputError(f"SpatialLinear takes one response, not {listing(r.name for r in responses)}.")
-        response = censored_response(responses[0], censored)
+        response = censored_response(responses[0], censored, limit)
         table = table_with_limits(data, response)
         kind = read_kind(covariance, anisotropy, neighbours, censored, graph is not None or area is not None, nugget)
         rule, partitions = read_neighbours(graph) if kind in AREAL else None, list(names(partition))
@@ -126,6 +128,7 @@ class SpatialLinear(Model["SpatialLinearFit"]):
             "area": area,
             "nugget": nugget,
             "censored": censored,
+            "limit": limit,
         }
         areas = None
         if rule is not None:
@@ -177,6 +180,9 @@ class SpatialLinear(Model["SpatialLinearFit"]):
     @property
     def _program_name(self) -> str:
         return program.name(self._survey)
+
+    def _designs(self) -> Mapping[str, Design]:
+        return {"": self._survey.design}
 
     def _default_priors(self) -> dict[str, Prior]:
         return program.default_priors(self._survey)

@@ -52,12 +52,12 @@ def effects(survey: Survey, beta: Array, covariance: Array | None) -> Effects:
     return Effects(survey.design, survey.fitted, beta, covariance, matrix)
 
 
-def anova(survey: Survey, beta: Array, covariance: Array | None) -> pd.DataFrame:
+def anova(survey: Survey, beta: Array, covariance: Array | None, marginality: bool) -> pd.DataFrame:
     """A smooth is tested whole, in place of its straight line."""
     names, owners = survey.design.names, survey.smoothed.smooth_of if survey.smoothed else np.zeros(0)
     lines = {each.term.variable.name: each.name for each in survey.smooths}
     more = {line: [names.index(line), *(len(names) + np.flatnonzero(owners == h))] for h, line in enumerate(lines)}
-    return effects(survey, beta, covariance).anova(more).rename(index=lines)
+    return effects(survey, beta, covariance).anova(more, marginality).rename(index=lines)
 
 
 def smooth(survey: Survey, beta: Array, covariance: Array | None, name: str, points: int, level: float) -> pd.DataFrame:

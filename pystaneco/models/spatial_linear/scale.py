@@ -91,7 +91,7 @@ def scale_of(response: Response, back_transform: Any) -> Scale | None:
         warn(f"The formula does not transform {response.name!r}, so back_transform=True has nothing to undo.")
     if not back_transform or not is_transformed(response):
         return None
-    call = re.fullmatch(rf"(?:np\.)?(\w+)\({_NAME}(?: ?\+ ?(\d+\.?\d*))?\)", response.text)
+    call = re.fullmatch(rf"(?:np\.)?(\w+)\({_NAME}(?: ?\+ ?(\d*\.?\d*(?:[eE][-+]?\d+)?))?\)", response.text)
     if not call or call[1] not in _SCALES:
         raise InputError(
             f"back_transform=True cannot undo {response.name!r}. It takes log, log1p, log2, log10 or sqrt of a column, "

@@ -117,7 +117,7 @@ class Layout:
         axes = self.places.shape[1]
         if not isinstance(mesh, Mesh) or mesh.nodes.shape[1] != axes:
             raise InputError(f"mesh= takes a pystaneco.Mesh with as many axes as coords ({axes}), not {mesh!r:.80}.")
-        return mesh_on_plane(mesh, coordinates)
+        return mesh_on_plane(mesh, coordinates, self.places)
 
     def _read_knots(self, knots: Any) -> Array:
         coordinates = self._require_coordinates("knots")

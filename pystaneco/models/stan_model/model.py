@@ -406,6 +406,13 @@ class StanModelFit(Fit[StanModel]):
     def _log_likelihood(self, index: Array) -> Array:
         return self._at(index).fitted("log_lik", "LOO or DIC", self._rng("log_lik"))
 
+    def _log_prior(self, index: Array) -> Array:
+        return self._at(index).log_prior()
+
+    def _total_log_likelihood(self, index: Array) -> Array:
+        outputs = self._at(index)
+        return outputs.target(self.model.stan_data) - outputs.log_prior()
+
     def _pointwise(self, index: Array | None = None) -> Array:
         return self._log_likelihood(self._thinned(2 * _USED_DRAWS) if index is None else index)
 

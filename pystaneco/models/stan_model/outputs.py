@@ -12,6 +12,7 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.core import guard
 from pystaneco.core.outputs import Outputs
+from pystaneco.core.run import evenly_spaced
 from pystaneco.engine.choose import open_quickest
 from pystaneco.engine.declarations import value_of
 from pystaneco.errors import EngineError, InputError
@@ -131,22 +132,44 @@ class RowOutputs:
         Where rows are independent, the target less the sum of `log_lik` is the prior, whichever rows are fitted. Where
         they are not, leaving one row out lowers the target by that row's density given the others.
         """
+        if (gap := self._independence_gap()) <= guard.TOLERANCE:
+            return gap
         observed = self.inputs.observed
-        target = self._target(self.outputs.data)
+        target = self.target(self.outputs.data)
         log_lik = self.fitted("log_lik", "")
-        gaps = []
+        misses = []
+        for row in guard.telling_rows(self.inputs.responses.read(observed).to_numpy()):
+            others = self.inputs.fitting(observed[np.arange(len(observed)) != row])
+            misses.append(np.ptp(target - self.target(others) - log_lik[:, row]))
+        return float(np.fmin(gap, max(misses)))
+
+    def _independence_gap(self) -> float:
+        """The first of those tests, made by fitting every row twice. NaN if the program cannot take that."""
+        observed = self.inputs.observed
         with contextlib.suppress(InputError, EngineError):
             twice = self.inputs.fitting(pd.concat([observed, observed]))
-            prior = self._target(twice) - self._run(["log_lik"], 2 * len(observed), None, twice)["log_lik"].sum(axis=1)
-            gaps.append(np.ptp(prior - target + log_lik.sum(axis=1)))
-        if not gaps or not gaps[0] <= guard.TOLERANCE:
-            misses = []
-            for row in guard.telling_rows(self.inputs.responses.read(observed).to_numpy()):
-                others = self.inputs.fitting(observed[np.arange(len(observed)) != row])
-                misses.append(np.ptp(target - self._target(others) - log_lik[:, row]))
-            gaps.append(max(misses))
-        return float(np.nanmin(gaps))
+            prior = self.target(twice) - self._run(["log_lik"], 2 * len(observed), None, twice)["log_lik"].sum(axis=1)
+            return float(np.ptp(prior - self.target(self.outputs.data) + self.fitted("log_lik", "").sum(axis=1)))
+        return np.nan
 
-    def _target(self, data: Any) -> Array:
+    def log_prior(self) -> Array:
+        """Stan's target less the likelihood. It has the priors of latent values, and the Jacobian."""
+        data = self.outputs.data
+        if "prior_only" in self.inputs.program.declared("data"):
+            return self.target({**data, "prior_only": 1})
+        require_output(self.inputs.program, "log_lik", "prior_sensitivity()")
+        few = RowOutputs(self.inputs, self.outputs.take(evenly_spaced(self.outputs.count, guard.DRAWS)))
+        if keeps_fitted_rows(self.inputs.program) and not few._independence_gap() <= guard.TOLERANCE:
+            with contextlib.suppress(InputError, EngineError):  # one row's log_lik is its likelihood
+                one = self.inputs.fitting(self.inputs.observed.iloc[:1])
+                if np.isfinite(prior := self.target(one) - self._run(["log_lik"], 1, None, one)["log_lik"][:, 0]).all():
+                    return prior
+            raise InputError(
+                "prior_sensitivity() cannot tell this program's prior from its likelihood. Declare `int prior_only;`, "
+                "and put the likelihood under `if (!prior_only)`."
+            )
+        return self.target(data) - self.fitted("log_lik", "").sum(axis=1)
+
+    def target(self, data: Any) -> Array:
         with open_quickest(self.inputs.program, data) as engine:
             return engine.densities(engine.locate(self.outputs.parameters))

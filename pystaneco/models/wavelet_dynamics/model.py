@@ -44,6 +44,18 @@ _MERGED = (
     'finest="separate" keeps them apart.'
 )
 
+_DRIFT_NOT_JUDGED = (
+    'Too many pixels are missing for drift="auto" to judge whether the frames move, so no drift is fitted. If they do, '
+    'pass drift="constant".'
+)
+
+
+def _is_covered(frames: Array) -> bool:
+    """Whether few values are missing within the area that is ever seen, such as a radar's circle."""
+    missing = np.isnan(frames)
+    area = ~missing.all(axis=0)
+    return bool(area.mean() > 0.5 and missing[:, area].mean() <= _MOST_MISSING)
+
 
 class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
     """Gap filling and forecasts for images, from the dynamics of their wavelet coefficients.
@@ -145,7 +157,7 @@ class WaveletDynamics(PropagatorModel["WaveletDynamicsFit"]):
             raise InputError('drift="constant" needs coarse=0 (no hidden process), and an order of 1 or 2.')
 
         def registered() -> Drift | None:
-            if len(frames) < 2 or not (drift == "constant" or (drift and plain and complete)):
+            if len(frames) < 2 or not (drift == "constant" or (drift and plain and _is_covered(frames))):
                 return None
             grid = (-1, *pixels.shape)
             found = find_drift(filled.reshape(grid), ~np.isnan(frames).reshape(grid), np.unique(series.seen.steps))
@@ -277,7 +289,9 @@ class WaveletDynamicsFit(PropagatorFit[WaveletDynamics]):
 
     def _remarks(self) -> list[str]:
         merged = self.model._images.merged and self.model._arguments["finest"] == "auto"
-        return [_MERGED] * merged + super()._remarks()
+        images, asked = self.model._images, self.model._arguments["drift"]
+        unjudged = asked == "auto" and not images.drift and not _is_covered(images.frames)
+        return [_MERGED] * merged + [_DRIFT_NOT_JUDGED] * unjudged + super()._remarks()
 
     def _dimensions(self) -> Dimensions:
         images, scales = self.model._images, self.model._images.wavelets.names
