@@ -36,9 +36,14 @@ def replacing(path: PathLike) -> Iterator[Path]:
     temporary = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
+        mode = target.stat().st_mode & 0o777 if target.exists() else None
+        if mode is not None:  # a private file stays private, even while it is written
+            temporary.touch(0o600)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
+        if mode is not None:
+            temporary.chmod(mode)
         temporary.replace(target)
     except OSError as error:
         reason = error.strerror or str(error)

@@ -14,12 +14,13 @@ from scipy.spatial import KDTree, Voronoi
 
 from pystaneco.arrays import Array
 from pystaneco.codec import storable
-from pystaneco.errors import InputError
+from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import listing, reject_rows
 from pystaneco.inputs.labels import label_codes
 from pystaneco.limits import require_memory
 
 _NEGLIGIBLE = 1e-7  # of the points' extent
+_SLIVER = 0.005  # of a polygon's width
 _NOT_A_GRID = "The coordinates do not lie on a regular grid. Choose the neighbours another way, with graph=."
 
 
@@ -164,27 +165,55 @@ def edge_list_graph(edges: pd.DataFrame, labels: pd.Index) -> Graph:
 def polygon_graph(polygons: Any, corners: bool = True, degrees: bool = False) -> Graph:
     """Shapely polygons that share a stretch of boundary, or with `corners` a point. Rounding slivers are bridged.
 
-    Equal tiles may have been drawn about rounded centres, so their slivers may be wider. `degrees` meet at the seam.
+    Polygons that were drawn or rounded one by one leave gaps along whole sides. Where there are such, gaps of up to
+    half a percent of the narrower polygon's width are bridged. Equal tiles may have been drawn about rounded centres,
+    so theirs may be wider. `degrees` meet at the seam.
     """
     import shapely
 
     shapes = np.asarray(polygons, dtype=object)
-    count, areas = len(shapes), shapely.area(shapes)
-    sliver = 10 * _NEGLIGIBLE * np.sqrt(np.median(areas))
-    side = 100 * sliver
-    if np.ptp(areas) < 1e-3 * areas.min() and np.ptp(shapely.length(shapes)) < 1e-3 * shapely.length(shapes[0]):
-        width = 4 * areas[0] / shapely.length(shapes[0])
-        sliver, side = 0.2 * width, 0.7 * width
-    tree = shapely.STRtree(shapes)
+    count, areas, lengths = len(shapes), shapely.area(shapes), shapely.length(shapes)
+    widths = 4 * areas / np.maximum(lengths, 1e-300)
     if degrees and np.ptp(shapely.total_bounds(shapes)[::2]) > 180:
         shapes = np.concatenate([shapes, shapely.transform(shapes, lambda points: points + np.array([360, 0]))])
-    first, second = tree.query(shapes, predicate="dwithin", distance=sliver)
-    first, second = first[first > second], second[first > second]
-    if not corners:
-        reach = shapely.buffer(shapes, sliver, quad_segs=1)[second]
-        shared = shapely.length(shapely.intersection(shapely.boundary(shapes)[first], reach)) > side
+    if np.ptp(areas) < 1e-3 * areas.min() and np.ptp(lengths) < 1e-3 * lengths[0]:
+        return _bridged(shapes, np.full(count, 0.2 * widths[0]), None if corners else 3.5)
+    rounding = np.full(count, 10 * _NEGLIGIBLE * np.sqrt(np.median(areas)))
+    graph = _bridged(shapes, rounding, None if corners else 100)
+    sides = _bridged(shapes, rounding, 100) if corners else graph
+    slivers = np.maximum(_SLIVER * widths, rounding)
+    if len(_beyond(_bridged(shapes, slivers, 8), sides)):
+        graph = Graph.of_pairs(count, np.vstack([graph.edges, _bridged(shapes, slivers, None if corners else 8).edges]))
+    if len(missed := _beyond(_bridged(shapes, 10 * slivers, 5), graph)) > max(1, len(graph.edges) / 10):
+        warn(
+            f"{len(missed):,} pairs of polygons lie side by side with a narrow gap, and are not taken for neighbours. "
+            "If they should be, grow the shapes a little with geometry.buffer(), or give graph= an edge list."
+        )
+    return graph
+
+
+def _bridged(shapes: Array, gaps: Array, side: float | None) -> Graph:
+    """The pairs that come within the lesser of their `gaps`; and stay so for `side` times that, if it is given."""
+    import shapely
+
+    count = len(gaps)
+    first, second = shapely.STRtree(shapes[:count]).query(
+        shapes, predicate="dwithin", distance=np.resize(gaps, len(shapes))
+    )
+    wider = (gaps[first % count] > gaps[second]) | ((gaps[first % count] == gaps[second]) & (first < second))
+    first, second = first[~wider & (first != second)], second[~wider & (first != second)]
+    if side is not None:
+        reach = shapely.buffer(shapes, np.resize(gaps, len(shapes)), quad_segs=1)[first]
+        shared = (
+            shapely.length(shapely.intersection(shapely.boundary(shapes)[second], reach)) > side * gaps[first % count]
+        )
         first, second = first[shared], second[shared]
     return Graph.of_pairs(count, np.column_stack([first % count, second]))
+
+
+def _beyond(graph: Graph, other: Graph) -> Array:
+    """The edges that another graph of the same nodes lacks."""
+    return graph.edges[~np.isin(graph.edges @ [graph.size, 1], other.edges @ [graph.size, 1])]
 
 
 def voronoi_graph(points: Array) -> Graph:

@@ -1,6 +1,5 @@
 """Meshes of segments or triangles, on which a field is linear between the nodes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +10,7 @@ from pystaneco.arrays import Array, chunks
 from pystaneco.codec import storable
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import listing
+from pystaneco.limits import require_memory
 
 _FLAT = 1e-8  # a triangle's area over its longest side squared, below which it is degenerate
 _ON_THE_EDGE = 1e-6  # how far outside a cell a point may lie, as a share of the cell's height
@@ -48,7 +48,10 @@ class Mesh:
     @classmethod
     def rectangle(cls, x_nodes: Any, y_nodes: Any) -> "Mesh":
         """The grid of `x_nodes` by `y_nodes`, in order of x, then y. Boxes are cut from lower left to upper right."""
-        x, y = np.meshgrid(_axis(x_nodes, "x_nodes"), _axis(y_nodes, "y_nodes"), indexing="ij")
+        across, up = _axis(x_nodes, "x_nodes"), _axis(y_nodes, "y_nodes")
+        count = len(across) * len(up)
+        require_memory(100.0 * count, f"A mesh of {count:,} nodes", "Give fewer x_nodes and y_nodes.")
+        x, y = np.meshgrid(across, up, indexing="ij")
         height = x.shape[1]
         lower_left = np.arange(x.size).reshape(x.shape)[:-1, :-1].reshape(-1, 1, 1)
         cells = lower_left + np.array([[0, height, height + 1], [0, height + 1, 1]])
@@ -60,21 +63,31 @@ class Mesh:
         return cls(_pairs(points, "points"), cells)
 
     @classmethod
-    def polygon(cls, outline: Any, spacing: float, holes: Sequence[Any] = ()) -> "Mesh":
+    def polygon(cls, outline: Any, spacing: float, holes: Any = ()) -> "Mesh":
         """Triangles with sides of about `spacing` that fill an outline, which may be concave.
 
-        `outline` is its corners in order, as (corner, 2), or a shapely Polygon. `holes` are the outlines of
-        islands. Every corner becomes a node, so simplify a detailed shoreline first.
+        `outline` is its corners in order, as (corner, 2); or shapes: shapely's, a GeoDataFrame, or a file. Several
+        shapes are joined. `holes` are islands or land, in the same forms. Every corner becomes a node, so shapes
+        with thousands of corners are simplified first.
         """
+        from pystaneco.geometry.borders import is_shape, rings_of_parts
         from pystaneco.geometry.polygons import triangulate
 
-        rings = [outline, *holes]
-        if hasattr(outline, "exterior"):
-            rings[:1] = [np.array(ring.coords)[:, :2] for ring in (outline.exterior, *outline.interiors)]
         length = _finite(spacing, "spacing")
         if length.ndim or length <= 0:
             raise InputError(f"spacing must be one positive number, not {spacing!r}.")
-        return cls(*triangulate([_pairs(ring, "An outline") for ring in rings], float(length)))
+        holes = list(holes) if isinstance(holes, list | tuple | np.ndarray) else [holes]
+        if any(map(is_shape, [outline, *holes])):
+            parts = rings_of_parts(outline, holes, float(length))
+        else:
+            parts = [[_pairs(ring, "An outline") for ring in (outline, *holes)]]
+        nodes, cells = zip(*(triangulate(rings, float(length)) for rings in parts), strict=True)
+        firsts = np.cumsum([0, *map(len, nodes)])
+        joined = np.vstack([own + first for own, first in zip(cells, firsts, strict=False)])
+        if len(parts) == 1:
+            return cls(nodes[0], joined)
+        distinct, number = np.unique(np.vstack(nodes), axis=0, return_inverse=True)  # parts may touch at a corner
+        return cls(distinct, number.ravel()[joined])
 
     @cached_property
     def sizes(self) -> Array:

@@ -29,6 +29,12 @@ _FLAGS = {
 }
 
 
+class Concentration(Response):
+    """The response of a model that can take non-detects."""
+
+    on_zeros = "If a zero stands for a non-detect, rewrite it as under its limit, as in <0.1, and pass censored=True."
+
+
 @dataclass(frozen=True)
 class CensoredResponse(Response):
     """A response whose `read` gives the limit in a censored row, and whose `sides` tell those rows apart."""
@@ -40,7 +46,7 @@ class CensoredResponse(Response):
 
     @property
     def plain(self) -> Response:
-        return Response(self.name, self.text)
+        return Concentration(self.name, self.text)
 
     def read(self, table: pd.DataFrame) -> Array:
         return self.plain.read(self._split(table)[0])

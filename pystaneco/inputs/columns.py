@@ -33,6 +33,9 @@ _MISSING_NUMBER = {
     "?",
 }
 _SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768, 9999, 99999, 999999)
+_LESSER_SENTINELS = (-9, -9.9, -9.99, -77, -88, -777, -888, -6999, -7777, -8888)
+"""These can be measurements too, so they are suspect only where no other value is below zero."""
+_NAMES_A_CODE = re.compile(r"(^|[\W_])(id|code|lot|ref|serial|key)($|[\W_])|batch|[\W_]n[or]\.?$", re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
 
 
@@ -51,6 +54,14 @@ def tidy(text: str) -> str:
 
 def is_number(text: str) -> bool:
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def are_codes_with_e(values: Sequence[Any]) -> bool:
+    """Whether some are like the ICES rectangle 31E2. Programs write powers of ten as 3.1E3, 3E+03 or 3e-04."""
+    coded = [value for value in values if re.fullmatch(r"\d+[eE]\d+", str(value))]
+    if not coded or any(re.search(r"\d[.,]\d|[eE][-+]", str(value)) for value in values):
+        return False
+    return any(value[1].isdigit() for value in coded) or len(coded) == len(values) > 1
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,8 @@ class Column:
         self.name, self._lines = name, lines
         self.remark: str | None = None
         """What `parse` changed, if the user should hear of it."""
+        self.stays_text = False
+        """Whether `parse` took a mixture of numbers and other values for codes."""
         codes, raw = pd.factorize(np.array(cells, dtype=object))
         merged, self._values = pd.factorize(np.array([tidy(value) for value in raw], dtype=object))
         self._codes = merged[codes]
@@ -104,10 +117,18 @@ class Column:
             return self._series(dict(zip(present, dates, strict=True))).astype(dates.dtype)
         if any(re.fullmatch(r"0\d+|\d{16,}", value) for value in present) and not any("." in v for v in present):
             return self.text()  # codes, such as 001
+        if are_codes_with_e(present):
+            self.remark = (
+                f"Column {self.name!r} is read as labels, since {present[0]!r} looks like a code, not a power of ten."
+            )
+            return self.text()
         if self.decimal_marks:
             return self._numbers(conventions)
         if {value.lower() for value in present} <= {"true", "false"}:
             return self._series({value: value.lower() == "true" for value in present})
+        if self._has_mixed_codes():
+            self.stays_text = True
+            return self.text()
         self._refuse_broken_numbers()
         return self._merged_labels()
 
@@ -135,17 +156,37 @@ class Column:
         return series.astype("int64" if whole else float)
 
     def _refuse_sentinels(self, numbers: dict[str, float]) -> None:
-        others = np.array([number for number in numbers.values() if number not in _SENTINELS])
+        counts = dict(zip(self._values, np.bincount(self._codes), strict=True))
+        ordinary = np.array([number for number in numbers.values() if number not in _SENTINELS])
+        least = ordinary.min(initial=0)
         for text, number in numbers.items():
-            if number not in _SENTINELS:
+            if number not in _SENTINELS and not number == least < 0:
                 continue
+            others = ordinary[ordinary != number]
             gap, spread = (np.abs(others - number).min(), np.ptp(others)) if len(others) else (1, 0)
-            if gap > spread * (1 if number < 0 else 3) or (number < 0 and others.min() >= 0):
+            alone = number < 0 and others.min(initial=0) >= 0
+            if number in _SENTINELS:
+                suspect = gap > spread * (1 if number < 0 else 3) or alone
+            elif number in _LESSER_SENTINELS:
+                suspect = alone and (counts[text] > 1 or gap > spread / 4)
+            else:
+                suspect = alone and counts[text] > 2 and number % 1 == 0 and gap > spread and len(others) > 4
+            if suspect:
                 self.refuse(
                     text,
                     f"which looks like a code for a missing value. Pass missing_values=[{number:g}] if it is, "
                     "or missing_values=[] if it is a measurement.",
                 )
+
+    def _has_mixed_codes(self) -> bool:
+        """Whether numbers stand among codes such as 1204-A, as a laboratory's batches do. One slip is not that."""
+        numbers = max((set(values) for values in self._readable.values()), key=len)
+        others = [value for value in self._present if value not in numbers]
+        if not others or len(numbers) < len(others) or any(value[0] in "<>≤≥" for value in others):
+            return False
+        if all(map(str.isdigit, numbers)) and all(re.fullmatch(r"(?=.*\d)(?=.*[A-Za-z])[\w-]+", v) for v in others):
+            return False  # plainly labels, which need no warning
+        return bool(_NAMES_A_CODE.search(self.name))
 
     def _refuse_broken_numbers(self) -> None:
         numbers = max((set(values) for values in self._readable.values()), key=len)
@@ -157,8 +198,8 @@ class Column:
         if numbers and len(censored) == len(others):
             self.refuse(
                 others[0],
-                "which is a detection limit and not a value. To model it as one, give SpatialLinear the file and "
-                f"censored=True, {keep}",
+                "which is a detection limit and not a value. To model it as one, give the model the file itself and "
+                f"pass censored=True, {keep}",
             )
         codes = all(map(str.isdigit, numbers)) and all(re.fullmatch(r"(?=.*\d)(?=.*[A-Za-z])[\w-]+", v) for v in others)
         counts = dict(zip(self._values, np.bincount(self._codes), strict=True))

@@ -141,8 +141,8 @@ class Coordinates:
     @property
     def unit(self) -> str:
         """The unit of distance, as far as it is known."""
-        declared = re.findall(r'LENGTHUNIT\["([^"]+)"', self.crs or "")
-        return "km" if self.in_degrees else declared[-1] if declared else f"units of {self.names[0]}"
+        declared = re.findall(r'CS\[Cartesian.*?LENGTHUNIT\["([^"]+)"', self.crs or "", re.DOTALL)  # not the height's
+        return "km" if self.in_degrees else declared[0] if declared else f"units of {self.names[0]}"
 
     @property
     def raw_axis_labels(self) -> tuple[str, ...]:

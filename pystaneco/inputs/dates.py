@@ -32,13 +32,35 @@ def parse_dates(values: list[str], dayfirst: bool | None, date_format: str | Non
             dates = pd.to_datetime(unambiguous, format="mixed", errors="coerce", utc=True)
             dates = dates.where([not _impossible_month(text) for text in unambiguous])
     if dates.hasnans:
-        refuse(values[dates.isna().argmax()], "which is not a valid date.")
+        wrong = values[dates.isna().argmax()]
+        if date_format and date_format != "excel":
+            refuse(wrong, f"which is not a valid date, or does not match the format {date_format!r}.")
+        refuse(wrong, "which is not a valid date.")
     return dates.tz_convert(None).as_unit("us")
 
 
 def has_layout(values: list[str], layout: str) -> bool:
     """Whether any of some written dates is in this layout."""
     return layout != "excel" and bool(pd.to_datetime(values, format=layout, errors="coerce", utc=True).notna().any())
+
+
+def _likely_layout(values: list[str], example: str) -> str:
+    """A layout with a two-digit year that reads the most of the values. The day comes first where either could."""
+    date, time = re.fullmatch(r"(.*?)((?:T|,? )\d{1,2}:\d\d.*)?", example).groups("")  # type: ignore[union-attr]
+    half_day = re.search(r"[AP]M", time, re.IGNORECASE)
+    clock = iter(["%I" if half_day else "%H", "%M", "%S", "%f"])
+    time = re.sub(r"(?i)[AP]M", "%p", re.sub(r"\d+", lambda _: next(clock, ""), time))
+    layouts = []
+    for month in ("%b", "%B"):
+        for order in (
+            (["%d", "%y"],) if re.search(_MONTH, date, re.IGNORECASE) else (["%d", "%m", "%y"], ["%m", "%d", "%y"])
+        ):
+            named = re.sub(
+                _MONTH.removesuffix(r"\.?"), month, re.sub(r"^[A-Za-z]+(?=, )", "%a", date), flags=re.IGNORECASE
+            )
+            pieces = re.split(r"\d+", named)
+            layouts.append("".join(piece + code for piece, code in zip(pieces, [*order, ""], strict=False)) + time)
+    return max(layouts, key=lambda layout: pd.to_datetime(values, format=layout, errors="coerce").notna().sum())
 
 
 def _impossible_month(text: str) -> bool:
@@ -55,7 +77,10 @@ def _spell_out(values: list[str], dayfirst: bool | None, refuse: Refuse) -> list
         if not DATE.fullmatch(value):
             refuse(value, "among dates. Correct it, or name it in missing_values=.")
         if not re.search(r"\d{4}", value.partition(":")[0]):
-            refuse(value, 'whose year has two digits. Give its layout, as in date_format="%d/%m/%y".')
+            refuse(
+                value,
+                f'whose year has two digits. Give its layout, as in date_format="{_likely_layout(values, value)}".',
+            )
     numeric = {value: match for value in values if (match := re.match(_YEAR_LAST, value))}
     if numeric and dayfirst is None:
         dayfirst = _find_order(numeric, refuse)

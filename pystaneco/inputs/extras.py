@@ -10,6 +10,7 @@ _EXTRAS = {
     "geopandas": "geo",
     "pyogrio": "geo",
     "pyproj": "geo",
+    "shapely": "geo",
     "rioxarray": "raster",
     "arviz": "arviz",
 }

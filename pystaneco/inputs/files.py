@@ -22,6 +22,7 @@ MAX_BYTES = 500_000_000
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _WESTERN = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœšžÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜŒŠŽ°µ²³±·×ºª§©®€£‰–—‘’“”…\xa0")
 _NOTES = re.compile(r"read.?me|notes?\b|meta.?data|about|info|legend|dictionary|instructions", re.IGNORECASE)
+_RDB_WIDTHS = re.compile(r"\d+[sdn](\t\d+[sdn])+\s*", re.IGNORECASE)
 _WAY_OUT = "Keep only the columns that you need, or read it with pandas or xarray, cut it down, and pass the DataFrame."
 
 
@@ -34,7 +35,7 @@ class Cells:
 
 
 def read_cells(path: Path, sheet: str | int | None, encoding: str | None, separator: str | None) -> Cells:
-    content = _content(path)
+    content = _unzipped(_content(path))
     if content.startswith(b"PK\x03\x04"):
         return Cells(_workbook_rows(content, sheet), None)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -43,6 +44,8 @@ def read_cells(path: Path, sheet: str | int | None, encoding: str | None, separa
     lines = ["\n" if line.startswith("```") else line for line in io.StringIO(text, newline="")]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         separator, lines[0] = separator or declared[1], "\n"
+    if (plain := _without_rdb_notes(lines)) is not None:
+        lines, separator = plain, separator or "\t"
     separator = separator or _find_separator(lines)
     return Cells(_split(lines, separator), separator)
 
@@ -69,6 +72,48 @@ def _content(path: Path) -> bytes:
     except OSError as error:
         raise InputError(f"{error.strerror}.") from None
     return content
+
+
+def _unzipped(content: bytes) -> bytes:
+    """The one table in a zip archive that is not itself a workbook."""
+    if not content.startswith(b"PK\x03\x04"):
+        return content
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if "[Content_Types].xml" in archive.namelist():
+            return content
+        files = [part for part in archive.infolist() if not re.search(r"(^|/)(\.|__MACOSX)", part.filename)]
+        tables = [
+            part for part in files if re.search(r"\.(csv|tsv|tab|txt|dat|rdb|xlsx)$", part.filename, re.IGNORECASE)
+        ]
+        tables = [part for part in tables if not _NOTES.search(Path(part.filename).stem)] or tables
+        if len(tables) > 1:
+            raise InputError(f"it is a zip archive of {listing(part.filename for part in tables)}. Unpack it first.")
+        if not tables:
+            return content
+        check_size(tables[0].file_size)
+        return archive.read(tables[0])
+    except (zipfile.BadZipFile, zlib.error, EOFError):
+        return content  # the reader of workbooks names the damage
+    except (RuntimeError, NotImplementedError):
+        raise InputError("it is a zip archive with a password or an unusual compression. Unpack it first.") from None
+
+
+def _without_rdb_notes(lines: list[str]) -> list[str] | None:
+    """For the USGS's RDB format: the lines with the notes, the rows of widths and any repeated header left blank."""
+    rows = (number for number, line in enumerate(lines) if line.strip() and not line.startswith("#"))
+    header, widths = next(rows, None), next(rows, None)
+    if header is None or widths is None or not _RDB_WIDTHS.fullmatch(lines[widths]):
+        return None
+    for number, line in enumerate(lines[widths + 1 :], start=widths + 1):
+        if _RDB_WIDTHS.fullmatch(line) and lines[number - 1] != lines[header]:
+            raise InputError(f"another table, with other columns, starts on line {number}. Save each site by itself.")
+    return [
+        "\n"
+        if line.startswith("#") or _RDB_WIDTHS.fullmatch(line) or (line == lines[header] and number > header)
+        else line
+        for number, line in enumerate(lines)
+    ]
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -98,7 +143,7 @@ def _as_western(content: bytes) -> str | None:
 
 def _find_separator(lines: list[str]) -> str:
     """The first that splits most lines alike. Commas come last, since they may be decimal marks."""
-    sample = [line for line in lines[:300] if line.strip()]
+    sample = list(islice((line for line in lines if line.strip() and not re.match(r"#(\s|$)", line)), 300))
     for separator in "\t;|":
         try:
             widths = Counter(map(len, csv.reader(sample, delimiter=separator))).most_common(1)

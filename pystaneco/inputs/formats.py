@@ -138,7 +138,13 @@ def _read_raster(path: Path, kind: str, columns: list[str] | None) -> pd.DataFra
     else:
         with path.open("rb") as file:
             engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
-        opened = xarray.open_dataset(path, engine=engine, decode_timedelta=True)
+        with xarray.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False) as plain:
+            # A variable in "days", such as the days of frost, is a number. An axis in days is a time.
+            durations = {
+                name: name in plain.coords or str(variable.attrs.get("dtype")).startswith("timedelta")
+                for name, variable in plain.variables.items()
+            }
+        opened = xarray.open_dataset(path, engine=engine, decode_timedelta=durations)
     with opened:
         if "pystaneco_format" in opened.attrs:
             raise InputError("it is a saved fit. Open it with pystaneco.load.")

@@ -2,13 +2,14 @@
 
 import contextlib
 import copy
+import math
 import re
 import threading
 import warnings
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import formulaic
 import numpy as np
@@ -19,6 +20,7 @@ from formulaic.parser.types import Factor, Term
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import complete_rows, listing, numbers, reject_rows, require_columns
+from pystaneco.inputs.columns import are_codes_with_e
 from pystaneco.inputs.combinations import Unsampled
 from pystaneco.inputs.dtypes import for_formula
 from pystaneco.inputs.expressions import CONTEXT, columns_in, rewritten
@@ -26,6 +28,7 @@ from pystaneco.inputs.labels import label_codes
 from pystaneco.inputs.ranges import FittedRanges
 from pystaneco.inputs.rules import earlier_rules, first_rules
 from pystaneco.inputs.whitening import Whitening, weights_of_constant
+from pystaneco.limits import require_memory
 
 _INVERSES: dict[str, Callable[[Array], Array]] = {
     "log": np.exp,
@@ -35,6 +38,8 @@ _INVERSES: dict[str, Callable[[Array], Array]] = {
     "sqrt": lambda values: np.square(np.maximum(values, 0)),
 }
 _LOG_ADVICE = "A logarithm needs values above zero, and a square root needs none below."
+MOST_TERMS = 2000
+MOST_COEFFICIENTS = 5000
 _NAME = r"(?:`[^`]+`|\w+)"
 _FILTERS = threading.Lock()  # warnings' filters belong to the whole process
 
@@ -43,6 +48,11 @@ _FILTERS = threading.Lock()  # warnings' filters belong to the whole process
 def parse_terms(text: str) -> tuple[Any, ...]:
     """Formulaic's terms for one side of a formula. Nothing is evaluated."""
     _refuse_false_friends(text)
+    if (count := _most_terms(_outline(text))) > MOST_TERMS:
+        raise InputError(
+            f"The formula {text!r:.80} would expand to as many as {count:,} terms, and the limit is {MOST_TERMS:,}. "
+            "For the interactions of pairs alone, write (a + b + c)**2."
+        )
     try:
         parsed = formulaic.Formula(text)
     except (FormulaicError, SyntaxError) as error:
@@ -67,6 +77,30 @@ def _refuse_false_friends(text: str) -> None:
         raise InputError(f"In the formula {text!r}, '.' does not stand for the other columns. Name each of them.")
     if re.search(r"\([^()]*\|", outline):
         raise InputError(f"Cannot read the formula {text!r}. This part of the model takes no random effects (random=).")
+
+
+def _most_terms(outline: str) -> int:
+    """A bound on the number of terms that a formula expands to, found without expanding it."""
+    counts: list[int] = []
+
+    def of_sum(text: str) -> int:
+        total = 0
+        for summand in re.split(r"[-+]", text):
+            product = 1
+            for factor in re.split(r"(?<!\*)\*(?!\*)|/", summand):
+                base, _, power = factor.replace("^", "**").partition("**")
+                size = math.prod(counts[int(at)] for at in re.findall(r"#(\d+)", base))
+                if power.strip().isdigit():
+                    size = sum(math.comb(size, order) for order in range(1, min(int(power), size) + 1))
+                product *= size + 1
+            total += product - 1
+        return total
+
+    outline = outline.replace("#", "")
+    while inner := re.search(r"\(([^()]*)\)", outline):
+        counts.append(min(of_sum(inner[1]), 10 * MOST_TERMS))
+        outline = f"{outline[: inner.start()]}#{len(counts) - 1}{outline[inner.end() :]}"
+    return of_sum(outline)
 
 
 def _outline(text: str) -> str:
@@ -144,6 +178,7 @@ class Response:
 
     name: str
     text: str
+    on_zeros: ClassVar[str] = 'For amounts with zeros, SpatialGLM has family="tweedie" and "delta_gamma".'
 
     @classmethod
     def named(cls, response: str, table: pd.DataFrame) -> "Response":
@@ -170,8 +205,7 @@ class Response:
             raise InputError(f"The response {self.name!r} must be a column, or a fixed transform of one.")
         values = _evaluate(_specification(f"0 + {self.text}")[0], inputs).to_numpy(float)[:, 0]
         undefined = ~np.isfinite(values) & inputs.notna().all(axis=1).to_numpy()
-        advice = f'{_LOG_ADVICE} For amounts with zeros, SpatialGLM has family="tweedie" and "delta_gamma".'
-        reject_rows(table, undefined, f"The response {self.name!r} is not finite", advice)
+        reject_rows(table, undefined, f"The response {self.name!r} is not finite", f"{_LOG_ADVICE} {self.on_zeros}")
         return values
 
     def frame(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -249,6 +283,7 @@ class Design:
         }
         used = self._used(table)
         self._numeric = [name for name in self.columns if pd.api.types.is_numeric_dtype(used[name])]
+        self._require_room(used)
         try:
             self._build(used, table, centred=False)
         except InputError:  # a cubic spline's columns add up to one, which another term may supply
@@ -260,6 +295,24 @@ class Design:
         self.scale = np.sqrt(np.mean((self.x - self.centre) ** 2, axis=0))
         self._ranges = FittedRanges(used, [name for name in self._numeric if name not in self.levels], calls)
         self._whiten(apart)
+
+    def _require_room(self, used: pd.DataFrame) -> None:
+        """The design is dense, with a column for each level of a factor."""
+        count = 0
+        for term in parse_terms(self.text):
+            labels = [
+                name for factor in term.factors for name in _factor_columns(factor) if factor.expr.startswith("C(")
+            ]
+            labels += [f.expr for f in term.factors if f.expr in used and f.expr not in self._numeric]
+            count += math.prod(used[name].nunique() for name in labels)
+        way_out = "Fit a factor of many levels as a random effect, as in (1|site), or merge its levels."
+        if count > MOST_COEFFICIENTS:
+            for name in used.columns.difference(self._numeric):
+                _refuse_numbers_as_text(used, name)
+            raise InputError(
+                f"The formula has about {count:,} coefficients; the limit is {MOST_COEFFICIENTS:,}. {way_out}"
+            )
+        require_memory(8.0 * count * len(used), f"A design of {len(used):,} rows by {count:,} coefficients", way_out)
 
     def _whiten(self, apart: Container[str]) -> None:
         intercept = self.terms["1"][0] if self.has_intercept else None
@@ -377,7 +430,7 @@ def _find_levels(spec: Any, as_written: Callable[[Any], str], used: pd.DataFrame
 def _refuse_numbers_as_text(table: pd.DataFrame, column: str) -> None:
     """A stray word turns a numeric column into a factor with a level for every value."""
     values = table[column]
-    if values.dtype == object and values.nunique() > 20:
+    if values.dtype == object and values.nunique() > 20 and not are_codes_with_e(values.unique()):
         parsed = pd.to_numeric(values, errors="coerce")
         if parsed.notna().mean() > 0.8:
             numbers(table, column)

@@ -30,6 +30,8 @@ TableLike: TypeAlias = pd.DataFrame | PathLike | Any
 """Also an xarray Dataset or DataArray, or a table of polars or Arrow."""
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
+_WIDE = 20
+"""A table of so many columns is an agency's export, and is not refused for a few that nobody may need."""
 _FILES_ALLOWED = ContextVar("files_allowed", default=True)
 
 
@@ -105,9 +107,10 @@ def read_table(
     header: int | None = None,
     skip: Sequence[int] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV or xlsx file, gzipped or not; or Parquet, Feather, GeoPackage, GeoJSON, a shapefile or a raster.
+    """Read a CSV, TSV, RDB or xlsx file, packed or not; Parquet, Feather, GeoPackage, GeoJSON, a shapefile or a raster.
 
-    The options are needed only where a file is ambiguous, and the error then says which to pass.
+    The options are needed only where a file is ambiguous, and the error then says which to pass. In a table of 20
+    columns or more, such a column stays text, with a warning, and is an error only in a model that uses it.
 
     Args:
         columns: The only columns to read, or a raster's variables. The others then block nothing.
@@ -130,9 +133,19 @@ def read_table(
         wanted, layer, sheet, encoding, separator, decimal, dayfirst, date_format, missing, names(text), header, skipped
     )
     table, unread = _read(path, options)
-    if errors := list(unread["errors"].values()):
-        advice = "\nName the columns that you need in columns=, and the others will not be read." * (len(errors) > 1)
-        raise InputError(f"Cannot read {path}:{listed(errors)}{advice}")
+    errors, wide = unread["errors"], wanted is None and table.shape[1] >= _WIDE
+    if errors and not wide:
+        advice = " Name the columns that you need in columns=, and the others will not be read." * (len(errors) > 1)
+        raise InputError(f"Cannot read {path}:{advice}{listed(list(errors.values()))}")
+    if as_text := [*errors, *unread["codes"]]:
+        warn(
+            f"The columns {listing(as_text, 4)} stay as text, since they are not plainly numbers or dates. "
+            "Reading one alone, with columns=, says why."
+            if errors
+            else f"The columns {listing(as_text, 4)} stay as text, since they mix numbers with codes."
+        )
+    if errors:
+        table.attrs[ATTRIBUTE] = Unread(unread, warnings={})
     for remark in unread["warnings"].values():
         warn(remark)
     if raster := raster_of(table):  # its rows are now the user's to rearrange, so it keeps only where they lie
@@ -157,7 +170,7 @@ class _Options:
 
 
 def _read(path: PathLike, options: _Options) -> tuple[pd.DataFrame, Unread]:
-    file, unread = Path(path).expanduser(), Unread(path=str(path), errors={}, warnings={})
+    file, unread = Path(path).expanduser(), Unread(path=str(path), errors={}, warnings={}, codes=[])
     try:
         if (table := read_other_format(file, options.layer, options.columns)) is not None:
             for name in table.select_dtypes("number") if options.missing_values else ():
@@ -194,6 +207,8 @@ def _parse(columns: list[Column], decimal: str | None, options: _Options, unread
             table[name] = column.text() if name in options.text else column.parse(conventions)
         except InputError as error:
             table[name], unread["errors"][name] = column.text(), str(error)
+        if column.stays_text:
+            unread["codes"].append(name)
         if column.remark:
             unread["warnings"][name] = column.remark
     return pd.DataFrame(table)

@@ -19,6 +19,7 @@ from pystaneco.inputs.labels import label_codes
 from pystaneco.inputs.rules import first_rules
 from pystaneco.inputs.snapping import nearest_grid
 from pystaneco.inputs.strays import warn_of_stray_times
+from pystaneco.inputs.time_codes import advice_on_codes
 
 _TOLERANCE = 1e-3  # of a step: it forgives times that were rounded when written
 _MOST_STEPS_PER_TIME = 50
@@ -54,7 +55,11 @@ class Times:
         if len(distinct) < 2:
             raise InputError(f"Column {name!r} holds one time. A model of dynamics needs several.")
         months, length = _given_step(step, plain.kind)
-        warn_of_stray_times(table, name, plain._elapsed(table))
+        codes = advice_on_codes(name, distinct + plain.origin) if plain.kind == "number" else None
+        if codes:
+            warn(codes)
+        else:
+            warn_of_stray_times(table, name, plain._elapsed(table))
         whole = plain.kind == "number" and not length and not np.any((distinct + plain.origin) % 1)
         yearly = yearly and whole and 1500 <= plain.origin <= plain.origin + distinct[-1] <= 2500
         if yearly or (whole and not snap):
@@ -68,10 +73,10 @@ class Times:
         if times.count > _MOST_STEPS_PER_TIME * len(distinct):
             raise InputError(
                 f"The {len(distinct):,} times in {name!r} are uneven: they would need {times.count:,} steps of "
-                f"{times._step_text}. Round them to a common step, or pass time_step= and snap=True."
+                f"{times._step_text}. {codes or 'Round them to a common step, or pass time_step= and snap=True.'}"
             )
         steps = times.steps(table)
-        if times.count > max(3 * len(set(steps)), 12) and not yearly:
+        if times.count > max(3 * len(set(steps)), 12) and not (yearly or codes):
             warn(
                 f"{1 - len(set(steps)) / times.count:.0%} of the {times.count:,} steps of {times._step_text} in "
                 f"{name!r} are empty. If it holds codes, such as 202301 for a month, turn them into dates."

@@ -9,6 +9,7 @@ import pandas as pd
 from pystaneco.errors import InputError, warn
 
 ATTRIBUTE = "unread"
+_MOST_LISTED = 4
 
 
 class Unread(dict[str, Any]):
@@ -26,7 +27,8 @@ def refuse_unread(table: pd.DataFrame, columns: Iterable[str]) -> None:
     for column in columns:
         if column in unread["warnings"]:
             warn(unread["warnings"].pop(column))
-    if used := [unread["errors"][column] for column in columns if column in unread["errors"]]:
+    still_text = [column for column in columns if table[column].dtype.kind == "O"]  # and not converted since
+    if used := [unread["errors"][column] for column in still_text if column in unread["errors"]]:
         others = [error for error in unread["errors"].values() if error not in used]
         rest = f"\nThese matter only if the model uses them too:{listed(others)}" if others else ""
         advice = "\nThese are options of pystaneco.read_table(path, columns=[...]), whose table you can pass."
@@ -47,4 +49,7 @@ def forgotten_after(constructor: Callable[..., None]) -> Callable[..., None]:
 
 
 def listed(errors: list[str]) -> str:
-    return f" {errors[0]}" if len(errors) == 1 else "".join(f"\n- {error}" for error in errors)
+    if len(errors) == 1:
+        return f" {errors[0]}"
+    rest = [f"and {len(errors) - _MOST_LISTED} more columns."] * (len(errors) > _MOST_LISTED)
+    return "".join(f"\n- {error}" for error in errors[:_MOST_LISTED] + rest)

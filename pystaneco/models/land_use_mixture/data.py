@@ -11,7 +11,7 @@ import pandas as pd
 from pystaneco.arrays import Array
 from pystaneco.errors import InputError
 from pystaneco.geometry.graphs import Graph, edge_list_graph, voronoi_graph
-from pystaneco.inputs.censoring import CensoredResponse, censored_response, table_with_limits
+from pystaneco.inputs.censoring import CensoredResponse, Concentration, censored_response, table_with_limits
 from pystaneco.inputs.checks import complete_rows, listing, positive, reject_rows, whole_number
 from pystaneco.inputs.coordinates import Coordinates, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Response, formula_columns, split_formula
@@ -249,7 +249,7 @@ def _read_formula(
         (response, *others), terms = split_formula(formula)
         if others:
             raise InputError(f"This model takes one response, not {text!r}.")
-    response = censored_response(response, censored, limit)
+    response = censored_response(Concentration(response.name, response.text), censored, limit)
     return response, terms, table_with_limits(samples if named is None else named, response)
 
 
