@@ -39,3 +39,35 @@ matrix kriging_moments(vector residual, matrix L, matrix between, vector varianc
   vector[cols(between)] remaining = variance - columns_dot_self(whitened)';
   return append_col(whitened' * mdivide_left_tri_low(L, residual), fmax(remaining, 1e-12 * variance));
 }
+
+/** The diagonal of the smallest box that holds these places and is aligned with the axes. */
+real bounding_diagonal(matrix places) {
+  real squares = 0;
+  for (axis in 1 : cols(places)) {
+    squares += square(max(col(places, axis)) - min(col(places, axis)));
+  }
+  return sqrt(squares);
+}
+
+/** One where a label of `first` (rows) equals a label of `second` (columns), and else zero. Labels are whole numbers. */
+matrix labels_match(vector first, vector second) {
+  return 1 - fmin(square(rep_matrix(first, rows(second)) - rep_matrix(second', rows(first))), 1);
+}
+
+/** The same for each column of labels. For a random effect's labels, it is Z Z'. */
+array[] matrix each_label_matches(matrix first, matrix second) {
+  array[cols(first)] matrix[rows(first), rows(second)] matches;
+  for (g in 1 : cols(first)) {
+    matches[g] = labels_match(col(first, g), col(second, g));
+  }
+  return matches;
+}
+
+/** One where two rows agree in every column of labels, as all rows do if there are no columns. */
+matrix all_labels_match(matrix first, matrix second) {
+  matrix[rows(first), rows(second)] matches = rep_matrix(1, rows(first), rows(second));
+  for (g in 1 : cols(first)) {
+    matches = matches .* labels_match(col(first, g), col(second, g));
+  }
+  return matches;
+}
