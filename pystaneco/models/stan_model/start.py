@@ -1,6 +1,7 @@
 """A warm start for a program of which only the declarations are known."""
 
 import contextlib
+import re
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from pystaneco.arrays import Array
 from pystaneco.engine.approximation import Approximation, Normal
 from pystaneco.engine.base import ADAPTING, Engine, Options
 from pystaneco.engine.marginal import Integrated, unbounded_positions
-from pystaneco.engine.mode import find_mode
+from pystaneco.engine.mode import Mode, find_mode, usable_starts
 from pystaneco.engine.program import Program
 from pystaneco.errors import EngineError, InputError
 
@@ -18,6 +19,10 @@ _MOST_FOR_LAPLACE = 10_000
 _MOST_ADAPTED_DENSELY = 40
 _MOST_HYPERPARAMETERS = 40
 _RANDOM_STARTS = 20
+_FIRST_CLIMBS = 4
+_MOST_CLIMBS = 16
+_SAME_HEIGHT = 0.5
+_MIXTURE = re.compile(r"\b(log_sum_exp|log_mix|softmax|log_softmax)\(")
 
 
 def warm_start(engine: Engine, program: Program, start: Array, options: Options) -> Approximation | None:
@@ -40,6 +45,7 @@ def warm_start(engine: Engine, program: Program, start: Array, options: Options)
 def _approximation(engine: Engine, program: Program, start: Array, options: Options) -> Approximation:
     """Latent values and their variance have no useful joint mode, so any are integrated out by Laplace's method."""
     start = _usable(engine, start, options.rng(3))
+    mode = _highest_mode(engine, start, options.rng(4)) if _MIXTURE.search(program.source) else None
     declared = program.declarations("parameters").values()
     vectors = {each.name: each.sizes for each in declared if each.sizes and not {"lower", "upper"} & set(each.bounds)}
     fixed = ("P", "J", "K", "D", "1", "2", "3")
@@ -47,8 +53,17 @@ def _approximation(engine: Engine, program: Program, start: Array, options: Opti
         latent = unbounded_positions(engine, start, list(vectors))
         if len(latent) and 0 < engine.size - len(latent) <= _MOST_HYPERPARAMETERS:
             with contextlib.suppress(EngineError, np.linalg.LinAlgError):
-                return Integrated(engine, start, latent, options.rng(2))
-    return Normal.at(engine, find_mode(engine, [start]))
+                return Integrated(engine, mode.point if mode and mode.rivals else start, latent, options.rng(2))
+    return Normal.at(engine, mode or _highest_mode(engine, start, options.rng(4)))
+
+
+def _highest_mode(engine: Engine, start: Array, rng: np.random.Generator) -> Mode:
+    """Climb from a few starts; and from many, if those end at different heights."""
+    starts = [start, *(start + rng.uniform(-1, 1, (_MOST_CLIMBS - 1, engine.size)))]
+    starts = usable_starts(engine, starts)
+    peaks = [engine.optimize(each) for each in starts[:_FIRST_CLIMBS]] if engine.size else starts[:1]
+    differ = np.ptp(engine.gradients(np.array(peaks))[0]) > _SAME_HEIGHT
+    return find_mode(engine, [*peaks, *starts[_FIRST_CLIMBS:]] if differ else peaks[:1])
 
 
 def _usable(engine: Engine, start: Array, rng: np.random.Generator) -> Array:
