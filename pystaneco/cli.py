@@ -1,6 +1,7 @@
 """The `pystaneco` command."""
 
 import argparse
+import importlib.metadata
 import platform
 import sys
 import warnings
@@ -8,7 +9,7 @@ from collections.abc import Sequence
 
 from pystaneco import studies
 from pystaneco.engine import toolchain
-from pystaneco.engine.choose import ENGINES, resolve_engine
+from pystaneco.engine.choose import ENGINES, NO_STANLI, has_embedded, resolve_engine
 from pystaneco.engine.program import export
 from pystaneco.errors import EngineError, InputError
 from pystaneco.limits import available_cores, memory_limit
@@ -78,8 +79,6 @@ def _reproduce(options: argparse.Namespace) -> None:
 
 
 def _doctor(_: argparse.Namespace) -> None:
-    from pystaneco.engine import embedded
-
     found = toolchain.find_cmdstan()
     cmdstan = found.problem or f"version {'.'.join(map(str, found.version))} in {found.folder}"
     why = "CmdStan cannot be used" if found.problem else "CmdStan is installed, and is the reference engine"
@@ -87,7 +86,11 @@ def _doctor(_: argparse.Namespace) -> None:
     print(f"Machine:  {available_cores()} cores, {memory_limit() / 1e9:.1f} GB")
     print(f"Cache:    {cache_folder()}")
     print(f"CmdStan:  {cmdstan}")
-    print(f"Embedded: stanli {embedded.version()}, which needs no toolchain")
+    if not has_embedded():
+        print(f"Embedded: {NO_STANLI}")
+        print("No model can be fitted." if found.problem else 'CmdStan alone fits by method="nuts", and predicts.')
+        return
+    print(f"Embedded: stanli {importlib.metadata.version('stanli')}, which needs no toolchain")
     print('For a shipped program, engine="auto" is the embedded engine, which is quicker and starts at once.')
     print(f"For an edited one, it will use: {resolve_engine('auto')}, because {why}.")
 

@@ -1,6 +1,7 @@
 import os
+import re
 import threading
-from functools import partial
+from functools import cache, partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
@@ -33,7 +34,16 @@ def pytest_configure(config):
     embedded._build = lambda program, data: build(program, {name: nudged(data[name], shift) for name in data})
 
 
+@cache
+def _pins_data(path):
+    return bool(re.search(r"\bsame_data\(|\bquick_stress\b", path.read_text(encoding="utf-8")))
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.get_closest_marker("stochastic") and _pins_data(item.path):
+            item.add_marker(pytest.mark.pinned_data)
     for item in items if config.getoption("--reseed") is not None else ():
         if item.get_closest_marker("fixed_seed"):
             item.add_marker(pytest.mark.skip(reason="compares with results of the unchanged seeds"))

@@ -12,6 +12,7 @@ import plotnine
 import pytest
 import stanli
 import xarray as xr
+from scipy.stats import binom
 
 import pystaneco as pse
 from pystaneco.core.storage import FORMAT_VERSION
@@ -210,6 +211,7 @@ class Contract:
 
     @pytest.mark.stochastic
     def test_cross_validation(self):
+        """Intervals of 95% must cover as often as a binomial allows, one time in 100,000."""
         model = self.build(self.table())
         for folds in model._folds:
             with quiet():
@@ -217,7 +219,11 @@ class Contract:
                 result = pse.cross_validate(model, folds, k=2, **options)
             assert not result.failures
             assert np.isfinite(result.summary()).all(axis=None)
-            assert result.summary()["coverage"].min() > 0.5
+            scores = result.summary()
+            # Held-out rows share a fit, and in blocks or forecasts they share a field too, so they count as fewer.
+            independent = np.maximum(scores["n"] // (2 if folds == "random" else 8), 1)
+            least = np.maximum(binom.ppf(1e-5, independent, 0.95) / independent, 0.5)
+            assert (scores["coverage"] >= least).all() and scores["coverage"].min() > 0.5, (folds, scores, least)
 
     @needs_cmdstan
     def test_the_engines_agree(self):

@@ -14,6 +14,7 @@ from pystaneco.arrays import Array
 from pystaneco.core import display, guard, sensitivity
 from pystaneco.core.criteria import predictive_loss, psis_loo
 from pystaneco.core.diagnostics import Diagnosis, convergence, sampler_problems
+from pystaneco.core.edits import OTHER_PRIORS
 from pystaneco.core.outputs import Outputs
 from pystaneco.core.public_results import with_public_results
 from pystaneco.core.run import Run, evenly_spaced
@@ -119,6 +120,11 @@ class Fit(ABC, Generic[M]):
         """Problems that only this model can see."""
         return []
 
+    def _doubt_about(self, result: str, words: Sequence[str]) -> str | None:
+        """Why one public method, given these `words`, cannot follow an edit that the other results can."""
+        of_the_prior = result == "prior_sensitivity" or (result == "plot" and "prior_predictive" in words)
+        return OTHER_PRIORS if of_the_prior and self.model._has_other_priors else None
+
     def _remarks(self) -> list[str]:
         """What only this model can see that is worth knowing, but is no problem."""
         return []
@@ -146,8 +152,7 @@ class Fit(ABC, Generic[M]):
         problems = [*filter(None, [self._edit_problem]), *self._run.problems]
         if self._has_chains:
             problems += sampler_problems(self._convergence, self._run.stats, self._run.notes["max_treedepth"])
-        if self._bayesian and not self._run.notes["prior_only"]:
-            problems += sensitivity.conflicts(self._priors_with_draws, self.model.priors)
+        problems += self._prior_conflicts
         return Diagnosis(problems + self._problems(), self._run.notes.get("remarks", []) + self._remarks())
 
     def prior_sensitivity(self) -> pd.DataFrame:
@@ -269,6 +274,16 @@ class Fit(ABC, Generic[M]):
             if name in self._run.draws:
                 parameters |= elements(name, self._run.draws[name])
         return parameters
+
+    @property
+    def _prior_conflicts(self) -> list[str]:
+        """A saved fit keeps them, since telling whether an edit changed a prior means running its program."""
+        notes = self._run.notes
+        if "prior_conflicts" not in notes:
+            judged = self._bayesian and not notes["prior_only"]
+            found = sensitivity.conflicts(self._priors_with_draws, self.model.priors) if judged else []
+            notes["prior_conflicts"] = [] if found and self.model._has_other_priors else found
+        return notes["prior_conflicts"]
 
     @cached_property
     def _priors_with_draws(self) -> list[sensitivity.PriorAndDraws]:

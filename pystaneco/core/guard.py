@@ -22,6 +22,10 @@ _FAR = 6  # standard errors
 Draws = Mapping[str, Array]
 
 
+class MismatchError(InputError):
+    """A program's outputs contradict each other. The message completes "The results cannot follow the program: "."""
+
+
 def unfollowed(
     find_draws: Callable[[], Draws], by_stan: Callable[[Draws], Array], by_outputs: Callable[[Draws], Array]
 ) -> str | None:
@@ -33,6 +37,8 @@ def unfollowed(
         if len(usable) < 2:
             return "its likelihood is not finite where it was checked"
         implied = by_outputs({name: values[usable] for name, values in draws.items()})
+    except MismatchError as error:
+        return str(error)
     except (InputError, EngineError, np.linalg.LinAlgError) as error:
         return f"its outputs cannot be computed ({str(error).strip()[:400]})"
     gap = np.ptp(target[usable] - implied)

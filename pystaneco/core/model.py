@@ -1,5 +1,6 @@
 """The base of every model. `docs/developing.md` says which private methods a model supplies."""
 
+import contextlib
 import secrets
 import time
 from abc import ABC, abstractmethod
@@ -16,12 +17,13 @@ from pystaneco.arrays import Array
 from pystaneco.core import display, guard, released
 from pystaneco.core.added import added_values
 from pystaneco.core.coefficients import terms_with_own_priors
+from pystaneco.core.edits import NEVER_RUNS, OTHER_PRIORS, Edit
 from pystaneco.core.extra_data import LEVELS, Tables, as_stan_data, read_extra_data
 from pystaneco.core.importance import WEIGHT
 from pystaneco.core.nuts import WARM_ITERATIONS
 from pystaneco.core.outputs import SWITCH, Outputs, has_outputs
 from pystaneco.core.priors import Prior, Priors, resolve_priors
-from pystaneco.core.run import Run, require_draw_memory, run_laplace, run_nuts
+from pystaneco.core.run import MOST_DENSE, Run, require_dense_room, require_draw_memory, run_laplace, run_nuts
 from pystaneco.engine.approximation import Approximation, Normal
 from pystaneco.engine.base import Engine, Options, Values
 from pystaneco.engine.choose import open_engine, open_quickest, resolve_engine
@@ -32,7 +34,7 @@ from pystaneco.errors import EngineError, FitWarning, InputError, InputWarning, 
 from pystaneco.inputs import rules, unread
 from pystaneco.inputs.checks import checks_keywords, choice, fraction, whole_number
 from pystaneco.inputs.formulas import EVERY_TERM, Design
-from pystaneco.limits import available_cores
+from pystaneco.limits import available_cores, has_memory
 from pystaneco.resources import PathLike
 
 if TYPE_CHECKING:
@@ -158,6 +160,9 @@ class Model(ABC, Generic[F]):
 
     def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
         """The warm start. By default, the normal distribution at the mode. None starts NUTS cold."""
+        require_dense_room(engine.size, options)
+        if engine.size > MOST_DENSE or not has_memory(4.0 * engine.size**2):
+            return None
         return Normal.at(engine, find_mode(engine, [engine.unconstrain(values) for values in self._initial_values()]))
 
     def _run(self, options: Options) -> Run:
@@ -219,6 +224,8 @@ class Model(ABC, Generic[F]):
             warn(f"simulate() may be wrong. {self._explain(reason)}", FitWarning)
         rng = np.random.default_rng(resolve_seed(seed))
         values, given = self._draw_prior(rng), dict(parameters if parameters is not None else {})
+        if set(values) & set(self.priors) - set(given) and self._has_other_priors:
+            warn(f"simulate() may be wrong. {OTHER_PRIORS} Give those parameters' values in parameters=.", FitWarning)
         for label, value in given.items():
             if str(label).partition("[")[0] not in self._added:
                 choice(label, [*values, *self._added], "parameter")
@@ -270,6 +277,7 @@ class Model(ABC, Generic[F]):
         dropped = set(self._working) - set(self._program.declared("parameters") if self._edited else ())
         run.draws = {name: values for name, values in run.draws.items() if name not in dropped}
         run.notes |= self._provenance(options) | {"seconds": time.perf_counter() - started}
+        run.problems += [] if options.prior_only else self._idle_edit()
         if WEIGHT in run.stats:
             run.notes["method"] = "importance"
         fit = self._make_fit(run)
@@ -427,11 +435,30 @@ class Model(ABC, Generic[F]):
         """The guard: why results cannot follow the edit, judged at a few draws, near one, or else near the start."""
         if not self._edited:
             return None
-        return guard.unfollowed(
-            lambda: guard.checked_draws(self._program, self.stan_data, self._initial_values()[0], draws or {}),
-            self._stan_log_likelihood,
-            lambda at: self._implied_log_likelihood(self._outputs(at)),
-        )
+        return guard.unfollowed(lambda: self._edit(draws).draws, self._stan_log_likelihood, self._checked_likelihood)
+
+    def _checked_likelihood(self, draws: Mapping[str, Array]) -> Array:
+        if self._edit_at(draws).has_a_likelihood_among_its_priors():
+            raise guard.MismatchError("a term of its model block depends on the rows, and its outputs lack that term")
+        return self._implied_log_likelihood(self._outputs(draws))
+
+    def _edit(self, draws: Mapping[str, Array] | None = None) -> Edit:
+        return self._edit_at(guard.checked_draws(self._program, self.stan_data, self._initial_values()[0], draws or {}))
+
+    def _edit_at(self, draws: Mapping[str, Array]) -> Edit:
+        return Edit(self._program, Program.shipped(self._program_name), self.stan_data, draws, self._added)
+
+    @cached_property
+    def _has_other_priors(self) -> bool:
+        """Whether an edit changed priors that `priors` lists, which prior draws and checks in Python cannot follow."""
+        with contextlib.suppress(InputError, EngineError):
+            return self._edited and bool(self._programs) and self._edit().changes_a_shipped_prior()
+        return False
+
+    def _idle_edit(self) -> list[str]:
+        with contextlib.suppress(InputError, EngineError):
+            return [NEVER_RUNS] if self._edited and self._programs and self._edit().never_runs() else []
+        return []
 
     def _explain(self, reason: str) -> str:
         """The guard's verdict, with what to do about it."""

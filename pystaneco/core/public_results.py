@@ -78,7 +78,8 @@ def _public(method: Callable[..., Any]) -> Callable[..., Any]:
     def call(fit: Any, *arguments: Any, **keywords: Any) -> Any:
         if _INSIDE.get():
             return method(fit, *arguments, **keywords)
-        if problem := fit._edit_problem:
+        words = [value for value in (*arguments, *keywords.values()) if isinstance(value, str)]
+        if problem := fit._edit_problem or (fit._run.notes["edited"] and fit._doubt_about(method.__name__, words)):
             warn(f"{method.__name__}() may be wrong. {problem}", FitWarning)
 
         def on(rows: Any) -> Any:

@@ -1,5 +1,20 @@
-"""The variables of the programs from before there were outputs. In a copy of one, any other is the user's."""
+"""What is known of the programs that earlier releases exported."""
 
+from pystaneco.engine.program import Program
+
+_FINGERPRINTS = """
+    b90a634545e2 4222005da8fb 716856bf028d b1f8355d72db 347af0b96c53 63bd7d05c452 9cc520e507e2 63c781995fbe
+    bd92d95f643d bebf69b8c558 fb789f5a690c fa8afd295105 839203841e44 578ffb195ace 266dc524dce5 5962f95732d0
+    3cc298bb4d25 5920dfd3af39 e251a5eb2355 aec66465f324 fdd74a4d210e
+"""
+
+
+def is_unchanged(program: Program) -> bool:
+    """Whether a program is as an earlier release exported it."""
+    return program.fingerprint in _FINGERPRINTS.split()
+
+
+# The variables of the programs from before there were outputs. In a copy of one, any other is the user's.
 VARIABLES = {
     "advection_diffusion": """
         scaled_advection log_diffusion soft_observation_variance log_process_variance log_process_range

@@ -19,8 +19,11 @@ from pystaneco.core.nuts import WARM_ITERATIONS, nuts_chains
 from pystaneco.core.summaries import elements
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options
-from pystaneco.errors import EngineError
+from pystaneco.errors import EngineError, InputError
 from pystaneco.limits import require_memory
+
+MOST_DENSE = 10_000
+"""Beyond this many parameters, a dense curvature costs more than a warm start saves."""
 
 
 @dataclass
@@ -102,6 +105,18 @@ def run_laplace(
         run.problems += marginal_problems(engine, approximation, *given, label, drawn, options.seed)
     run.remark(*remarks)
     return run
+
+
+def require_dense_room(size: int, options: Options, way_out: str = "") -> None:
+    """Refuse a Laplace approximation whose dense curvature would take too long or too much memory."""
+    if options.method != "laplace":
+        return
+    way_out = f'{way_out} method="nuts" has no such limit.'.strip()
+    if size > MOST_DENSE:
+        raise InputError(
+            f'method="laplace" takes at most {MOST_DENSE:,} effects, and this model has {size:,}. {way_out}'
+        )
+    require_memory(4.0 * size**2, f"The curvature of {size:,} parameters", way_out)
 
 
 def require_draw_memory(size: int, options: Options) -> None:

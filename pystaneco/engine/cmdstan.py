@@ -31,13 +31,16 @@ from pystaneco.engine.base import (
     Values,
     Watch,
 )
-from pystaneco.engine.embedded import Embedded
+from pystaneco.engine.messages import held_back, warn_of_rejections
 from pystaneco.engine.processes import any_chain_died, kill_processes_using
 from pystaneco.engine.program import Program
 from pystaneco.errors import EngineError, InputError
 from pystaneco.progress import progress_bar
 
 _DIGITS = 18
+_MOST_IDS = 1_000_003
+DATA_SEED = 1
+"""Of the random numbers in `transformed data`. The embedded engine has the same."""
 
 
 class CmdStan(Engine):
@@ -50,9 +53,12 @@ class CmdStan(Engine):
         self._complaint = ""
         self._folder = tempfile.TemporaryDirectory(prefix="pystaneco-")
         try:
-            _require_runnable(executable)
+            try:
+                with self._scratch(), held_back():  # on Windows, this puts the libraries that it needs on the PATH
+                    self._model = cmdstanpy.CmdStanModel(exe_file=executable)
+            finally:
+                _require_runnable(executable)
             with self._scratch():
-                self._model = cmdstanpy.CmdStanModel(exe_file=executable)
                 self._data_file = _write(Path(self._folder.name) / "data.json", data)
             self._variables = _embedded(program.parameters_only, data)
             self.differentiable = self._variables is not None
@@ -62,7 +68,7 @@ class CmdStan(Engine):
             raise
 
     @cached_property
-    def _outputs(self) -> Embedded | None:
+    def _outputs(self) -> Engine | None:
         with contextlib.suppress(InputError):  # it may refuse data that CmdStan takes
             return _embedded(self._program, self._data) if self._borrow and self.differentiable else None
         return None
@@ -102,10 +108,16 @@ class CmdStan(Engine):
                 given = f"unconstrained_params={_write(folder / 'points.json', {'params_r': points})}"
             else:
                 given = f"constrained_params={stan_csv.write(folder / 'points.csv', self._listed, points)}"
-            result = self._command(folder, "log_prob", given, "jacobian=1")
+            result = self._command(folder, "log_prob", given, "jacobian=1", *self._seeding(1))
         if result is None or self.differentiable:
             return result and result[1]
         return np.pad(result[1][:, :1], ((0, 0), (0, self.size)))
+
+    def _seeding(self, seed: int) -> list[str]:
+        """Where `transformed data` draws random numbers, every call has the same seed, and differs by its chain's id."""
+        if self._program.has_random_data:
+            return [f"id={1 + seed % _MOST_IDS}", "random", f"seed={DATA_SEED}"]
+        return ["random", f"seed={seed}"]
 
     def _command(self, folder: Path, *method: str) -> tuple[list[str], Array] | None:
         """The table that one method writes; None if Stan refuses."""
@@ -122,7 +134,7 @@ class CmdStan(Engine):
         with self._scratch() as folder:
             fixed = ["sample", "num_samples=1", "num_warmup=0", "adapt", "engaged=0", "algorithm=fixed_param"]
             start = _write(folder / "start.json", values)
-            return self._command(folder, *fixed, "random", f"seed={seed}", f"init={start}")
+            return self._command(folder, *fixed, *self._seeding(seed), f"init={start}")
 
     def _refusal(self) -> InputError:
         return InputError(f"CmdStan cannot evaluate {self._program.name}.stan with these data: {self._complaint}")
@@ -173,7 +185,7 @@ class CmdStan(Engine):
         columns, table = stan_csv.flatten(self._parameters(points)) if self._variables else (self._listed, points)
         with self._scratch() as folder:
             given = stan_csv.write(folder / "draws.csv", columns, table)
-            result = self._command(folder, "generate_quantities", f"fitted_params={given}", "random", f"seed={seed}")
+            result = self._command(folder, "generate_quantities", f"fitted_params={given}", *self._seeding(seed))
         if result is None or len(result[1]) != len(points):
             raise self._refusal()
         return result
@@ -188,7 +200,7 @@ class CmdStan(Engine):
             algorithm="lbfgs",
             history_size=30,
             require_converged=False,
-            seed=1,
+            seed=DATA_SEED,
         )
         return self.unconstrain(values)
 
@@ -204,6 +216,7 @@ class CmdStan(Engine):
             if watch:
                 watch(depths)
 
+        first = 1 + len(starts) * (options.seed % _MOST_IDS) * self._program.has_random_data
         with bar:
             chains = self._run(
                 self._model.sample,
@@ -212,7 +225,8 @@ class CmdStan(Engine):
                 chains=len(starts),
                 parallel_chains=min(options.cores, len(starts)),
                 force_one_process_per_chain=True,
-                seed=options.seed,
+                seed=DATA_SEED if self._program.has_random_data else options.seed,
+                chain_ids=list(range(first, first + len(starts))),
                 iter_warmup=warmup,
                 iter_sampling=options.draws,
                 save_warmup=saved > 0,
@@ -242,8 +256,14 @@ class CmdStan(Engine):
         self, method: Callable[..., Any], read: Callable[[Any], Any], watch: Watch | None = None, **options: Any
     ) -> Any:
         """Run a cmdstanpy method and read its result. An interrupt, or the death of one chain, stops them all."""
+        messages: list[str] = []
+
+        def quietly(folder: Path) -> Any:
+            with held_back(messages):
+                return method(data=self._data_file, output_dir=folder, sig_figs=_DIGITS, **options)
+
         with self._scratch() as folder, ThreadPoolExecutor(1) as pool:
-            job = pool.submit(method, data=self._data_file, output_dir=folder, sig_figs=_DIGITS, **options)
+            job = pool.submit(quietly, folder)
             depths = stan_csv.GrowingDepths(folder, options.get("chains", 1))
             try:
                 running: dict[Any, Path] = {}
@@ -257,14 +277,19 @@ class CmdStan(Engine):
                     wait([job], timeout=0.05)
             if watch:
                 watch(depths())
-            return read(job.result())
+            with held_back():
+                result = read(job.result())
+        if "iter_sampling" in options:
+            iterations = options["chains"] * (options["iter_warmup"] + options["iter_sampling"])
+            warn_of_rejections(messages, self._program, iterations)
+        return result
 
     @contextlib.contextmanager
     def _scratch(self) -> Iterator[Path]:
         """A folder for one run. Whatever goes wrong in it becomes an EngineError."""
         try:
             with tempfile.TemporaryDirectory(dir=self._folder.name) as folder:
-                yield Path(folder)
+                yield Path(folder).resolve()  # as cmdstanpy names it in the chains' command lines
         except EngineError:
             raise
         except (OSError, RuntimeError, ValueError) as error:
@@ -277,8 +302,10 @@ class CmdStan(Engine):
         self._folder.cleanup()
 
 
-def _embedded(program: Program, data: Values) -> Embedded | None:
-    with contextlib.suppress(EngineError):
+def _embedded(program: Program, data: Values) -> Engine | None:
+    with contextlib.suppress(EngineError, ImportError):
+        from pystaneco.engine.embedded import Embedded
+
         return Embedded(program, data)
     return None
 

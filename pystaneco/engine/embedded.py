@@ -24,10 +24,6 @@ _LARGE_CHAIN = 5e6  # numbers
 _USE_CMDSTAN = 'Try engine="cmdstan", which `pystaneco install-cmdstan` installs.'
 
 
-def version() -> str:
-    return stanli.__version__
-
-
 def check_syntax(program: Program) -> str:
     """The translated program. A mistake in it is reported at the author's own file and line."""
     try:

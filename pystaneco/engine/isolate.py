@@ -8,13 +8,15 @@ import contextlib
 import itertools
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Collection, Mapping
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 from pystaneco.arrays import Array
@@ -32,10 +34,41 @@ class _Child:
     def __init__(self) -> None:
         threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
         command, pipe = [sys.executable, "-c", _CHILD, *sys.path], subprocess.PIPE
-        self.process: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | threads)
+        with _interrupts_deferred():
+            self.process: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | threads)
+        self._owner = os.getpid()
+        self._turn = threading.Lock()
+        self._unwanted: deque[int] = deque()
         weakref.finalize(self, _end, self.process)
 
+    @property
+    def usable(self) -> bool:
+        """A forked process must not talk to its parent's child."""
+        return self._owner == os.getpid() and self.process.poll() is None
+
     def call(self, key: int, method: Any, *arguments: Any) -> Any:
+        with self._turn:
+            self._close_unwanted()
+            return self._exchange(key, method, arguments)
+
+    def release(self, key: int) -> None:
+        """Close an engine now, or else before the next call.
+
+        The garbage collector closes an abandoned generator's engine at any moment, on any thread. In the middle of
+        another call, its answer would be taken for that call's.
+        """
+        self._unwanted.append(key)
+        if self._turn.acquire(blocking=False):
+            try:
+                self._close_unwanted()
+            finally:
+                self._turn.release()
+
+    def _close_unwanted(self) -> None:
+        while self._unwanted and self.usable:
+            self._exchange(self._unwanted.popleft(), "close", ())
+
+    def _exchange(self, key: int, method: Any, arguments: tuple[Any, ...]) -> Any:
         try:
             pickle.dump((key, method, arguments), self.process.stdin)
             self.process.stdin.flush()
@@ -52,6 +85,19 @@ class _Child:
         return answer[1]
 
 
+@contextlib.contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """A process that starts in here hears of Ctrl-C only once `serve` can stop it quietly."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _end(process: Any) -> None:
     with contextlib.suppress(OSError):
         process.stdin.close()
@@ -62,9 +108,10 @@ class Isolated(Engine):
     """The engine that `build(*arguments)` makes, held in this thread's child process."""
 
     def __init__(self, build: Callable[..., Engine], *arguments: Any) -> None:
-        if not hasattr(_THREAD, "child") or _THREAD.child.process.poll() is not None:
+        if not hasattr(_THREAD, "child") or not _THREAD.child.usable:
             _THREAD.child = _Child()
         self._child, self._key = _THREAD.child, next(_KEYS)
+        self._closed = False
         self.size, self.differentiable = self._call(build, *arguments)
 
     def _call(self, method: Any, *arguments: Any) -> Any:
@@ -97,8 +144,9 @@ class Isolated(Engine):
         return self._call("sample", starts, inverse_metric, warmup, options, watch)
 
     def close(self) -> None:
-        if self._child.process.poll() is None:
-            self._call("close")
+        if not self._closed:
+            self._closed = True
+            self._child.release(self._key)
 
 
 def serve() -> None:
@@ -113,7 +161,9 @@ def serve() -> None:
     warnings.showwarning = lambda message, category, *_, **__: send("warning", (str(message), category))
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     engines: dict[int, Engine] = {}
-    with contextlib.suppress(EOFError, KeyboardInterrupt):
+    with contextlib.suppress(EOFError, KeyboardInterrupt, BrokenPipeError):
+        if hasattr(signal, "pthread_sigmask"):
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
         while True:
             key, method, arguments = pickle.load(sys.stdin.buffer)
             try:

@@ -10,7 +10,10 @@ from pystaneco.engine.base import Engine
 from pystaneco.engine.curvature import curvature, positive_inverse, principal_axes, rough_curvature
 from pystaneco.errors import EngineError
 
-NEEDS_NUTS = 'Only CmdStan can read the parameters of this program, so it needs method="nuts".'
+NEEDS_NUTS = (
+    'Only CmdStan can read the parameters of this program, so it needs method="nuts". A search for the mode needs the '
+    "embedded engine (stanli) to read them too, and that is either not installed or refuses them."
+)
 CLOSE_RIVAL = 5.0
 """A mode that is lower than the best by less than this, in log density, may hold a real share of the posterior."""
 

@@ -20,6 +20,7 @@ from pystaneco.progress import progress_bar
 _LIBRARY = stanli._lib
 _LIBRARY.stanli_wa_seed.argtypes = [ctypes.c_void_p, ctypes.c_uint32]
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
+_MOST_TIMED = 100_000
 _DEPTH = stanli.SAMPLER_COLUMNS.index("treedepth__")
 
 
@@ -123,13 +124,14 @@ def sample(
 
 def _deep_seconds(model: Any, point: Array, options: Options) -> float:
     """A time that only a transition at the maximum depth is likely to take."""
-    times = []
-    for _ in range(2):  # the first call may set things up
-        started = time.thread_time()
+    readings = [time.thread_time()]
+    while len(set(readings)) < 3 and len(readings) < _MOST_TIMED:  # the first call may set things up
         with contextlib.suppress(RuntimeError):
             model.log_prob_grad(point)
-        times.append(time.thread_time() - started)
-    return 0.6 * 2**options.max_treedepth * max(min(times), 2e-5)
+        readings.append(time.thread_time())
+    tick = readings[-1] - readings[-2]
+    calls = readings.count(readings[-2])  # on Windows the clock ticks only every 16 ms, so many calls read alike
+    return max(0.6 * 2**options.max_treedepth * max(tick / calls, 2e-5), 3 * tick * (calls > 1))
 
 
 class _Monitor:

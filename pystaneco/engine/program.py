@@ -1,5 +1,6 @@
 """A Stan program as one text, with its includes inlined and the origin of each line kept."""
 
+import hashlib
 import re
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -42,6 +43,21 @@ class Program:
     def same_code(self, other: "Program") -> bool:
         """Whether two programs differ only in comments and spacing."""
         return self._code.split() == other._code.split()
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the code, without its comments and spacing."""
+        return hashlib.sha256(" ".join(self._code.split()).encode()).hexdigest()[:12]
+
+    @cached_property
+    def has_random_data(self) -> bool:
+        """Whether its `transformed data` draw random numbers."""
+        return "_rng" in " ".join(self.lines("transformed data"))
+
+    def lines(self, *blocks: str) -> list[str]:
+        """The lines of code in these blocks, without comments or indentation."""
+        inside = "\n".join(self._code[slice(*self._blocks[block])] for block in blocks if block in self._blocks)
+        return [" ".join(line.split()) for line in inside.split("\n") if line.strip()]
 
     def locate(self, message: str) -> str:
         """A message from Stan, with its positions turned into the author's own files and lines."""

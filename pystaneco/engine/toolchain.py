@@ -10,13 +10,14 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from pystaneco.engine.messages import held_back
 from pystaneco.engine.program import Program
 from pystaneco.errors import EngineError, InputError
 from pystaneco.resources import cache_folder
 
 OLDEST = (2, 37)
 _SUFFIX = ".exe" if sys.platform == "win32" else ""
-_INSTALL = "`pystaneco install-cmdstan` installs it."
+_INSTALL = "`conda install -c conda-forge cmdstan` or `pystaneco install-cmdstan` installs it."
 _WAIT = 'It takes two or three minutes; engine="embedded" starts at once.'
 
 
@@ -30,11 +31,13 @@ class Toolchain:
 
 
 def find_cmdstan() -> Toolchain:
-    """Look where cmdstanpy does, without importing it: at $CMDSTAN, then in ~/.cmdstan."""
+    """Look at $CMDSTAN, in the active conda environment, in ~/.cmdstan, and then in the other conda environments."""
+    active = _in_conda([os.environ.get("CONDA_PREFIX", "")])
+    installed = [makefile.parent for makefile in Path("~/.cmdstan").expanduser().glob("cmdstan-*/makefile")]
     if os.environ.get("CMDSTAN"):
         folder = Path(os.environ["CMDSTAN"])
-    elif installed := list(Path("~/.cmdstan").expanduser().glob("cmdstan-*/makefile")):
-        folder = max((makefile.parent for makefile in installed), key=_version)
+    elif found := active or installed or _in_conda(_conda_environments()):
+        folder = max(found, key=_version)
     else:
         return Toolchain(None, problem=f"CmdStan is not installed. {_INSTALL}")
     version = _version(folder)
@@ -43,7 +46,34 @@ def find_cmdstan() -> Toolchain:
     if version < OLDEST:
         found, oldest = (".".join(map(str, numbers)) for numbers in (version, OLDEST))
         return Toolchain(folder, version, f"CmdStan {found} is older than {oldest}. {_INSTALL}")
-    return Toolchain(folder, version, missing_build_tools())
+    return Toolchain(folder, version, _inactive_environment(folder) or missing_build_tools())
+
+
+def _in_conda(prefixes: list[str]) -> list[Path]:
+    folders = [
+        Path(prefix) / place for prefix in prefixes if prefix for place in ("bin/cmdstan", "Library/bin/cmdstan")
+    ]
+    return [folder for folder in folders if os.access(folder / "makefile", os.R_OK)]
+
+
+def _conda_environments() -> list[str]:
+    """Python's own, and those that conda, mamba and micromamba have recorded."""
+    record = Path("~/.conda/environments.txt").expanduser()
+    return [sys.prefix, *(record.read_text(errors="replace").splitlines() if os.access(record, os.R_OK) else [])]
+
+
+def _inactive_environment(folder: Path) -> str | None:
+    """conda's CmdStan links only with its own environment's compiler, which activation chooses."""
+    prefix = next((parent for parent in folder.resolve().parents[:3] if (parent / "conda-meta").is_dir()), None)
+    if prefix is None or not _in_conda([str(prefix)]) or folder.resolve() not in _in_conda([str(prefix)]):
+        return None
+    compiler = shutil.which(os.environ.get("CXX", "").partition(" ")[0])
+    active = os.environ.get("CONDA_PREFIX") and Path(os.environ["CONDA_PREFIX"]).resolve() == prefix
+    if active or (compiler and prefix in Path(compiler).resolve().parents):
+        return None
+    return (
+        f"CmdStan is in a conda environment that is not active. Run `conda activate {prefix}` before you start Python."
+    )
 
 
 def missing_build_tools() -> str | None:
@@ -81,6 +111,7 @@ def executable(program: Program, announce: bool = False) -> Path:
     toolchain = find_cmdstan()
     if toolchain.problem or toolchain.folder is None:
         raise EngineError(f'{toolchain.problem} engine="embedded" needs no toolchain.')
+    os.environ.setdefault("CMDSTAN", str(toolchain.folder))  # as cmdstanpy itself does, which looks in fewer places
     local = toolchain.folder / "make" / "local"
     flags = [os.environ.get(name) for name in ("CXX", "CXXFLAGS", "STANCFLAGS", "STAN_THREADS")]
     inputs = (
@@ -119,7 +150,8 @@ def _compile(program: Program, target: Path) -> None:
         # Only comments and strings can hold other letters, and cmdstanpy reads the file in the locale's encoding.
         source.write_text(program.source, encoding="ascii", errors="replace")
         try:
-            built = cmdstanpy.compile_stan_file(source)
+            with held_back():
+                built = cmdstanpy.compile_stan_file(source)
         except ValueError as error:
             if mistake := re.search(r"(?:Syntax|Semantic) error.*?(?=\nmake|\Z)", str(error), re.DOTALL):
                 raise InputError(program.locate(mistake[0])) from None

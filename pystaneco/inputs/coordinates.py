@@ -172,7 +172,8 @@ class Coordinates:
         if not (raster and raster["xy"] and len(columns) == 2):
             return adjust(np.column_stack([numbers(table, name) for name in columns]))
         theirs = raster["crs"] or ("EPSG:4326" if raster["degrees"] else None)
-        if own and theirs and (set(columns) == set(raster["xy"]) or not set(columns) <= set(table.columns)):
+        has_its_own = set(columns) <= set(table.columns) and not raster.get("curved")  # whose x and y only count cells
+        if own and theirs and (set(columns) == set(raster["xy"]) or not has_its_own):
             points = np.column_stack([numbers(table, name) for name in raster["xy"]])
             return adjust(points if own == theirs else _moved(points, theirs, own))
         return adjust(np.column_stack([numbers(table, name) for name in columns]))

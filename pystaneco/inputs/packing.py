@@ -11,7 +11,7 @@ _NETCDF_FILLS = {"f": 9.969209968386869e36, "i2": -32767, "u2": 65535, "i4": -21
 
 
 def unpacked(variable: Any, netcdf: bool) -> Any:
-    """An xarray Variable of numbers. xarray may have applied the scale and the fill value, but never the valid range."""
+    """An xarray Variable of numbers. xarray may have applied the scale and the fill value, but not the valid range."""
     attributes, encoding, values = variable.attrs, variable.encoding, variable.to_numpy()
     if str(attributes.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
         values = values.view(f"u{values.dtype.itemsize}")

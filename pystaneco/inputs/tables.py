@@ -149,7 +149,7 @@ def read_table(
     for remark in unread["warnings"].values():
         warn(remark)
     if raster := raster_of(table):  # its rows are now the user's to rearrange, so it keeps only where they lie
-        table.attrs[KEPT_ATTRIBUTE] = {key: raster[key] for key in ("xy", "crs", "degrees")}
+        table.attrs[KEPT_ATTRIBUTE] = {key: raster[key] for key in ("xy", "crs", "degrees", "curved")}
     return table
 
 

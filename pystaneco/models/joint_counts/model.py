@@ -14,7 +14,7 @@ from pystaneco.core.criteria import predictive_loss
 from pystaneco.core.diagnostics import MAX_R_HAT, convergence
 from pystaneco.core.fit import Dimensions, Plotters
 from pystaneco.core.priors import Prior, Priors
-from pystaneco.core.run import Run, evenly_spaced
+from pystaneco.core.run import Run, evenly_spaced, require_dense_room
 from pystaneco.core.summaries import by_response, summarise_draws
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
@@ -270,6 +270,7 @@ class JointCounts(CountModel[JointCountsFit]):
 
     def _run(self, options: Options) -> Run:
         responses = len(self._input.names)
+        require_dense_room(self._stan.factors * len(self._input.order), options, "Fit fewer rows or fewer factors=.")
         if self._stan.joint and responses >= _SLOW_RESPONSES[options.method] and not options.prior_only:
             warn(
                 f"Lognormal noise for {responses} responses is integrated at many points in each row, so this fit "

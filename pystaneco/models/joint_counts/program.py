@@ -22,6 +22,7 @@ from pystaneco.models.joint_counts.factors import FactorGuess
 
 _DEFAULT_NODES = {1: 1, 2: 7, 3: 49, 4: 125}  # by the number of responses
 _MOST_DEFAULT_NODES = 256
+_MOST_CORRELATED = 60
 _MANY_ROWS, _NODES_FOR_MANY_ROWS = 2000, 11  # the rows' errors add up
 
 
@@ -33,6 +34,11 @@ class JointProgram(CountProgram):
         self, data: CountData, lognormal: bool, negative_binomial: bool, nodes: int | None, factors: int
     ) -> None:
         names, self.factors, self._guess = data.names, factors, FactorGuess(data, factors)
+        if lognormal and len(names) > _MOST_CORRELATED:
+            raise InputError(
+                f"Lognormal noise takes at most {_MOST_CORRELATED} responses, since each pair has a correlation; these "
+                f'are {len(names):,}. dependence="factors" is made for many responses.'
+            )
         if factors:
             self.noise = ("factor_loading", "shape")
         self.joint, self.correlated, self._negative_binomial = (

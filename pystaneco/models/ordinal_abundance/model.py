@@ -335,6 +335,13 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
         variance = {"spatial_variance": draws["spatial_variance"]} if self.model._variance is None else {}
         return labelled(survey.design.names, draws["beta"]) | cuts | variance
 
+    def _doubt_about(self, result: str, words: Sequence[str]) -> str | None:
+        """The true classes, and the causes of zeros, are the probit's unless the edit says otherwise."""
+        recorded = result in ("predict", "replicate", "prior_sensitivity") or "observed" in words
+        if not recorded and (doubt := program.other_latent_model(self.model._program, result)):
+            return doubt
+        return super()._doubt_about(result, words)
+
     def _problems(self) -> list[str]:
         terms = program.separating_terms(self._survey, self.model.priors, self._draws("beta").mean(axis=0))
         problem = (

@@ -1,5 +1,6 @@
 """Priors, Stan's input, and the way between Stan's variables and those that a fit keeps."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 from pystaneco.arrays import Array
 from pystaneco.core.coefficients import coefficient_priors, standardised_priors
 from pystaneco.core.extra_data import ExtraData
+from pystaneco.core.outputs import has_outputs
 from pystaneco.core.priors import Prior, Priors, stan_prior
+from pystaneco.engine.program import Program
 from pystaneco.models.ordinal_abundance.data import Survey
 from pystaneco.models.ordinal_abundance.field import Lattice
 from pystaneco.models.ordinal_abundance.whitening import plain_coordinates
@@ -61,6 +64,23 @@ def separating_terms(survey: Survey, priors: Mapping[str, Prior], beta: Array) -
     apart = (absent.max(axis=0) <= present.min(axis=0)) | (present.max(axis=0) <= absent.min(axis=0))
     apart |= np.abs(np.linalg.solve(design.to_user, beta) - mean) > np.maximum(2 * sd, 5)
     return [name for name, split in zip(design.names, apart, strict=True) if split and name != "Intercept"]
+
+
+def other_latent_model(edited: Program, result: str) -> str | None:
+    """Why a result about the true abundance cannot follow an edit that replaced the chances of the records."""
+    if not has_outputs(edited):
+        return None
+    shipped = Program.shipped("ordinal_abundance")
+    code = " ".join(edited.lines("transformed parameters"))
+    same_functions = set(shipped.lines("functions")) <= set(edited.lines("functions"))
+    if same_functions and re.search(r"chance = record_chances\(mu, [^;()]*\);", code):
+        return None
+    if result != "zero_causes" and "potential_chance = potential_classes(mu, cut_from_zero);" not in code:
+        return None
+    return (
+        "The edit changes the chances of the records, but this result is still that of a normal latent abundance. "
+        'Edit potential_chance to match, or ask for kind="observed".'
+    )
 
 
 def stan_data(survey: Survey, variance: float | None, priors: Mapping[str, Prior], extra: ExtraData) -> dict[str, Any]:

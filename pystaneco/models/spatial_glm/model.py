@@ -14,7 +14,7 @@ from pystaneco.core.fit import Dimensions, Fit, Plotters
 from pystaneco.core.model import Model
 from pystaneco.core.outputs import Outputs
 from pystaneco.core.priors import Prior, Priors
-from pystaneco.core.run import Run
+from pystaneco.core.run import MOST_DENSE, Run, require_dense_room
 from pystaneco.core.summaries import COLUMNS, quantile_residuals, summarise_draws, tails
 from pystaneco.engine.approximation import Approximation
 from pystaneco.engine.base import Engine, Options, Values
@@ -28,15 +28,14 @@ from pystaneco.inputs.formulas import Design
 from pystaneco.inputs.neighbours import read_neighbours
 from pystaneco.inputs.strays import huge_amounts
 from pystaneco.inputs.tables import TableLike, as_table
-from pystaneco.models.spatial_glm import program, results
+from pystaneco.models.spatial_glm import edits, program, results
 from pystaneco.models.spatial_glm.data import Rows, Survey, read_survey
 from pystaneco.models.spatial_glm.outputs import LOG_LIKELIHOODS, Equations, without_periods
 from pystaneco.models.spatial_glm.places import OnMesh
 from pystaneco.resources import PathLike
 
 USED_DRAWS = 1000
-MOST_INTEGRATED = 10_000
-"""Beyond this many effects, their dense curvature costs more than a warm start saves."""
+_MOST_RELATED_PERIODS = 1000
 _RESIDUAL_REPLICATES = 500
 
 
@@ -172,13 +171,17 @@ class SpatialGLM(Model["SpatialGLMFit"]):
     def _unguided(self, outputs: Outputs) -> Outputs:
         return replace(outputs, data={**outputs.data, **program.unguided(self._guide)})
 
+    def _run(self, options: Options) -> Run:
+        require_dense_room(self._effect_count, options, "Use a coarser mesh or fewer periods.")
+        if self._survey.over_time in ("ar1", "random_walk") and len(self._survey.periods) > _MOST_RELATED_PERIODS:
+            raise InputError(
+                f"over_time={self._survey.over_time!r} takes at most {_MOST_RELATED_PERIODS:,} periods, not "
+                f"{len(self._survey.periods):,}. Join them into longer ones with time_step= and snap=True."
+            )
+        return super()._run(options)
+
     def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
-        if engine.size > MOST_INTEGRATED:
-            if options.method == "laplace":
-                raise InputError(
-                    f'method="laplace" takes at most {MOST_INTEGRATED:,} effects, and this model has {engine.size:,}. '
-                    'Use a coarser mesh, fewer periods, or method="nuts".'
-                )
+        if engine.size > MOST_DENSE:
             return None
         start = engine.unconstrain(self._initial_values()[0])
         added = engine.constrain(start[None], names=set(self._added) & set(self._program.declared("parameters")))
@@ -190,6 +193,7 @@ class SpatialGLM(Model["SpatialGLMFit"]):
 
     def _implied_log_likelihood(self, outputs: Outputs) -> Array:
         equations, rows = Equations(self._survey, outputs, 0), self._observed
+        edits.require_one_distribution(equations, rows, self._added)
         halves = np.array_split(np.arange(len(rows)), 2)
         return np.sum([equations.whole(rows[at], LOG_LIKELIHOODS, "row_log_lik").sum(axis=1) for at in halves], axis=0)
 
@@ -308,7 +312,8 @@ class SpatialGLMFit(Fit[SpatialGLM]):
 
     def auc(self, new: TableLike | None = None) -> float:
         """The area under the ROC curve for presence. On the fitted data it flatters: give held-out rows as `new`."""
-        return results.auc(self._usual, self.model._fitted if new is None else self.model._rows(self._table(new), True))
+        rows = self.model._fitted if new is None else self.model._rows(self._table(new), True)
+        return results.auc(self._usual, rows, by_mean=self._run.notes["edited"] and len(self._survey.family.parts) == 1)
 
     @property
     def _survey(self) -> Survey:
@@ -347,6 +352,14 @@ class SpatialGLMFit(Fit[SpatialGLM]):
                 f"{part}persistence": f"correlation over {times.step_words}" for part in self._survey.family.parts
             }
         return units
+
+    def _doubt_about(self, result: str, words: Sequence[str]) -> str | None:
+        by_link = result in ("marginal_means", "contrasts") or (result == "plot" and "marginal_means" in words)
+        by_link |= result == "index" and bool(self._survey.groups.effects)
+        by_link |= result == "auc" and len(self._survey.family.parts) == 2
+        if by_link and not edits.has_the_familys_link(self._equations(self._thinned(2)), self.model._observed):
+            return edits.OTHER_LINK
+        return super()._doubt_about(result, words)
 
     def _prior_scale(self) -> Mapping[str, Array]:
         every = program.hyperparameters(self._survey)

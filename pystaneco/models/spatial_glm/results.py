@@ -123,14 +123,17 @@ def warn_of_stacked_cells(survey: Survey, grid: pd.DataFrame) -> None:
                 continue
             remedy = f"rename it {time!r}" if time else f'fit with time={column!r}, over_time="off"'
             warn(
-                f"The grid has the same {distinct:,} cells once for each of {len(counts)} values of {column!r}, and the "
+                f"The grid has the same {distinct:,} cells for each of {len(counts)} values of {column!r}, and the "
                 f"index is the sum over them all. If {column!r} holds the periods, {remedy}."
             )
             return
 
 
-def auc(equations: Equations, rows: Rows) -> float:
-    """The chance that a presence is ranked above an absence. A binomial row counts once for each trial."""
+def auc(equations: Equations, rows: Rows, by_mean: bool) -> float:
+    """The chance that a presence is ranked above an absence. A binomial row counts once for each trial.
+
+    Rows are ranked by their first predictor; or `by_mean`, which has whatever an edit did after the predictor.
+    """
     family, rows = equations.survey.family, rows[~np.isnan(rows.y)]
     if not family.has_zeros:
         raise InputError(f"AUC needs presences and absences, and a {family.name} response has no zeros.")
@@ -138,8 +141,9 @@ def auc(equations: Equations, rows: Rows) -> float:
     if not hits.any() or not (misses := rows.trials - hits).any():
         raise InputError("AUC needs both presences and absences in these rows.")
     score = np.empty(len(rows))
-    for at, block in equations.blocks(rows, MEANS, ["row_link"]):
-        score[at] = expit(block["row_link"][:, 0]).mean(axis=0)
+    for at, block in equations.blocks(rows, MEANS, ["row_link", "row_mean"]):
+        chances = block["row_mean"] / np.maximum(rows.trials[at], 1) if by_mean else expit(block["row_link"][:, 0])
+        score[at] = chances.mean(axis=0)
     rank = np.unique(score, return_inverse=True)[1]
     hits, misses = np.bincount(rank, hits), np.bincount(rank, misses)
     return float(hits @ (np.cumsum(misses) - misses / 2) / (hits.sum() * misses.sum()))

@@ -53,6 +53,8 @@ class Survey:
     freeze: Callable[[str, Callable[[], Any]], Any]
     apart: Container[str] = EVERY_TERM
     extra: ExtraData = field(default_factory=ExtraData)
+    row_cells: bool = False
+    """Whether each row is a cell of its own, even where rows are replicates."""
 
     @cached_property
     def rows(self) -> Array:
@@ -172,7 +174,13 @@ class Survey:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.sites, self.neighbours, self.kind is not None, self.sides != 0 if self.censored else None)
+        return Layout(
+            self.sites,
+            self.neighbours,
+            self.kind is not None,
+            self.sides != 0 if self.censored else None,
+            self.row_cells,
+        )
 
     @property
     def group_columns(self) -> list[str]:

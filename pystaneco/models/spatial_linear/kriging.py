@@ -1,8 +1,8 @@
 """Universal kriging at each of some draws of the covariance parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -38,8 +38,8 @@ class Joint(NamedTuple):
     mean: Array
     variance: Array
     noise: Array
-    covariance: Iterator[tuple[slice, Array]]
-    """A few of the matrix's rows at a time."""
+    covariance: Callable[[Array], Iterator[tuple[Array, Array]]]
+    """Gives the matrix's rows at some positions, a few at a time."""
 
 
 @dataclass(frozen=True)
@@ -95,11 +95,11 @@ class Kriging:
             gap = x[rows] - smoothed[:, :-1]
             mean = smoothed[:, -1] + x[rows] @ fit.coefficients + shift
             variance = np.maximum(signal - np.concatenate(explained) + fit.trend_variance(gap), 0)
-            yield Joint(rows, mean, variance, noise, self._covariance(source, fit, sites[rows], matrix, gap))
+            yield Joint(rows, mean, variance, noise, partial(self._covariance, source, fit, sites[rows], matrix, gap))
 
     def _covariance(
-        self, source: Source, fit: Regression, sites: Sites, weights: Any, gap: Array
-    ) -> Iterator[tuple[slice, Array]]:
+        self, source: Source, fit: Regression, sites: Sites, weights: Any, gap: Array, wanted: Array
+    ) -> Iterator[tuple[Array, Array]]:
         """K - W H - (W H)' and the trend's part, for any weights W, since the neighbours' are not the best."""
         layout, used = self.survey.layout, np.flatnonzero(abs(weights).sum(axis=0))
         cells, weights = layout.cells[used], weights[:, used]
@@ -110,7 +110,8 @@ class Kriging:
             cross, own = np.hsplit(next(source.between(cells[part], everywhere))[0], [len(sites)])
             own[:, part] += np.diag(noise[part])
             half[part] = cross - (weights @ own.T).T / 2
-        for part in chunks(len(sites), source.weight * len(sites)):
+        for some in chunks(len(wanted), source.weight * len(sites)):
+            part = wanted[some]
             known = weights[part] @ half + (weights @ half[:, part]).T
             yield part, next(source.between(sites[part], sites))[0] - known + gap[part] @ fit.covariance @ gap.T
 

@@ -24,6 +24,7 @@ from pystaneco.inputs.checks import complete_rows, listing, names, whole_number
 from pystaneco.inputs.coordinates import Coordinates, Coords, coordinate_columns, has_geometry
 from pystaneco.inputs.formulas import Design, split_formula
 from pystaneco.inputs.neighbours import read_neighbours
+from pystaneco.inputs.rules import earlier_rules
 from pystaneco.inputs.tables import TableLike
 from pystaneco.models.spatial_linear import likelihood, moments, pieces, program, results, selection
 from pystaneco.models.spatial_linear.areas import Areas
@@ -145,6 +146,8 @@ class SpatialLinear(Model["SpatialLinearFit"]):
             if areas:
                 raise InputError(f"covariance={kind!r} cannot be combined with a column in extra_data=.")
             self._survey = replace(self._survey, data=self.data, extra=self._extra)
+        if program.has_other_noise(self._program) and not earlier_rules():
+            self._survey = replace(self._survey, row_cells=True)
         self._survey.check()
         for option, variable in program.needed_data(self._survey).items():
             if self._own_program and variable not in self._own_program.declared("data"):
@@ -280,7 +283,10 @@ class SpatialLinear(Model["SpatialLinearFit"]):
                 drawn = dict(zip(design.names, moments.draw_coefficients(source, rng), strict=False))
                 parameters |= {name: drawn[name] for name in unknown}
         precision, shift = next(
-            precisions(source, Layout(survey.locate(self.data), survey.neighbours, bool(survey.kind)))
+            precisions(
+                source,
+                Layout(survey.locate(self.data), survey.neighbours, bool(survey.kind), row_cells=survey.row_cells),
+            )
         )
         trend = design.matrix(self.data) @ [parameters[name] for name in design.names]
         trend += survey.bends(self.data) @ rng.normal(0, survey.bend_spreads(parameters))

@@ -1,5 +1,6 @@
 """Priors, Stan's input and starting values."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from pystaneco.arrays import Array
 from pystaneco.core.coefficients import coefficient_priors, standardised_priors
 from pystaneco.core.priors import Prior, draw_prior, normal, stan_prior
 from pystaneco.engine.base import Engine, Values
+from pystaneco.engine.program import Program
 from pystaneco.errors import InputError
 from pystaneco.geometry.correlation import extent
 from pystaneco.geometry.nearest import Block, stan_blocks
@@ -41,6 +43,17 @@ def needed_data(survey: Survey) -> dict[str, str]:
         f"The {survey.kind} covariance": (survey.kind in BY_DISTANCE[5:], "shape_limits"),
     }
     return {option: variable for option, (used, variable) in options.items() if used}
+
+
+def has_other_noise(program: Program) -> bool:
+    """Whether an edit gives sites noise of their own. Replicates are reduced to their mean only under the nugget."""
+    assignments = [
+        line for line in program.lines("transformed parameters") if re.search(r"\bnoise(\[.*\])? [-+*/.]*= ", line)
+    ]
+    return (
+        any(line != "vector[n] noise = rep_vector(nugget, n);" for line in assignments)
+        and program.name != "spatial_areal"
+    )
 
 
 def default_priors(survey: Survey) -> dict[str, Prior]:

@@ -15,6 +15,9 @@ from pystaneco.errors import InputError, warn
 from pystaneco.inputs.formulas import Response
 from pystaneco.models.spatial_linear.kriging import Joint
 
+_MOST_EXACT = 4000
+_SAMPLED = 2003  # a prime, so that it does not fall in step with a grid's rows
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -60,13 +63,29 @@ class Scale:
         """The mean, the variance and the leading terms of the third central moment."""
         whole, rate = joint.variance + joint.noise, self.rate
         terms = shares * (np.exp(rate * joint.mean + rate**2 * whole / 2) if rate else joint.mean**2 + whole)
-        slopes, pull, variance = terms if rate else 2 * shares * joint.mean, np.empty(len(terms)), 0.0
-        for part, rows in joint.covariance:
-            rows[:, part] += np.diag((noisy * joint.noise)[part])
-            pull[part] = (np.expm1(rate**2 * rows) if rate else rows) @ slopes
-            variance += slopes[part] @ pull[part] + (0 if rate else 2 * shares[part] @ rows**2 @ shares)
-        bend = (terms if rate else 2 * shares) @ pull**2
+        slopes = terms if rate else 2 * shares * joint.mean
+        chosen, stands_for = _representatives(np.abs(terms))
+        variance = bend = 0.0
+        for part, rows in joint.covariance(chosen):
+            rows[np.arange(len(part)), part] += (noisy * joint.noise)[part]
+            with_sum = (np.expm1(rate**2 * rows) if rate else rows) @ slopes
+            variance += (stands_for * slopes)[part] @ with_sum
+            variance += 0 if rate else 2 * (stands_for * shares)[part] @ rows**2 @ shares
+            bend += (stands_for * (terms if rate else 2 * shares))[part] @ with_sum**2
         return terms.sum(), variance, 3 * bend + ((bend / variance) ** 3 if rate and variance > 0 else 0)
+
+
+def _representatives(sizes: Array) -> tuple[Array, Array]:
+    """The sites whose covariances with the whole sum are computed, and how many sites each stands for.
+
+    A small block has all of them. A large one has a systematic sample in proportion to each site's part of the sum,
+    with Horvitz-Thompson weights, so that the work grows with the number of sites and not with its square.
+    """
+    if len(sizes) <= _MOST_EXACT or not sizes.any():
+        return np.arange(len(sizes)), np.ones(len(sizes))
+    expected = _SAMPLED * sizes / sizes.sum()
+    hits = np.diff(np.floor(np.append(0, np.cumsum(expected)) + 0.5))
+    return np.flatnonzero(hits), hits / np.maximum(expected, 1e-300)
 
 
 _SCALES = {

@@ -67,9 +67,11 @@ class Layout:
     With a mask of `censored` rows, each row is a cell, and those come last in their blocks.
     """
 
-    def __init__(self, rows: Sites, neighbours: int | None, spatial: bool, censored: Array | None = None) -> None:
+    def __init__(
+        self, rows: Sites, neighbours: int | None, spatial: bool, censored: Array | None = None, row_cells: bool = False
+    ) -> None:
         keys = np.column_stack([rows.points, rows.partition, rows.groups, rows.weights])
-        if rows.columns or censored is not None or not (spatial or rows.groups.size):
+        if row_cells or rows.columns or censored is not None or not (spatial or rows.groups.size):
             keys = np.arange(len(rows))[:, None]  # such rows are no replicates of each other
         _, first, cell, self.cell_size = np.unique(
             keys, axis=0, return_index=True, return_inverse=True, return_counts=True

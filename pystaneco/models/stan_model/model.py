@@ -381,8 +381,14 @@ class StanModelFit(Fit[StanModel]):
     def _output_of(self, name: str, outputs: RowOutputs, new: pd.DataFrame, rng: np.random.Generator) -> Array:
         """`y_rep` or `y_mean` for some rows. The fitted rows have theirs even where new rows cannot."""
         own = len(new) == len(self._inputs.observed) and new is self.model.data
-        if own and name in self.model._program.declared() and (not outputs.has(name) or outputs.obstacle):
+        if (
+            own
+            and name in self.model._program.declared()
+            and (name not in OUTPUTS or not outputs.has(name) or outputs.obstacle)
+        ):
             return outputs.fitted(name, "predict()", rng)
+        if name not in OUTPUTS:
+            outputs.require_free_of_responses(name)
         return outputs.new([name], "predict()", new, rng)[name]
 
     def _predict(self, new: pd.DataFrame, target: str, level: float) -> pd.DataFrame:

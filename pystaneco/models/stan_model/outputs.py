@@ -110,6 +110,17 @@ class RowOutputs:
                 )
         return None
 
+    def require_free_of_responses(self, name: str) -> None:
+        """A prediction has no responses, so it cannot be of a variable that reads them."""
+        require_output(self.inputs.program, name + self._suffix, "predict()")
+        one, rows = RowOutputs(self.inputs, self.outputs.take(np.zeros(1, dtype=int))), self.inputs.observed
+        known, unknown = (
+            one._run([name + self._suffix], len(rows), None, self.inputs.predicting(rows, given)).popitem()[1]
+            for given in (True, False)
+        )
+        if not np.array_equal(known, unknown):
+            raise InputError(f"{name} reads each row's response, so it can be had only for the fitted rows.")
+
     def unfollowed(self) -> str | None:
         """Why the outputs do not describe the model block's likelihood, if they do not."""
         declared = set(self.inputs.program.declared()) & set(OUTPUTS)

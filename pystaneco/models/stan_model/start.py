@@ -6,16 +6,16 @@ import re
 import numpy as np
 
 from pystaneco.arrays import Array
+from pystaneco.core.run import require_dense_room
 from pystaneco.engine.approximation import Approximation, Normal
 from pystaneco.engine.base import ADAPTING, Engine, Options
 from pystaneco.engine.marginal import Integrated, unbounded_positions
 from pystaneco.engine.mode import Mode, find_mode, usable_starts
 from pystaneco.engine.program import Program
-from pystaneco.errors import EngineError, InputError
+from pystaneco.errors import EngineError
 
 _MOST_FOR_NUTS = 1500
 """Beyond this many parameters, a dense curvature costs more than a warm start saves."""
-_MOST_FOR_LAPLACE = 10_000
 _MOST_ADAPTED_DENSELY = 40
 _MOST_HYPERPARAMETERS = 40
 _RANDOM_STARTS = 20
@@ -28,8 +28,7 @@ _MIXTURE = re.compile(r"\b(log_sum_exp|log_mix|softmax|log_softmax)\(")
 def warm_start(engine: Engine, program: Program, start: Array, options: Options) -> Approximation | None:
     """A normal approximation to the posterior. Where there is none, NUTS starts cold."""
     if options.method == "laplace":
-        if engine.size > _MOST_FOR_LAPLACE:
-            raise InputError(f'method="laplace" takes at most {_MOST_FOR_LAPLACE:,} parameters. Use method="nuts".')
+        require_dense_room(engine.size, options)
         return _approximation(engine, program, start, options)
     if engine.size > _MOST_FOR_NUTS:
         return None
