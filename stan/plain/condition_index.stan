@@ -81,7 +81,7 @@ parameters {
   vector[P - 1] beta_raw;
   real<lower=0> phi1;
   real<lower=0> phi2;
-  vector[J] theta;
+  vector[J] theta_raw; // theta plus the field's average effect, which the data fix far better than either
   vector[J - 1] omega_raw;
   vector<lower=0>[J - 1] sigma2_raw;
   vector[K[1] - 2] alpha; // the logs of the gaps between thresholds
@@ -90,6 +90,7 @@ parameters {
 transformed parameters {
   vector[P] beta = append_row(0, beta_raw); // H has no intercept, since each metric has its own.
   vector[J] omega = append_row(1, omega_raw);
+  vector[J] theta = theta_raw - omega * sqrt(phi1) * mean(field); // The Jacobian of this shift is 1.
   vector[J] sigma2 = append_row(1, sigma2_raw);
   vector[K[1] - 1] lambda = cumulative_sum(append_row(0, exp(alpha)));
   vector[N] H = X * beta + sqrt(phi1) * field[place];
@@ -104,8 +105,7 @@ model {
   alpha ~ normal(0, 1);
 
   field ~ multi_normal_cholesky(rep_vector(0, n_places), cholesky_decompose(correlation(distance, phi2)));
-  matrix[N, J] Z_mean = metric_means(H, theta, omega);
-  target += sum(metric_log_lik(y, y_seen, K, Z_mean, sigma2, lambda));
+  target += sum(metric_log_lik(y, y_seen, K, metric_means(H, theta, omega), sigma2, lambda));
 }
 generated quantities {
   real effective_range = 300 / phi2; // in km

@@ -43,6 +43,12 @@ def awkward():
     return table
 
 
+def for_stan(values):
+    """Stan samples each intercept plus the field's average effect."""
+    shift = np.array([1, *values["omega_raw"]]) * np.sqrt(values["phi1"]) * values["field"].mean()
+    return {name: value for name, value in values.items() if name != "theta"} | {"theta_raw": values["theta"] + shift}
+
+
 def some_values(rng):
     return {
         "beta_raw": rng.normal(size=1),
@@ -57,7 +63,7 @@ def some_values(rng):
 
 
 def metric_distributions(condition, values):
-    """The distribution of Z as (..., metric), and the chances of the ordinal metrics' classes as (..., metric, class)."""
+    """The means and spreads of Z, and the chances of the ordinal metrics as (..., metric, class)."""
     mean = values["theta"] + condition[..., None] * np.array([1, *values["omega_raw"]])
     sd = np.sqrt([1, *values["sigma2_raw"]])
     edges = [-np.inf, 0, *np.cumsum(np.exp(values["alpha"])), np.inf]
@@ -106,7 +112,7 @@ def test_the_log_density_is_that_of_scipy():
         prior += stats.norm.logpdf([*values["beta_raw"], *values["theta"], *values["omega_raw"]], scale=10).sum()
         prior += stats.invgamma.logpdf(variances, 1).sum() + stats.gamma.logpdf(values["phi2"], 2, scale=5)
         prior += stats.norm.logpdf(values["alpha"]).sum() + np.log([*variances, values["phi2"]]).sum()
-        density, found = support.stan_at(model, values)
+        density, found = support.stan_at(model, for_stan(values))
         np.testing.assert_allclose(found["log_lik"], log_lik, atol=1e-6)
         gaps.append(density - prior - log_lik.sum())
     assert np.ptp(gaps) < 1e-6
@@ -118,7 +124,7 @@ def test_new_sites_are_kriged_and_their_outputs_follow_their_condition():
     model, values, new = build(table), some_values(rng), simulate(4, rng)
     new.loc[0, "weeds"] = np.nan
     new.loc[3, ["x", "y"]] = table.loc[7, ["x", "y"]].to_numpy(float)
-    found = support.stan_repeated(model, values, 2000, **model._inputs.predicting(new, True))
+    found = support.stan_repeated(model, for_stan(values), 2000, **model._inputs.predicting(new, True))
 
     places, decay = np.unique(table[["x", "y"]], axis=0), values["phi2"] / 100
     between = np.exp(-decay * cdist(places, new[["x", "y"]]))
@@ -153,7 +159,7 @@ def test_the_log_posterior_is_the_tuned_models_but_for_a_constant():
             values = {"beta_raw": found["beta"], "phi1": found["sill"], "phi2": 300 / found["effective_range"]}
             values |= {"theta": found["intercept"], "omega_raw": found["loading"][1:], "field": found["field"][site]}
             values |= {"sigma2_raw": found["noise_sd"][1:] ** 2, "alpha": np.log(np.diff(found["threshold"]))}
-            return ours.unconstrain(values)
+            return ours.unconstrain(for_stan(values))
 
         for point in theirs.unconstrain({"effective_range": 60}) + rng.normal(0, 0.3, (4, theirs.size)):
             jacobian = [(to_plain(point + step) - to_plain(point - step)) / 2e-5 for step in 1e-5 * np.eye(theirs.size)]
