@@ -49,7 +49,7 @@ real bounding_diagonal(matrix places) {
   return sqrt(squares);
 }
 
-/** One where a label of `first` (rows) equals a label of `second` (columns), and else zero. Labels are whole numbers. */
+/** One where a whole-numbered label of `first` (rows) equals one of `second` (columns), and else zero. */
 matrix labels_match(vector first, vector second) {
   return 1 - fmin(square(rep_matrix(first, rows(second)) - rep_matrix(second', rows(first))), 1);
 }

@@ -6,13 +6,14 @@
 // A row is a site in one season. z says whether it is occupied, and y counts the visits that detected the species.
 // Stan cannot sample z, so it is summed out, as in the source. The table needs a column `visits`.
 //
-//   pse.StanModel("detections ~ scale(forest)", sites, stan_file=..., extra_data={"detection": "~ 1"})
+//   pse.StanModel("detections ~ forest", sites, stan_file=..., extra_data={"detection": "~ 1"})
 //
 // For a field, add coords=("x", "y") and knots=25. It is a Matern process of smoothness 3/2 at the knots, kriged to
 // the sites, so it has no detail finer than the knots' spacing. With no knots there is no field.
 //
-// The source maximises the likelihood, and has no field. The priors here are weak ones for covariates of about unit
-// scale. The source also lets p differ between a site's visits; here it differs between sites only.
+// The source maximises the likelihood, and has no field. It also lets p differ between a site's visits; here p differs
+// between sites only. The likelihood can have a second peak where psi is near 1 and p is low, which much wider priors
+// than these would give weight to.
 //
 // A new term goes in `logit_psi` or `logit_p`, which every result uses. `y_mean` is the expected number of detections;
 // for the chance of occupancy, call fit.predict(new, target="psi"). New rows need `visits` too.
@@ -40,6 +41,20 @@ functions {
 
   real detections_lpmf(array[] int y, array[] int visits, vector logit_psi, vector logit_p) {
     return sum(site_log_lik(y, visits, logit_psi, logit_p));
+  }
+
+  /**
+   * A prior in any units. At the covariates' means the probability is uniform, so its logit is standard logistic.
+   * So is the effect of one standard deviation of each covariate.
+   */
+  real standardised_logistic_lpdf(vector coefficients, data matrix design) {
+    real total = logistic_lpdf(mean(design * coefficients) | 0, 1);
+    for (k in 1 : cols(design)) {
+      vector[rows(design)] x = col(design, k);
+      real spread = dot_self(x) > 0 ? sqrt(mean(square(x - mean(x)))) : 1; // 1 for a level that no fitted row has
+      total += logistic_lpdf(spread * coefficients[k] | 0, 1);
+    }
+    return total;
   }
 }
 data {
@@ -86,8 +101,8 @@ transformed parameters {
   }
 }
 model {
-  beta ~ normal(0, 5);
-  alpha ~ normal(0, 5);
+  beta ~ standardised_logistic(X);
+  alpha ~ standardised_logistic(detection);
   if (n_knots > 0) {
     field_sd ~ normal(0, 1.5);
     range ~ lognormal(log(extent / 4), 0.5);

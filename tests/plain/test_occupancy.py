@@ -58,9 +58,11 @@ def build(table, knots):
     )
 
 
-def log_prior(values, knots):
+def log_prior(table, values, knots):
     """With the Jacobian of the two logarithms."""
-    total = stats.norm(0, 5).logpdf([*values["beta"], *values["alpha"]]).sum()
+    total = 0
+    for (intercept, slope), x in ((values["beta"], table["forest"]), (values["alpha"], table["wind"])):
+        total += stats.logistic.logpdf([intercept + slope * x.mean(), slope * x.std(ddof=0)]).sum()
     if knots is not None:
         total += stats.halfnorm(scale=1.5).logpdf(values["field_sd"][0]) + np.log(values["field_sd"][0])
         total += stats.norm(np.log(np.hypot(90, 90) / 4), 0.5).logpdf(np.log(values["range"][0]))
@@ -93,7 +95,9 @@ def test_the_density_sums_over_the_latent_state(knots, points):
     table = sites(25, knots)
     model = build(table, knots)
     gaps = [
-        log_density(model, values) - np.log(joint(table, values, knots).sum(axis=0)).sum() - log_prior(values, knots)
+        log_density(model, values)
+        - np.log(joint(table, values, knots).sum(axis=0)).sum()
+        - log_prior(table, values, knots)
         for values in points
     ]
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-5)
@@ -117,15 +121,25 @@ def test_the_outputs_of_new_sites(knots, points):
         np.testing.assert_allclose((found["y_rep"] == detections).mean(axis=0), share, atol=0.06)
 
 
+def test_a_level_that_no_fitted_row_has_keeps_a_proper_prior():
+    table = sites(10, None).assign(soil=["clay"] * 9 + ["sand"])
+    table["detections"] = table["detections"].where(table["soil"] == "clay")
+    model = pse.StanModel("detections ~ soil", table, program("occupancy"), extra_data={"detection": "~ 1"})
+    far, near = (log_density(model, {"beta": [0.3, effect], "alpha": [0.1]}) for effect in (4.0, 0.0))
+    assert far - near == pytest.approx(stats.logistic.logpdf(4) - stats.logistic.logpdf(0))
+
+
 @pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_crossbills_are_within_half_a_standard_error_of_unmarked():
+    """A second, lower peak of the likelihood gives the effect of elevation a long tail, which takes many draws."""
     visits = pd.read_csv(data_path("crossbill/visits.csv")).query("year == 1999")
     unmarked = reference("surveys")["unmarked 1.5.1, run on data/crossbill"]["1999"]
     estimate, error = np.transpose([*unmarked["occupancy"].values(), unmarked["detection"]])
     formula = "detections ~ I(elevation / 1000) + I(forest / 100)"
     model = pse.StanModel(formula, visits, program("occupancy"), extra_data={"detection": "~ 1"})
     with quiet():
-        summary = model.fit(seed=1, engine="embedded", progress=False).summary()
+        summary = model.fit(draws=8000, seed=1, engine="embedded", progress=False).summary()
     assert np.all(np.abs(summary["estimate"] - estimate) < error / 2), summary
-    assert np.all(np.abs(np.log(summary["sd"] / error)) < np.log(1.5)), summary
+    widths = (summary["upper"] - summary["lower"]) / (2 * 1.96 * error)
+    assert widths.between(0.7, 2).all(), summary
