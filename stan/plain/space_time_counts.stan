@@ -63,7 +63,8 @@ parameters {
   matrix<lower=0>[3, regime_levels] sigma2_epsilon;
   matrix[U_columns, J] alpha;
   vector<lower=0>[J] sigma2_eta;
-  matrix[n_places, J] eta_raw;
+  // The multiplier helps the sampler, and does not change the model. A box's counts give a precision of about 3.
+  matrix<multiplier=rep_matrix(inv_sqrt(inv(sigma2_eta') + 3), n_places)>[n_places, J] eta;
 }
 transformed parameters {
   array[3] matrix[n_places, P] beta; // the surfaces
@@ -72,7 +73,6 @@ transformed parameters {
     beta[j] = Phi * b[j];
     log_lambda[ : , j] = (beta[j][place] .* X) * rep_vector(1, P);
   }
-  matrix[n_places, J] eta = eta_raw .* rep_matrix(sqrt(sigma2_eta)', n_places);
   matrix[N, J] logit_p = U * alpha + eta[place];
 
   vector[N] log_lik;
@@ -97,7 +97,9 @@ model {
     to_vector(b[j][ : , 2 : P]) ~ normal(0, sqrt(10));
   }
   to_vector(alpha) ~ normal(0, 10);
-  to_vector(eta_raw) ~ std_normal();
+  for (j in 1 : J) {
+    eta[ : , j] ~ normal(0, sqrt(sigma2_eta[j]));
+  }
   // Each precision is gamma, with mean 1 and variance 10.
   to_vector(sigma2_epsilon) ~ inv_gamma(0.1, 0.1);
   sigma2_eta ~ inv_gamma(0.1, 0.1);

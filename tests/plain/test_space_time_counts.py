@@ -73,14 +73,14 @@ def some_values(seed):
     b = rng.normal(0, 0.1, (3, len(KNOTS) + 3, 5))
     b[:, 0] += MEANS
     variances = {"sigma2_epsilon": rng.uniform(0.2, 1.2, (3, 3)), "sigma2_eta": rng.uniform(0.3, 2, 2)}
-    return {"b": b, "alpha": rng.normal(ALPHA, 0.2), "eta_raw": rng.standard_normal((9, 2)), **variances}
+    return {"b": b, "alpha": rng.normal(ALPHA, 0.2), "eta": rng.standard_normal((9, 2)), **variances}
 
 
 def predictors(model, table, values):
     """For each row and part: the log rate, its noise's variance, and the chance of the Poisson part."""
     box = cdist(table[["x", "y"]], model.stan_data["places"]).argmin(axis=1)
     x, u = designs(table)
-    p = special.expit(u @ values["alpha"] + (values["eta_raw"] * np.sqrt(values["sigma2_eta"]))[box])
+    p = special.expit(u @ values["alpha"] + values["eta"][box])
     log_rate = np.einsum("nk,jkt,nt->nj", basis(model)[box], values["b"], x)
     return log_rate, values["sigma2_epsilon"].T[table["regime"] - 1], np.c_[p, np.ones(len(p))]
 
@@ -98,10 +98,12 @@ def log_lik(model, table, values):
 
 
 def log_prior(values):
-    """With the Jacobian of the variances' logarithms."""
-    normals = [(values["b"][..., 0], 100), (values["b"][..., 1:], 10), (values["alpha"], 100), (values["eta_raw"], 1)]
+    """With the Jacobians of the variances' logarithms and of eta's multiplier."""
+    normals = [(values["b"][..., 0], 100), (values["b"][..., 1:], 10), (values["alpha"], 100)]
+    normals.append((values["eta"], values["sigma2_eta"]))
     precisions = 1 / np.r_[values["sigma2_epsilon"].ravel(), values["sigma2_eta"]]
     total = np.sum(stats.gamma.logpdf(precisions, 1 / 10, scale=10) + np.log(precisions))
+    total -= len(values["eta"]) * np.log(precisions[-2:] + 3).sum() / 2
     return total + sum(stats.norm.logpdf(each, 0, np.sqrt(variance)).sum() for each, variance in normals)
 
 
@@ -118,7 +120,7 @@ class TestSpaceTimeCounts(PlainContract):
         for name, (intercept, slope) in zip(("weak", "strong"), ALPHA.T, strict=True):
             truth |= {f"alpha[Intercept,{name}]": intercept, f"alpha[population,{name}]": slope}
             truth[f"sigma2_eta[{name}]"] = ETA_VARIANCE
-        return build(reports(5, 18), 4), truth
+        return build(reports(4, 21), 3), truth
 
 
 def test_the_log_density():
@@ -127,7 +129,7 @@ def test_the_log_density():
     np.testing.assert_allclose(found["log_lik"], [log_lik(model, model.data, each) for each in values], atol=1e-4)
     assert np.ptp(target - found["log_lik"].sum(axis=1) - [log_prior(each) for each in values]) < 1e-7
     np.testing.assert_allclose(found["beta_mean"], found["beta"].mean(axis=2), atol=1e-10)
-    flipped = log_lik(model, model.data, values[0] | {"eta_raw": -values[0]["eta_raw"]})
+    flipped = log_lik(model, model.data, values[0] | {"eta": -values[0]["eta"]})
     assert np.abs(flipped - found["log_lik"][0]).max() > 0.1
 
 
@@ -162,7 +164,7 @@ def test_its_likelihood_is_that_of_space_time_counts(spread):
         "b": np.linalg.pinv(basis(plain)) @ surfaces,
         "sigma2_epsilon": drawn["variance"],
         "alpha": -drawn["zero_coefficient"].T,
-        "eta_raw": -drawn["zero_random_effect"].T[: len(places)],
+        "eta": -drawn["zero_random_effect"].T[: len(places)],
         "sigma2_eta": np.ones(2),
     }
     ours = evaluate(plain, [same])[1]["log_lik"][0]
