@@ -2,17 +2,17 @@
 //
 //   y(s, t) ~ N(baseline(s) + b0[s] + b1[s] trend(s, t) + b2[s] season(s, t), nu(s))
 //   baseline(s) = sum_k influence[s, k] baseline[k],  and likewise trend(s, t), season(s, t) and nu(s)
-//   influence[s, k] is proportional to share[s, k] exp(spread u[k](s)),  and sums to one at each site
+//   influence[s, k] is proportional to share[s, k] exp(spread u[s, k]),  and sums to one at each site
 //
 //   pse.StanModel("log(nitrate) ~ 1", samples, stan_file=..., coords=("x", "y"), graph="voronoi", time="month",
 //                 extra_data={"share": "~ 0 + forest + pasture + urban", "steps_per_year": 12})
 //
-// The source proposes this and gives no equations. Here its indicator z(s) becomes a set of weights. With spread = 0
-// each land use counts by its area, and as the spread grows one takes over at each site, as in land_use_mixture.stan.
-// Each u[k] is a CAR field (Leroux's), so that neighbours favour the same land uses, as under the source's Potts prior.
+// The source proposes this and gives no equations. Here its indicator z(s) becomes a set of weights. Each column of u
+// is a CAR field (Leroux's), so that neighbours favour the same land uses, as under the source's Potts prior. If the
+// spread is small, each land use counts by its area. If it is large, one takes over at each site, as in the source.
 // `n_influences` is each site's effective number of land uses. A land use with no share has no influence.
-// A land use's own baseline and curves are extrapolations unless it dominates some sites. The priors suit a log
-// concentration. A new term goes in `site_mean`.
+// A land use's own baseline and curves are extrapolations unless it dominates some sites. Without such sites the
+// chains mix slowly, and need more draws. The priors suit a log concentration. A new term goes in `site_mean`.
 functions {
   #include functions/site_curves.stan
 
@@ -56,13 +56,13 @@ parameters {
   vector[n_areas] b1, b2;
   vector<lower=0>[3] b_variance; // of b0, b1 and b2, whose means are 0, 1 and 1
   vector<lower=0>[share_columns] nu; // the variance of the noise
-  matrix[n_areas, share_columns] u_raw;
+  matrix[n_areas, share_columns] u; // positive where a land use counts for more than its share
   real<lower=0> spread;
   real<lower=0, upper=1> rho; // how much neighbours have in common
 }
 transformed parameters {
   matrix[T, share_columns] trend = trend_basis * trend_terms, season = season_basis * season_terms;
-  matrix[n_areas, share_columns] influence = share .* exp(spread * u_raw);
+  matrix[n_areas, share_columns] influence = share .* exp(spread * u);
   influence ./= rep_matrix(influence * rep_vector(1, K), K);
 }
 model {
@@ -77,7 +77,7 @@ model {
 
   matrix[n_areas, n_areas] precision = add_diag(rho * laplacian, 1 - rho);
   for (k in 1 : K) {
-    u_raw[ : , k] ~ multi_normal_prec(rep_vector(0, n_areas), precision);
+    u[ : , k] ~ multi_normal_prec(rep_vector(0, n_areas), precision);
   }
   level ~ normal(influence * baseline, sqrt(b_variance[1]));
   b1 ~ normal(1, sqrt(b_variance[2]));

@@ -7,11 +7,12 @@
 //                 extra_data={"share": "~ 0 + forest + pasture + urban", "steps_per_year": 12})
 //
 // `chance` is each site's chance of each land use. The labels z are summed out exactly, by variable elimination, whose
-// cost is exponential in the graph's width. With Voronoi neighbours it is quick for 16 sites with four land uses in each
-// catchment, or 50 with two. It is slow for 16 with seven, or 50 with three, and over a million terms it is refused.
+// cost is exponential in the graph's width. With Voronoi neighbours it is quick for 16 sites with four land uses each,
+// or 50 with two. It is slow for 16 with seven, or 50 with three, and a sum of over a million terms is refused.
 // The source does not say what names a class: here the shares do. Its curves are averages of STL fits, which is no
 // likelihood, so here they are parameters. It gives no values for priors, and these suit a log concentration.
-// Other groupings or namings of the classes are separate modes, between which only LandUseMixture moves.
+// Other groupings or namings of the classes are separate modes. The chains start in the highest that a search finds,
+// and seldom leave it, so where the shares say little, `chance` is too sure. LandUseMixture moves between the modes.
 // A new term goes in `class_means`, and other noise in the two functions after it.
 functions {
   #include functions/potts.stan

@@ -9,7 +9,7 @@ from tests.plain.contract import PlainContract, program
 from tests.plain.land_use import USES, edges_of, stan_model, stan_outputs, stan_targets
 
 NAME = "land_use_influences"
-SPREAD, RHO = 1.5, 0.5
+SPREAD, RHO = 1.0, 0.5
 
 
 def covariance(adjacent, rho):
@@ -22,9 +22,10 @@ def influences(share, field):
 
 
 def simulate(count, steps, per_year, seed):
-    """The samples, and each site's influences."""
+    """The samples, and each site's influences. Each land use has one reference catchment to itself."""
     rng = np.random.default_rng(seed)
     sites = land_use.catchments(count, rng)
+    sites.loc[:2, USES] = 100 * np.eye(3)
     u = np.linalg.cholesky(covariance(land_use.adjacency(sites), RHO)) @ rng.standard_normal((count, 3))
     weight = influences(sites[USES].to_numpy(), SPREAD * u)
     return land_use.samples(sites, weight, steps, per_year, rng), weight
@@ -38,7 +39,7 @@ class TestLandUseInfluences(PlainContract):
         return stan_model(table.assign(nitrate=table["nitrate"].mask(table["site"] == 2)), program(NAME), 6)
 
     def example(self):
-        table, weight = simulate(16, 48, 12, seed=1)
+        table, weight = simulate(16, 24, 12, seed=1)
         mixed = {f"influence[{s + 1},{USES[k]}]": w for (s, k), w in np.ndenumerate(weight) if 0.1 < w < 0.9}
         return stan_model(table, program(NAME), 12), land_use.TRUTH | mixed | {"spread": SPREAD, "rho": RHO}
 
@@ -50,14 +51,14 @@ def model():
 
 def point(seed):
     rng = np.random.default_rng(seed)
-    own = {"level": rng.normal(-2, 1, 7), "u_raw": rng.normal(size=(7, 3))}
+    own = {"level": rng.normal(-2, 1, 7), "u": rng.normal(size=(7, 3))}
     return land_use.curve_parameters(rng, 7) | own | {"spread": rng.uniform(0.5, 2), "rho": rng.uniform(0.1, 0.9)}
 
 
 def moments(model, rows, values, sign=1):
     """The sites' influences, and the rows' means and standard deviations."""
     share = model.data.groupby("site")[USES].first().to_numpy()
-    weight = influences(share, sign * values["spread"] * values["u_raw"])
+    weight = influences(share, sign * values["spread"] * values["u"])
     (trend, season), s, t = land_use.bases(6, 6), rows["site"].to_numpy(), rows["step"].to_numpy()
     trends, seasons = trend @ values["trend_terms"] @ weight.T, season @ values["season_terms"] @ weight.T
     mean = values["level"][s] + values["b1"][s] * trends[t, s] + values["b2"][s] * seasons[t, s]
@@ -70,7 +71,7 @@ def target(model, values, sign):
     weight, mean, sd = moments(model, seen, values, sign)
     total = stats.norm.logpdf(seen["nitrate"], mean, sd).sum() + land_use.curve_log_prior(values)
     total += stats.norm.logpdf(values["level"], weight @ values["baseline"], np.sqrt(values["b_variance"][0])).sum()
-    total += stats.multivariate_normal.logpdf(values["u_raw"].T, cov=covariance(adjacent + adjacent.T, rho)).sum()
+    total += stats.multivariate_normal.logpdf(values["u"].T, cov=covariance(adjacent + adjacent.T, rho)).sum()
     return total + stats.lognorm.logpdf(spread, 0.5) + stats.beta.logpdf(rho, 2, 2) + np.log(spread * rho * (1 - rho))
 
 
