@@ -112,7 +112,7 @@ class TestSpaceTimeCounts(PlainContract):
 
     def tiny(self):
         with same_data():
-            return build(reports(3, 12).assign(regime=1), 3, terms="t")
+            return build(reports(3, 6).assign(regime=1), 2, terms="t")
 
     def example(self):
         truth = {f"beta_mean[{j + 1},{term}]": MEANS[j, t] for j in range(3) for t, term in enumerate(TERMS)}
