@@ -114,7 +114,7 @@ class CmdStan(Engine):
         return np.pad(result[1][:, :1], ((0, 0), (0, self.size)))
 
     def _seeding(self, seed: int) -> list[str]:
-        """Where `transformed data` draws random numbers, every call has the same seed, and differs by its chain's id."""
+        """If `transformed data` draws random numbers, every call has the same seed, and differs by its chain's id."""
         if self._program.has_random_data:
             return [f"id={1 + seed % _MOST_IDS}", "random", f"seed={DATA_SEED}"]
         return ["random", f"seed={seed}"]

@@ -1,4 +1,4 @@
-"""cmdstanpy's log, kept from the user while the package calls it. It speaks of files and options that are not theirs."""
+"""cmdstanpy's log, kept from the user, since it speaks of files and options that are not theirs."""
 
 import logging
 import re
@@ -40,7 +40,7 @@ def warn_of_rejections(messages: list[str], program: Program, iterations: int) -
         place = Counter(place for _, _, place in reasons).most_common(1)[0][0]
         function, why = next((function, why) for function, why, own in reasons if own == place)
         warn(
-            f"Stan rejected {len(reasons):,} proposals, most at {program.locate(place)}. {function} says:{why.rstrip()} "
-            "Bound the parameters so that it cannot happen.",
+            f"Stan rejected {len(reasons):,} proposals, most at {program.locate(place)}. "
+            f"{function} says:{why.rstrip()} Bound the parameters so that it cannot happen.",
             FitWarning,
         )

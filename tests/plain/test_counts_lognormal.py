@@ -41,9 +41,9 @@ class TestCountsLognormal(PlainContract):
     def example(self):
         truth = hauls.true_values(["one", "two"])
         truth |= {
-            "Sigma[one,1]": hauls.SIGMA[0, 0],
-            "Sigma[one,2]": hauls.SIGMA[0, 1],
-            "Sigma[two,2]": hauls.SIGMA[1, 1],
+            "Sigma[one,one]": hauls.SIGMA[0, 0],
+            "Sigma[one,two]": hauls.SIGMA[0, 1],
+            "Sigma[two,two]": hauls.SIGMA[1, 1],
         }
         return hauls.build(NAME, hauls.hauls(400, shared=False), 5), truth
 

@@ -221,8 +221,9 @@ class StanModel(Model["StanModelFit"]):
     @property
     def _working(self) -> tuple[str, ...]:  # type: ignore[override]
         """The outputs are computed again when a result needs them."""
+        computed = self._program.declared("transformed parameters", "generated quantities")
         by_row = [*OUTPUTS, *row_variables(self._program)]
-        return tuple(name for name in self._program.declared("generated quantities") if row_name(name) in by_row)
+        return tuple(name for name in computed if row_name(name) in by_row)
 
     @cached_property
     def _edited(self) -> bool:

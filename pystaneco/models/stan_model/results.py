@@ -25,8 +25,8 @@ def axes(inputs: Inputs, name: str, shape: tuple[int, ...]) -> dict[str, list[An
     named: dict[str, list[Any] | None] = {}
     for axis, length in enumerate(shape):
         size = sizes[axis] if sizes and len(sizes) == len(shape) else ""
-        if size in inputs.labels and size not in named and len(inputs.labels[size]) == length:
-            named[size] = inputs.labels[size]
+        if size in inputs.labels and len(inputs.labels[size]) == length:
+            named[f"{size}_{axis}" if size in named else size] = inputs.labels[size]
         else:
             named[f"{name}_dim_{axis}"] = None
     return named
