@@ -24,7 +24,9 @@ def _describe(comment: str) -> str:
 
 
 def _section(file: Path) -> str:
-    users = [program.stem for program in sorted(STAN.glob("*.stan")) if f"functions/{file.name}" in program.read_text()]
+    programs = [*sorted(STAN.glob("*.stan")), *sorted(STAN.glob("plain/*.stan"))]
+    included = [program for program in programs if f"functions/{file.name}" in program.read_text()]
+    users = [program.relative_to(STAN).with_suffix("").as_posix() for program in included]
     entries = [
         f"```stan\n{signature.strip()}\n```\n{_describe(comment)}\n"
         for comment, signature in _FUNCTION.findall(file.read_text())
