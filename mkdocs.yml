@@ -34,6 +34,7 @@ nav:
   - Tutorials:
       - tutorials/kriged-map.md
       - tutorials/abundance-index.md
+      - tutorials/own-model.md
       - tutorials/edited-model.md
       - coming-from-r.md
   - Models:
@@ -57,6 +58,8 @@ nav:
       - citing.md
   - Editing a model:
       - editing-stan.md
+      - plain-programs.md
+      - stan-model.md
       - Cookbook:
           - edits/spatial-linear.md
           - edits/spatial-glm.md

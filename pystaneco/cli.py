@@ -113,7 +113,5 @@ def _export(options: argparse.Namespace) -> None:
     else:
         by_folder = {folder: name for name, folder in MODULES.items()}
         programs = model_class(by_folder.get(options.model.replace("-", "_"), options.model))._programs
-        if not programs:
-            raise InputError("StanModel runs any program. `pystaneco export-stan --plain` lists some to start from.")
-        for program in programs:
+        for program in programs or [f"plain/{name}" for name in plain_programs()]:  # StanModel has those
             print(export(program, options.folder))

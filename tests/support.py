@@ -135,3 +135,9 @@ def edit(path, *replacements):
         text = text.replace(old, new, 1)
     path.write_text(text, encoding="utf-8")
     return path
+
+
+def whitened(columns):
+    """Centred columns made uncorrelated in their order, each with a variance of one."""
+    centred = np.asarray(columns, float) - np.mean(np.asarray(columns, float), axis=0)
+    return centred @ np.linalg.inv(np.linalg.cholesky(centred.T @ centred / len(centred))).T

@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,15 +33,19 @@ class Edit:
     program: Program
     shipped: Program
     data: Values
+    prior_data: Values
+    """The changes to the data that leave the prior alone."""
     draws: Draws
     """Of the edited program's parameters, (draw, ...)."""
     added: Collection[str]
 
     def has_a_likelihood_among_its_priors(self) -> bool:
         """Whether what the edit adds to the prior changes with the rows, as a truncation in the model block does."""
-        for other_rows in self._other_rows():
+        for other_rows in self._other_rows() if self._new_lines("model") else ():
             with contextlib.suppress(InputError, EngineError):
-                change = self._added_density(prior_only=1, **other_rows) - self._added_density(prior_only=1)
+                change = self._added_density(**{**other_rows, **self.prior_data}) - self._added_density(
+                    **self.prior_data
+                )
                 if np.isfinite(change).all() and np.ptp(change) > TOLERANCE:
                     return True
         return False
@@ -75,7 +80,8 @@ class Edit:
         }
         with contextlib.suppress(InputError, EngineError):
             return (
-                not released.is_unchanged(self.program) and np.ptp(self._added_density(held, prior_only=1)) > TOLERANCE
+                not released.is_unchanged(self.program)
+                and np.ptp(self._added_density(held, **self.prior_data)) > TOLERANCE
             )
         return False
 
@@ -83,7 +89,7 @@ class Edit:
         before = set(self.shipped.lines(*blocks))
         return [line for line in self.program.lines(*blocks) if line not in before]
 
-    def _added_density(self, draws: Draws | None = None, **changes: object) -> Array:
+    def _added_density(self, draws: Draws | None = None, /, **changes: Any) -> Array:
         """The edited program's log density less the shipped one's."""
         draws, densities = draws or self.draws, []
         for program in (self.program, self.shipped):

@@ -141,6 +141,10 @@ class Model(ABC, Generic[F]):
         """
         return draws
 
+    def _prior_data(self) -> dict[str, Any]:
+        """The changes to Stan's input that leave the prior alone."""
+        return {"prior_only": 1}
+
     def _designs(self) -> Mapping[str, Design]:
         """The designs whose coefficients have `coefficient_priors`, by the prefix of their labels."""
         return {}
@@ -382,7 +386,7 @@ class Model(ABC, Generic[F]):
 
     def _open(self, options: Options, **changes: Any) -> Engine:
         """An engine holding the program and its data, with any `changes` to the data."""
-        data = self.stan_data | {"prior_only": int(options.prior_only)} | changes
+        data = self.stan_data | (self._prior_data() if options.prior_only else {}) | changes
         return open_engine(options.engine, self._program, data, options.progress)
 
     def _provenance(self, options: Options) -> dict[str, Any]:
@@ -446,7 +450,9 @@ class Model(ABC, Generic[F]):
         return self._edit_at(guard.checked_draws(self._program, self.stan_data, self._initial_values()[0], draws or {}))
 
     def _edit_at(self, draws: Mapping[str, Array]) -> Edit:
-        return Edit(self._program, Program.shipped(self._program_name), self.stan_data, draws, self._added)
+        return Edit(
+            self._program, Program.shipped(self._program_name), self.stan_data, self._prior_data(), draws, self._added
+        )
 
     @cached_property
     def _has_other_priors(self) -> bool:

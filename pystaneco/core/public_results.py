@@ -20,6 +20,7 @@ from pystaneco.core.grids import on_axes, on_cells
 from pystaneco.errors import FitWarning, InputError, MissingValueError, warn
 from pystaneco.inputs import rules
 from pystaneco.inputs.checks import checks_keywords
+from pystaneco.inputs.ranges import checking_ranges
 from pystaneco.inputs.rasters import raster_of
 from pystaneco.inputs.tables import as_table
 
@@ -88,7 +89,7 @@ def _public(method: Callable[..., Any]) -> Callable[..., Any]:
                 return method(fit, *arguments[:position], rows, *arguments[position + 1 :], **keywords)
             return method(fit, *arguments, **keywords | {parameters[position]: rows})
 
-        with _inside(), rules.following(fit.model._frozen.get(rules.KEY, rules.CURRENT)):
+        with _inside(), checking_ranges(), rules.following(fit.model._frozen.get(rules.KEY, rules.CURRENT)):
             given = (
                 None
                 if position is None

@@ -1,7 +1,9 @@
 """Whether new rows lie far outside the covariates that a model was fitted to."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,17 @@ from pystaneco.inputs.checks import listing
 
 _FAR = 1.0
 """How far beyond either end a value may lie, as a multiple of the fitted range."""
+_CHECKED = ContextVar("ranges_checked", default=False)
+
+
+@contextmanager
+def checking_ranges() -> Iterator[None]:
+    """Warn of far rows while a user's own call runs. A fold's held-out rows, for one, need no warning."""
+    token = _CHECKED.set(True)
+    try:
+        yield
+    finally:
+        _CHECKED.reset(token)
 
 
 class FittedRanges:
@@ -23,7 +36,7 @@ class FittedRanges:
         self._logged = {name for name in logged if name in self._limits and self._limits[name][0] > 0}
 
     def warn_if_far(self, table: pd.DataFrame) -> None:
-        for name, (low, high) in self._limits.items():
+        for name, (low, high) in self._limits.items() if _CHECKED.get() else ():
             values = table[name].to_numpy(float)
             least, most = low - _FAR * (high - low), high + _FAR * (high - low)
             if name in self._logged:

@@ -66,12 +66,12 @@ def warn_of_stray_times(table: pd.DataFrame, column: str, times: Array, least_ga
                 break
 
 
-def read_exposure(table: pd.DataFrame, column: str | None) -> Array:
+def read_exposure(table: pd.DataFrame, column: str | None, fault: str = "zero or negative") -> Array:
     if column is None:
         return np.ones(len(table))
     exposure = numbers(table, column)
     advice = "Give it unlogged, and leave out rows with no effort."
-    reject_rows(table, exposure <= 0, f"The exposure {column!r} is zero or negative (not above zero)", advice)
+    reject_rows(table, exposure <= 0, f"The exposure {column!r} is {fault}", advice)
     return exposure
 
 

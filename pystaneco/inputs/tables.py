@@ -135,8 +135,8 @@ def read_table(
     table, unread = _read(path, options)
     errors, wide = unread["errors"], wanted is None and table.shape[1] >= _WIDE
     if errors and not wide:
-        advice = " Name the columns that you need in columns=, and the others will not be read." * (len(errors) > 1)
-        raise InputError(f"Cannot read {path}:{advice}{listed(list(errors.values()))}")
+        advice = "\nName the columns that you need in columns=, and the others will not be read." * (len(errors) > 1)
+        raise InputError(f"Cannot read {path}:{listed(list(errors.values()))}{advice}")
     if as_text := [*errors, *unread["codes"]]:
         warn(
             f"The columns {listing(as_text, 4)} stay as text, since they are not plainly numbers or dates. "

@@ -43,11 +43,11 @@ class Times:
     snap: bool = False
 
     @classmethod
-    def of(cls, table: pd.DataFrame, name: str, step: Any = None, snap: bool = False, yearly: bool = False) -> "Times":
+    def of(cls, table: pd.DataFrame, name: str, step: Any = None, snap: bool = False, survey: bool = False) -> "Times":
         """The grid of a column of numbers, dates, durations or ordered categories.
 
         By default `step` is the smallest gap, or the calendar's rhythm that the dates keep. `snap` moves times that
-        lie between steps to the nearest. With `yearly`, whole numbers that look like years have steps of one.
+        lie between steps to the nearest. A `survey` may leave most steps empty, and its years are steps of one.
         """
         choice(snap, (False, True), "value of snap=")
         plain = cls(name, *_kind_and_origin(table, name), 1.0, 0)
@@ -56,14 +56,14 @@ class Times:
             raise InputError(f"Column {name!r} holds one time. A model of dynamics needs several.")
         months, length = _given_step(step, plain.kind)
         codes = advice_on_codes(name, distinct + plain.origin) if plain.kind == "number" else None
-        if codes:
-            warn(codes)
-        else:
+        if not codes:
             warn_of_stray_times(table, name, plain._elapsed(table))
         whole = plain.kind == "number" and not length and not np.any((distinct + plain.origin) % 1)
-        yearly = yearly and whole and 1500 <= plain.origin <= plain.origin + distinct[-1] <= 2500
-        if yearly or (whole and not snap):
-            length = 1.0 if yearly else float(np.gcd.reduce(distinct.astype(int)))
+        years = whole and 1500 <= plain.origin <= plain.origin + distinct[-1] <= 2500
+        if survey and years:
+            length = 1.0
+        elif whole and (survey or years or codes) and not snap:
+            length = float(np.gcd.reduce(distinct.astype(int)))
         plain = replace(plain, step=length or (1.0 if plain.kind == "label" else _usual_step(distinct)))
         grids = list(_dated_grids(table, plain, months, length)) if plain.kind == "day" else [plain]
         times = next((grid for grid in grids if grid._suits(table, len(distinct))), None)
@@ -76,11 +76,13 @@ class Times:
                 f"{times._step_text}. {codes or 'Round them to a common step, or pass time_step= and snap=True.'}"
             )
         steps = times.steps(table)
-        if times.count > max(3 * len(set(steps)), 12) and not (yearly or codes):
+        if times.count > max(3 * len(set(steps)), 12) and not (survey and years):
             warn(
                 f"{1 - len(set(steps)) / times.count:.0%} of the {times.count:,} steps of {times._step_text} in "
-                f"{name!r} are empty. If it holds codes, such as 202301 for a month, turn them into dates."
+                f"{name!r} are empty. If it holds codes, such as 202301 for a month, turn them into dates. {codes or ''}"
             )
+        elif codes:
+            warn(codes)
         if times.calendar and not snap:
             times = replace(times, stamps=dict(zip(steps.tolist(), read_dates(table, name), strict=True)))
         return times

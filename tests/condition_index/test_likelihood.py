@@ -10,7 +10,7 @@ from pystaneco.core.run import Run
 from pystaneco.engine.base import Options
 from pystaneco.models.condition_index import probit
 from tests.condition_index.survey import LEVELS, build, survey
-from tests.support import quiet, stan_function
+from tests.support import quiet, stan_function, whitened
 
 VARIANTS = [
     {},
@@ -71,8 +71,14 @@ def plain_density(model, values, field):
     table, priors = model.data, model.priors
     x = pd.DataFrame({"elevation": table["elevation"], "kind[T.marsh]": table["kind"] == "marsh"}).astype(float)
     site = cdist(table[["x", "y"]], model._survey.process.points).argmin(axis=1)
-    condition = (x - x.mean()) @ [values.get(term, 0) for term in x] + np.sqrt(values["sill"]) * field[site]
-    total = sum(log_prior(prior, values[label]) for label, prior in priors.items() if label in values)
+    x = x[[term for term in x if term in values]]
+    # Stan's beta is of the whitened columns, each in the units of what it adds to those before it.
+    effects = np.diag(np.linalg.cholesky(x.cov(ddof=0))) * [values[term] for term in x]
+    condition = pd.Series(whitened(x) @ effects) + np.sqrt(values["sill"]) * field[site]
+    total = sum(
+        log_prior(prior, values[label]) for label, prior in priors.items() if label in values and label not in x
+    )
+    total += stats.norm.logpdf(effects, 0, 2.5 * model._survey.unit[0]).sum()
     for gaps in {tuple(np.diff(cuts(values, name))) for name in model._survey.names if name != "mean_c"}:
         total += log_prior(priors["threshold_gap"], gaps).sum()
     total += plain_field_density(model, field, values["effective_range"])
@@ -188,7 +194,9 @@ def test_the_samplers_parameters_are_rebuilt_from_those_that_a_fit_keeps(options
     model = build(survey(), **options)
     with model._open(Options()) as stan:
         draws = stan.constrain(np.array([somewhere(model, stan, seed) for seed in range(2)]))
-    rebuilt = model._stan_parameters({name: draws[name] for name in draws if name not in model._working})
+    kept = {name: draws[name] for name in draws if name not in model._working}
+    kept |= {"beta": kept["beta"] @ model._survey.to_user.T} if "beta" in kept else {}
+    rebuilt = model._stan_parameters(kept)
     for name in set(model._program.declared("parameters")) & set(draws) - {"z"}:
         np.testing.assert_allclose(rebuilt[name], draws[name], atol=1e-12, err_msg=name)
 

@@ -115,7 +115,8 @@ def test_a_cumulative_logit_in_ordinal_abundance(tmp_path):
     model = pse.OrdinalAbundance("k ~ rain", sites, cells=cells, coords=("x", "y"), spatial_variance=0)
     text = model.export_stan(tmp_path).read_text()
     start = text.index("record_chances(mu")
-    logit = """append_row(append_row(inv_logit(-mu[absent_cell]), inv_logit(mu[between_cell] - cut_from_zero[between_class])
+    logit = """append_row(append_row(inv_logit(-mu[absent_cell]),
+        inv_logit(mu[between_cell] - cut_from_zero[between_class])
         - inv_logit(mu[between_cell] - tail(cut_from_zero, K - 2)[between_class])),
         inv_logit(mu[highest_cell] - cut_from_zero[K - 1]))"""
     fit = laplace(edited(model, tmp_path, (text[start : text.index(";", start)], logit)))

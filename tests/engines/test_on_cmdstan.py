@@ -125,7 +125,8 @@ warnings.simplefilter("ignore")
 rng = np.random.default_rng(1)
 table = pd.DataFrame(rng.uniform(0, 9, (12, 3)), columns=["x", "y", "z"]).assign(c=rng.poisson(3, 12))
 mesh = pse.Mesh.rectangle([-1, 10], [-1, 10])
-for model in (pse.SpatialLinear("z ~ 1", table, ("x", "y")), pse.SpatialGLM("c ~ z", table, ("x", "y"), "poisson", mesh=mesh)):
+counts = pse.SpatialGLM("c ~ z", table, ("x", "y"), "poisson", mesh=mesh)
+for model in (pse.SpatialLinear("z ~ 1", table, ("x", "y")), counts):
     fit = model.fit(draws=15, chains=1, warmup=30, max_treedepth=4, seed=1, progress=False)
     assert fit.engine == "cmdstan" and np.isfinite(fit.predict(table[:2])).all(axis=None)
     for options in ({"method": "laplace"}, {"engine": "embedded"}):

@@ -22,7 +22,7 @@ from tests.ordinal_abundance.atlas import (
     dense_laplacian,
     observed_by_quadrature,
 )
-from tests.support import FIXTURES, quiet, stan_function
+from tests.support import FIXTURES, quiet, stan_function, whitened
 
 COVARIANCE = car_covariance(dense_laplacian(CELLS))
 
@@ -49,7 +49,7 @@ def slow_log_density(beta, cuts, variance, unit_field):
     """Of the standardised coefficients, the logs of the gaps and the variance, and the field over its scale."""
     typical_sd = np.sqrt(variance * stats.gmean(np.diag(COVARIANCE)))
     covariates = CELLS[["rain", "frost"]]
-    mu = beta[0] + (covariates - covariates.mean()) / covariates.std(ddof=0) @ beta[1:] + np.sqrt(variance) * unit_field
+    mu = beta[0] + whitened(covariates) @ beta[1:] + np.sqrt(variance) * unit_field
     chances = {
         cell: observed_by_quadrature(mean, cuts, share)
         for cell, mean, share in zip(CELLS["cell"], mu, CELLS["intact"], strict=True)

@@ -141,10 +141,11 @@ def test_columns_of_the_sites_and_of_the_cells_follow_their_rows(tmp_path):
 )
 def test_the_guard_tells_a_rescaled_field_from_rows_that_depend_on_each_other(change, is_followed, tmp_path):
     program = edit(build().export_stan(tmp_path), ("X * beta + theta;", change))
+    priors = dict.fromkeys(["rain", "frost"], (0, 2))  # so that both programs see the same columns
     with pytest.warns() if not is_followed else followed():
-        fit = build(stan_file=program, spatial_variance=0).fit(engine="embedded", **QUICK)
+        fit = build(stan_file=program, spatial_variance=0, priors=priors).fit(engine="embedded", **QUICK)
     assert (fit._edit_problem is None) == is_followed
     if is_followed:
         with followed():
-            built_in = build(spatial_variance=1).fit(engine="embedded", **QUICK)
+            built_in = build(spatial_variance=1, priors=priors).fit(engine="embedded", **QUICK)
         pd.testing.assert_frame_equal(fit.latent(), built_in.latent(), atol=1e-3)

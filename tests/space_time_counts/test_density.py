@@ -15,7 +15,7 @@ from tests.joint_counts.survey import (
     stan_likelihood,
 )
 from tests.space_time_counts.reports import reports
-from tests.support import quiet
+from tests.support import quiet, whitened
 
 FORMULA = "a + b ~ year + regimes(index, cuts=[0]) + s(wind, knots=3)"
 
@@ -41,7 +41,7 @@ def test_the_likelihood(options):
     x = np.column_stack(
         [np.ones(len(table)), table[["year", "wind"]], table["index"] * (1 - high), table["index"] * high]
     )
-    standard = np.column_stack([x[:, 0], (x[:, 1:] - x[:, 1:].mean(axis=0)) / x[:, 1:].std(axis=0)])
+    standard = np.column_stack([x[:, 0], whitened(x[:, 1:])])
     basis = model._boxes.spline.basis(table[["x", "y"]].to_numpy())
     log_rate = np.log(table[["area"]].to_numpy()) + x @ drawn["count_coefficient"].T
     log_rate += np.einsum("rk,pkt,rt->rp", basis, drawn["surface_coefficient"], standard)

@@ -9,7 +9,7 @@ import pystaneco as pse
 from pystaneco.engine.base import Options
 from tests.joint_counts.survey import convolved, row_likelihoods, stan_likelihood
 from tests.space_time_counts.reports import reports
-from tests.support import assert_recovers, quiet
+from tests.support import assert_recovers, quiet, whitened
 
 
 def laplace(model, draws=200):
@@ -29,7 +29,7 @@ def test_the_likelihood():
     total, values = stan_likelihood(model := clumped(table), spread=0.2)
     drawn, high = {name: each[0] for name, each in values.items()}, (table["index"] > 0).to_numpy(int)
     x = np.column_stack([np.ones(len(table)), table["index"] * (1 - high), table["index"] * high])
-    standard = np.column_stack([x[:, 0], stats.zscore(x[:, 1:])])
+    standard = np.column_stack([x[:, 0], whitened(x[:, 1:])])
     basis = model._boxes.spline.basis(table[["x", "y"]].to_numpy())
     log_rate = x @ drawn["count_coefficient"].T + drawn["random_effect"].T[table["year"] - 1990]
     log_rate += np.einsum("rk,pkt,rt->rp", basis, drawn["surface_coefficient"], standard)

@@ -86,7 +86,10 @@ def test_groups_exposure_and_effects():
     assert link["estimate"][3] - link["estimate"][0] == pytest.approx(np.log(2))
     assert link["sd"][2] > 3 * link["sd"][1]
     typical = fit.index(new.drop(columns=["boat", "effort"]).head(1))
-    np.testing.assert_allclose(typical, fit.marginal_means("gear", at={"depth": 0.3}).loc[["net"]])
+    at_zero = fit.marginal_means("gear", at={"depth": 0.3}).loc["net", "estimate"]
+    means = np.exp(fit._effects(None).coefficients @ fit._survey.with_bases(new.head(1))[0])
+    assert at_zero == pytest.approx(means.mean())
+    assert typical["estimate"].item() == pytest.approx(np.mean(means * np.exp(fit._draws("group_sd")[:, 0] ** 2 / 2)))
     with pytest.raises(pse.InputError, match="no column 'effort'"):
         fit.predict(new.drop(columns="effort"))
 

@@ -154,7 +154,8 @@ def test_a_true_prior_on_a_slope_predicts_better_beyond_the_data(tmp_path):
     table = simulated(table.assign(bias=0.0), known, {"partial_sill": 1, "range": 3, "nugget": 0.5})
     with followed():
         fits = [model.fit("laplace", seed=1) for model in (edited(tmp_path, table[:20], SLOPE), build(table[:20]))]
-        tables = [fit.predict(table[20:]) for fit in fits]
+        with pytest.warns(pse.InputWarning, match="far outside"):
+            tables = [fit.predict(table[20:]) for fit in fits]
     ours, theirs = (stats.norm.logpdf(table["z"][20:], each["estimate"], each["sd"]).mean() for each in tables)
     assert ours > theirs + 1
 

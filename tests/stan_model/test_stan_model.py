@@ -92,7 +92,8 @@ def test_the_data_are_filled_by_name_in_the_users_order(build):
 
 
 def test_a_mesh_and_a_graph_say_where_each_row_is(build):
-    lines = """int n_nodes, n_areas, n_edges; matrix[n_nodes, 2] nodes; array[N, 3] int corner; matrix[N, 3] corner_weight;
+    lines = """int n_nodes, n_areas, n_edges; matrix[n_nodes, 2] nodes; array[N, 3] int corner;
+        matrix[N, 3] corner_weight;
         array[n_edges] int edge_from, edge_to; array[N] int area_index; vector[n_areas] height;"""
     table = survey().assign(height=lambda rows: rows["site"].map({"a": 5, "b": 6, "c": 7, "d": 8}))
     options = {"mesh": pse.Mesh.rectangle([0, 4, 9], [0, 9]), "graph": [("a", "b"), ("b", "d")], "cell": "site"}
@@ -106,7 +107,8 @@ def test_a_mesh_and_a_graph_say_where_each_row_is(build):
 
 
 def test_ordinal_and_partly_missing_responses(build):
-    text = "data { int N, J; array[J] int K; matrix[N, J] y; array[N, J] int y_seen; } parameters { real a; } model { a ~ normal(0, 1); }"
+    text = """data { int N, J; array[J] int K; matrix[N, J] y; array[N, J] int y_seen; }
+        parameters { real a; } model { a ~ normal(0, 1); }"""
     table = pd.DataFrame({"cover": ["high", "low", None, None], "ph": [7.5, np.nan, 6.0, np.nan]})
     options = {"formula": "cover + ph ~ 1", "table": table, "ordinal": {"cover": ["low", "high"]}}
     data = build(text=text, **options).stan_data

@@ -253,8 +253,8 @@ class JointCounts(CountModel[JointCountsFit]):
     def _stan_order(self) -> Array:
         return self._input.order
 
-    def _open(self, options: Options, **changes: Any) -> Engine:
-        return super()._open(options, **(self._stan.for_the_prior() if options.prior_only else {}) | changes)
+    def _prior_data(self) -> dict[str, Any]:
+        return super()._prior_data() | self._stan.for_the_prior()
 
     def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
         """At the joint mode, dozens of random effects take up spread that belongs to the variances and shapes."""

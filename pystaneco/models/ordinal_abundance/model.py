@@ -192,6 +192,9 @@ class OrdinalAbundance(Model["OrdinalAbundanceFit"]):
     def _unfollowed(self, draws: Mapping[str, Array] | None = None) -> str | None:
         return super()._unfollowed(draws and self._stan_parameters(dict(draws)))
 
+    def _latent_doubt(self, result: str) -> str | None:
+        return program.other_latent_model(self._program, result)
+
     def _surfaces(self, outputs: Outputs, table: pd.DataFrame, scenario: bool = False) -> Surfaces:
         return Surfaces(self._survey, self._extra, outputs, table, scenario, self._edited)
 
@@ -338,7 +341,7 @@ class OrdinalAbundanceFit(Fit[OrdinalAbundance]):
     def _doubt_about(self, result: str, words: Sequence[str]) -> str | None:
         """The true classes, and the causes of zeros, are the probit's unless the edit says otherwise."""
         recorded = result in ("predict", "replicate", "prior_sensitivity") or "observed" in words
-        if not recorded and (doubt := program.other_latent_model(self.model._program, result)):
+        if not recorded and (doubt := self.model._latent_doubt(result)):
             return doubt
         return super()._doubt_about(result, words)
 

@@ -76,7 +76,7 @@ class Survey:
         y = self.response.read(table) if responses else np.full(count, np.nan)
         self.family.check(table, self.response.name, y, trials)
         x = design.standardise(self.terms.matrix(table))  # first, so that a raster's masked cells need no place
-        exposure = np.ones(count) if per_unit else read_exposure(table, self.exposure)
+        exposure = np.ones(count) if per_unit else read_exposure(table, self.exposure, "not above zero")
         node, weight = self.places.locate(table) if self.places else (np.zeros((count, 0), int), np.zeros((count, 0)))
         return Rows(
             y=y,
@@ -220,7 +220,7 @@ def read_survey(
     table = complete_rows(table, [*columns, *(coordinate_columns(table, coords) if located else ())], missing)
 
     coordinates = freeze("coordinates", lambda: Coordinates.of(table, coords, lonlat)) if located else None
-    times = None if time is None else freeze("times", lambda: Times.of(table, time, time_step, snap, yearly=True))
+    times = None if time is None else freeze("times", lambda: Times.of(table, time, time_step, snap, survey=True))
     over_time = None if time is None or over_time == "off" else over_time or "independent"
     places: OnMesh | OnGraph | None = None
     if has_field and (graph is not None or (mesh is None and not coords and has_polygons(table))):

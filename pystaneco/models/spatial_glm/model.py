@@ -161,8 +161,8 @@ class SpatialGLM(Model["SpatialGLMFit"]):
     def _initial_values(self) -> list[Values]:
         return [program.initial_values(self._survey)]
 
-    def _open(self, options: Options, **changes: Any) -> Engine:
-        return super()._open(options, **(program.unguided(self._guide) if options.prior_only else {}) | changes)
+    def _prior_data(self) -> dict[str, Any]:
+        return super()._prior_data() | program.unguided(self._guide)
 
     def _outputs(self, draws: Mapping[str, Array], prior_only: bool = False) -> Outputs:
         outputs = super()._outputs(draws, prior_only)

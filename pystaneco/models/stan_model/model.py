@@ -248,9 +248,6 @@ class StanModel(Model["StanModelFit"]):
     def _initial_values(self) -> list[Values]:
         return [self._arguments["start"] or {}]
 
-    def _open(self, options: Options, **changes: Any) -> Engine:
-        return super()._open(options, **(self._prior_data() if options.prior_only else {}) | changes)
-
     def _approximate(self, engine: Engine, options: Options) -> Approximation | None:
         start = engine.unconstrain(self._initial_values()[0])
         if options.method == "nuts" and options.engine == "cmdstan":  # it starts a process for each gradient
@@ -346,7 +343,7 @@ class StanModelFit(Fit[StanModel]):
         `target` is "observation" for `y_rep`, "mean" for `y_mean`, or the name of another of the program's variables
         that has a value for each row, such as an occupancy probability.
         """
-        choice(target, ["observation", "mean", *row_variables(self.model._program)], "target")
+        choice(target, ["observation", "mean", *row_variables(self._inputs.program)], "target")
         tails(level)
         table = self._table(new)
         return with_geometry(self._predict(table, target, level), table)
@@ -384,7 +381,7 @@ class StanModelFit(Fit[StanModel]):
         own = len(new) == len(self._inputs.observed) and new is self.model.data
         if (
             own
-            and name in self.model._program.declared()
+            and name in self._inputs.program.declared()
             and (name not in OUTPUTS or not outputs.has(name) or outputs.obstacle)
         ):
             return outputs.fitted(name, "predict()", rng)

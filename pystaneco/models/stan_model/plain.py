@@ -14,7 +14,7 @@ def plain_programs() -> dict[str, str]:
 
 
 def plain_stan(name: str, folder: PathLike) -> Path:
-    """Copy a plain Stan program into `folder`, with the functions that it includes, and give its path.
+    """Copy the plain Stan program `name` into `folder`, with the functions that it includes, and give its path.
 
     Edit the copy as you like, and pass it to `StanModel` as `stan_file=`. `pystaneco export-stan --plain` lists the
     names. An edited copy is never overwritten.
