@@ -44,8 +44,8 @@ def find_cmdstan() -> Toolchain:
     if not version or not (folder / "bin" / f"stanc{_SUFFIX}").is_file():
         return Toolchain(folder, version, f"{folder} does not hold a built CmdStan. {_INSTALL}")
     if version < OLDEST:
-        found, oldest = (".".join(map(str, numbers)) for numbers in (version, OLDEST))
-        return Toolchain(folder, version, f"CmdStan {found} is older than {oldest}. {_INSTALL}")
+        its, oldest = (".".join(map(str, numbers)) for numbers in (version, OLDEST))
+        return Toolchain(folder, version, f"CmdStan {its} is older than {oldest}. {_INSTALL}")
     return Toolchain(folder, version, _inactive_environment(folder) or missing_build_tools())
 
 

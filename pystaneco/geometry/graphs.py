@@ -21,6 +21,7 @@ from pystaneco.limits import require_memory
 
 _NEGLIGIBLE = 1e-7  # of the points' extent
 _SLIVER = 0.005  # of a polygon's width
+_ROUNDED = 3e-5  # likewise: a few centimetres in a kilometre
 _NOT_A_GRID = "The coordinates do not lie on a regular grid. Choose the neighbours another way, with graph=."
 
 
@@ -165,9 +166,9 @@ def edge_list_graph(edges: pd.DataFrame, labels: pd.Index) -> Graph:
 def polygon_graph(polygons: Any, corners: bool = True, degrees: bool = False) -> Graph:
     """Shapely polygons that share a stretch of boundary, or with `corners` a point. Rounding slivers are bridged.
 
-    Polygons that were drawn or rounded one by one leave gaps along whole sides. Where there are such, gaps of up to
-    half a percent of the narrower polygon's width are bridged. Equal tiles may have been drawn about rounded centres,
-    so theirs may be wider. `degrees` meet at the seam.
+    Polygons that were drawn one by one leave gaps and overlaps along their sides. If over a tenth of the sides have
+    them, gaps of up to half a percent of the narrower polygon's width are bridged. Fewer are taken to be real. Equal
+    tiles may have been drawn about rounded centres, so their gaps may be wider. `degrees` meet at the seam.
     """
     import shapely
 
@@ -179,11 +180,15 @@ def polygon_graph(polygons: Any, corners: bool = True, degrees: bool = False) ->
     if np.ptp(areas) < 1e-3 * areas.min() and np.ptp(lengths) < 1e-3 * lengths[0]:
         return _bridged(shapes, np.full(count, 0.2 * widths[0]), None if corners else 3.5)
     rounding = np.full(count, 10 * _NEGLIGIBLE * np.sqrt(np.median(areas)))
-    graph = _bridged(shapes, rounding, None if corners else 100)
-    sides = _bridged(shapes, rounding, 100) if corners else graph
     slivers = np.maximum(_SLIVER * widths, rounding)
-    if len(_beyond(_bridged(shapes, slivers, 8), sides)):
-        graph = Graph.of_pairs(count, np.vstack([graph.edges, _bridged(shapes, slivers, None if corners else 8).edges]))
+    sides = _bridged(shapes, slivers, 8)
+    shared = shapely.area(shapely.intersection(*shapely.make_valid(shapes)[sides.edges.T]))
+    overlaps = shared > (rounding * widths)[sides.edges].min(axis=1)
+    if overlaps.sum() + len(_beyond(sides, _bridged(shapes, rounding, 100))) > len(sides.edges) / 10:
+        graph = _bridged(shapes, slivers, None) if corners else sides
+    else:
+        gaps = np.maximum(_ROUNDED * widths, rounding)
+        graph = _bridged(shapes, gaps, None if corners else 100)
     if len(missed := _beyond(_bridged(shapes, 10 * slivers, 5), graph)) > max(1, len(graph.edges) / 10):
         warn(
             f"{len(missed):,} pairs of polygons lie side by side with a narrow gap, and are not taken for neighbours. "

@@ -23,14 +23,16 @@ Freeze = Callable[[str, Callable[[], Any]], Any]
 def mesh_on_plane(mesh: Mesh, coordinates: Coordinates, points: Array) -> Mesh:
     """A mesh in the user's coordinates, projected as the data are. `points` are the data's places on that plane.
 
-    A model's own `mesh` is already on the plane. It is known by holding the places there, and not as they were given.
+    A model's own `mesh` is already on the plane. It is known by holding the places there. If it holds them as they were
+    given too, it belongs where they fill more of it.
     """
     if coordinates.centre is None:
         return mesh
     some = points[:: 1 + len(points) // 200]
     given = coordinates.unwrapped(np.column_stack(list(coordinates.columns(some).values())))
     too_wide = np.abs(mesh.nodes[:, -1]).max() > 90 and coordinates.in_degrees
-    if mesh.contains(some).all() and (too_wide or not mesh.contains(given).all()):
+    fills_more = np.ptp(some, axis=0).max() > 10 * np.ptp(given, axis=0).max()
+    if mesh.contains(some).all() and (too_wide or fills_more or not mesh.contains(given).all()):
         return mesh
     return Mesh(coordinates.read(pd.DataFrame(mesh.nodes, columns=list(coordinates.names))), mesh.cells)
 

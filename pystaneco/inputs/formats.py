@@ -141,7 +141,7 @@ def _read_raster(path: Path, kind: str, columns: list[str] | None) -> pd.DataFra
         with xarray.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False) as plain:
             # A variable in "days", such as the days of frost, is a number. An axis in days is a time.
             durations = {
-                name: name in plain.coords or str(variable.attrs.get("dtype")).startswith("timedelta")
+                str(name): name in plain.coords or str(variable.attrs.get("dtype")).startswith("timedelta")
                 for name, variable in plain.variables.items()
             }
         opened = xarray.open_dataset(path, engine=engine, decode_timedelta=durations)

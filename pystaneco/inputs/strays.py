@@ -1,5 +1,7 @@
 """Values that lie far from all the others, and are likelier to be slips than data."""
 
+from functools import reduce
+
 import numpy as np
 import pandas as pd
 
@@ -27,13 +29,15 @@ def huge_amounts(name: str, rows: pd.Index, amounts: Array, effort: Array) -> li
     """A problem that names any count or catch that dwarfs all others, both in itself and for its effort."""
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = [np.where(amounts > 0, np.log(each), np.nan) for each in (amounts, amounts / effort)]
-    found = np.intersect1d(*(_above_a_gap(each, np.log(_LEAST_RATIO), 2) for each in logs))
+    found = reduce(np.intersect1d, [_above_a_gap(each, np.log(_LEAST_RATIO), 2) for each in logs])
     return _problem(name, rows, amounts, found)
 
 
 def wild_values(name: str, rows: pd.Index, values: Array, residuals: Array) -> list[str]:
     """The same for a measurement that lies far to either side, both in itself and in its residual."""
-    sides = [np.intersect1d(*(_above_a_gap(sign * each, 0, 6) for each in (values, residuals))) for sign in (1, -1)]
+    sides = [
+        np.intersect1d(_above_a_gap(sign * values, 0, 6), _above_a_gap(sign * residuals, 0, 6)) for sign in (1, -1)
+    ]
     return _problem(name, rows, values, np.concatenate(sides))
 
 

@@ -79,7 +79,8 @@ class Times:
         if times.count > max(3 * len(set(steps)), 12) and not (survey and years):
             warn(
                 f"{1 - len(set(steps)) / times.count:.0%} of the {times.count:,} steps of {times._step_text} in "
-                f"{name!r} are empty. If it holds codes, such as 202301 for a month, turn them into dates. {codes or ''}"
+                f"{name!r} are empty. If it holds codes, such as 202301 for a month, turn them into dates. "
+                f"{codes or ''}"
             )
         elif codes:
             warn(codes)

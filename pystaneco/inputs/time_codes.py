@@ -59,17 +59,21 @@ def advice_on_codes(name: str, distinct: Array) -> str | None:
     if np.any(distinct % 1) or distinct[0] < 0 or distinct[-1] > 1e14:
         return None
     values = distinct.astype(np.int64)
+    readings = []
     for code in [*_CODES, *_SHORT_CODES]:
         read, conversion = code
         if (positions := read(values)) is None or np.any(np.diff(positions) <= 0):
             continue
         steps = _steps(positions)
         if steps < _steps(values) and (code in _CODES or (len(values) > 6 and steps < 1.2 * len(values))):
-            return (
-                f"Column {name!r} holds codes such as {values[-1]}, which jump between one period and the next. As "
-                f"numbers they would leave false gaps. Turn them into dates: {conversion.replace('NAME', name)}."
-            )
-    return None
+            readings.append((steps, conversion))
+    if not readings:
+        return None
+    _, conversion = min(readings, key=lambda reading: reading[0])
+    return (
+        f"Column {name!r} holds codes such as {values[-1]}, which jump between one period and the next. As "
+        f"numbers they would leave false gaps. Turn them into dates: {conversion.replace('NAME', name)}."
+    )
 
 
 def _steps(positions: Array) -> int:

@@ -41,10 +41,14 @@ def test_a_close_in_the_middle_of_a_call_does_not_take_its_answer(monkeypatch):
 
 @posix
 def test_an_interrupt_while_a_child_starts_is_quiet(capfd):
-    child = isolate._Child()
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, as would its child
+    try:
+        child = isolate._Child()
+    finally:
+        signal.signal(signal.SIGINT, before)
     time.sleep(0.05)
     child.process.send_signal(signal.SIGINT)
-    assert child.process.wait() == 0 and "Traceback" not in capfd.readouterr().err
+    assert child.process.wait(timeout=600) == 0 and "Traceback" not in capfd.readouterr().err
 
 
 FORKED = """

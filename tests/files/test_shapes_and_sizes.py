@@ -39,6 +39,12 @@ def test_neighbours_survive_slivers(seed, size, spread, gap, angle, corners):
     np.testing.assert_array_equal(found.edges, grid_graph(1.0 * CELLS.T, corners).edges)
 
 
+def test_a_few_narrow_gaps_in_a_clean_map_are_real():
+    shapes = fields(1, 1000, 1.5, 0)
+    shapes[0] = shapes[0].buffer(-1, join_style="mitre")
+    assert polygon_graph(shapes).degrees[0] == 0
+
+
 def test_wider_gaps_get_advice_that_works():
     shapes = fields(1, 1000, 1.5, 0.02)
     with pytest.warns(pse.InputWarning, match="narrow gap.*buffer"):
@@ -72,7 +78,8 @@ def test_a_file_of_separate_lakes_with_a_detailed_shore(tmp_path):
     lakes = [shapely.Point(0, 0).buffer(50, quad_segs=2000), shapely.Point(200, 0).buffer(30)]
     gpd.GeoDataFrame(geometry=lakes, crs=32610).to_file(tmp_path / "lakes.gpkg")
     with pytest.warns(pse.InputWarning, match="simplified"):
-        mesh = pse.Mesh.polygon(tmp_path / "lakes.gpkg", 15)
+        assert len(pse.Mesh.polygon(lakes[0], 15).nodes) < 150
+    mesh = pse.Mesh.polygon(tmp_path / "lakes.gpkg", 15)
     assert len(mesh.nodes) < 300 and mesh.contains(shapely.get_coordinates(lakes)[::20]).all()
     assert not mesh.contains([[100, 0]]).any()
 

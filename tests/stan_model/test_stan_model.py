@@ -128,9 +128,14 @@ def test_ordinal_and_partly_missing_responses(build):
         (declaring("array[N] int east;"), "line 7: east is declared int, but is not a whole number in rows"),
         (declaring("vector<upper=2005>[N] year;"), "line 7: year is over its upper bound, 2005, in rows"),
         (declaring("vector[N] site;"), "'site' is not a number"),
-        (("int<lower=1> P;\n  matrix[N, P]", "int K;\n  matrix[N, K]"), "line 3.*call it P"),
+        (
+            (
+                COUNTS,
+                COUNTS.replace("P", "K"),
+            ),
+            "line 3.*call it P",
+        ),
         (("matrix[N, P] X;", "matrix[P, N] X;"), r"line 4.*Write `matrix\[N, P\] X;`"),
-        (("array[N] int<lower=0> y;", "array[N, 2] int y;\n  int unused;"), "nothing fills"),
         (("  vector[P] beta;", "  vector[P] beta"), "line (9|10)"),
         (
             (

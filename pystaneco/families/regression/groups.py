@@ -103,7 +103,8 @@ class RandomEffect:
         centre, spread = np.nanmean(values), np.nanstd(values)
         if abs(centre) > _FAR_FROM_ZERO * spread > 0:
             rounded = round(centre, int(np.ceil(-np.log10(spread))) + (spread < 1))
-            centred = f"I({slope.text} {'-' if centre > 0 else '+'} {abs(rounded):.10g})"
+            variable = slope.name if slope.name.isidentifier() else slope.text
+            centred = f"I({variable} {'-' if centre > 0 else '+'} {abs(rounded):.10g})"
             warn(
                 f"The random slope {self.name!r} is independent of its groups' level where {slope.name} is zero, and "
                 f"that is far from the data. The slopes' variance may then collapse, and the intervals be too narrow. "

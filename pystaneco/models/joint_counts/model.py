@@ -126,6 +126,9 @@ class JointCountsFit(CountFit["JointCounts"]):
         return convergence(products)["r_hat"].sort_values(ascending=False)
 
     def _problems(self) -> list[str]:
+        return [*super()._problems(), *self._disagreement()]
+
+    def _disagreement(self) -> list[str]:
         if not self._has_chains or not self._stan.factors:
             return []
         if not len(apart := self._covariance_r_hat[self._covariance_r_hat > MAX_R_HAT]):

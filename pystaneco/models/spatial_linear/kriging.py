@@ -111,9 +111,9 @@ class Kriging:
             own[:, part] += np.diag(noise[part])
             half[part] = cross - (weights @ own.T).T / 2
         for some in chunks(len(wanted), source.weight * len(sites)):
-            part = wanted[some]
-            known = weights[part] @ half + (weights @ half[:, part]).T
-            yield part, next(source.between(sites[part], sites))[0] - known + gap[part] @ fit.covariance @ gap.T
+            rows = wanted[some]
+            known = weights[rows] @ half + (weights @ half[:, rows]).T
+            yield rows, next(source.between(sites[rows], sites))[0] - known + gap[rows] @ fit.covariance @ gap.T
 
     def predict_sum(self, sites: Sites, x: Array, shares: Array, noisy: Array) -> tuple[Array, Array]:
         """The mean and variance, (draw, 1), of the sum of `shares` times the values at `sites`, some `noisy`."""

@@ -119,7 +119,7 @@ class Inputs:
     def _fill(
         self, rows: pd.DataFrame, of_rows: Mapping[str, Array], new: pd.DataFrame, of_new: Mapping[str, Array]
     ) -> dict[str, Any]:
-        values = self._fixed | {"N": len(rows), **of_rows}
+        values: dict[str, Any] = self._fixed | {"N": len(rows), **of_rows}
         tables = dict.fromkeys(of_rows, rows)
         if keeps_fitted_rows(self.program):
             twins = {name + NEW: twin for name, twin in of_new.items()}

@@ -76,7 +76,7 @@ class RowOutputs:
             values[name] = whole.sum(axis=2) if of_density else whole
             if (failed := np.isnan(values[name]).reshape(len(whole), -1).any(axis=1)).any():
                 raise InputError(
-                    f"{where} is not a number in {failed.sum():,} of {len(failed):,} draws. Look for an element that "
+                    f"{where} is not a number in {failed.sum():,} of {len(whole):,} draws. Look for an element that "
                     "is never set, or for an argument that a function refuses, such as a rate that overflows."
                 )
         return values

@@ -1,5 +1,6 @@
 """The summary's labels, from the sizes that a program declares."""
 
+import math
 from collections.abc import Mapping
 from itertools import product
 from typing import Any
@@ -46,14 +47,14 @@ def in_summary(inputs: Inputs, name: str, shape: tuple[int, ...]) -> bool:
     if row_name(name) in OUTPUTS or name.endswith("_raw") or sizes & {"N", "N_new"}:
         return False
     of_coefficients = all(size in ("P", "J") or size.endswith("_columns") for size in sizes)
-    return of_coefficients or np.prod(shape) <= MOST_IN_SUMMARY
+    return of_coefficients or math.prod(shape) <= MOST_IN_SUMMARY
 
 
 def summary_draws(inputs: Inputs, draws: Mapping[str, Array]) -> dict[str, Array]:
     """The summary's parameters, as (chain, draw) by label. If no variable is small, the first elements of each."""
     names = [name for name in inputs.program.declared() if name in draws and row_name(name) not in OUTPUTS]
     shown = [name for name in names if in_summary(inputs, name, draws[name].shape[2:])]
-    found = {}
+    found: dict[str, Array] = {}
     for name in shown or names:
         columns = np.moveaxis(draws[name].reshape(*draws[name].shape[:2], -1), 2, 0)
         labels = element_labels(inputs, name, draws[name].shape[2:])
