@@ -166,7 +166,7 @@ def edge_list_graph(edges: pd.DataFrame, labels: pd.Index) -> Graph:
 def polygon_graph(polygons: Any, corners: bool = True, degrees: bool = False) -> Graph:
     """Shapely polygons that share a stretch of boundary, or with `corners` a point. Rounding slivers are bridged.
 
-    Polygons that were drawn one by one leave gaps and overlaps along their sides. If over a tenth of the sides have
+    Polygons that were drawn one by one leave gaps along their sides. If over a tenth of the sides have
     them, gaps of up to half a percent of the narrower polygon's width are bridged. Fewer are taken to be real. Equal
     tiles may have been drawn about rounded centres, so their gaps may be wider. `degrees` meet at the seam.
     """
@@ -182,13 +182,13 @@ def polygon_graph(polygons: Any, corners: bool = True, degrees: bool = False) ->
     rounding = np.full(count, 10 * _NEGLIGIBLE * np.sqrt(np.median(areas)))
     slivers = np.maximum(_SLIVER * widths, rounding)
     sides = _bridged(shapes, slivers, 8)
-    shared = shapely.area(shapely.intersection(*shapely.make_valid(shapes)[sides.edges.T]))
-    overlaps = shared > (rounding * widths)[sides.edges].min(axis=1)
-    if overlaps.sum() + len(_beyond(sides, _bridged(shapes, rounding, 100))) > len(sides.edges) / 10:
+    if len(_beyond(sides, _bridged(shapes, rounding, 100))) > len(sides.edges) / 10:
         graph = _bridged(shapes, slivers, None) if corners else sides
     else:
-        gaps = np.maximum(_ROUNDED * widths, rounding)
-        graph = _bridged(shapes, gaps, None if corners else 100)
+        graph = _bridged(shapes, np.maximum(_ROUNDED * widths, rounding), None if corners else 100)
+        if not corners:  # corners that overlap a little are no side
+            short = _beyond(graph, sides)
+            graph = Graph(count, _beyond(graph, Graph(count, short[shapely.overlaps(*shapes[short.T])])))
     if len(missed := _beyond(_bridged(shapes, 10 * slivers, 5), graph)) > max(1, len(graph.edges) / 10):
         warn(
             f"{len(missed):,} pairs of polygons lie side by side with a narrow gap, and are not taken for neighbours. "

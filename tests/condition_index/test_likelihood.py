@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 from scipy.spatial.distance import cdist
 
+from pystaneco.core.coefficients import JointPrior
 from pystaneco.core.run import Run
 from pystaneco.engine.base import Options
 from pystaneco.models.condition_index import probit
@@ -72,13 +73,19 @@ def plain_density(model, values, field):
     x = pd.DataFrame({"elevation": table["elevation"], "kind[T.marsh]": table["kind"] == "marsh"}).astype(float)
     site = cdist(table[["x", "y"]], model._survey.process.points).argmin(axis=1)
     x = x[[term for term in x if term in values]]
-    # Stan's beta is of the whitened columns, each in the units of what it adds to those before it.
-    effects = np.diag(np.linalg.cholesky(x.cov(ddof=0))) * [values[term] for term in x]
-    condition = pd.Series(whitened(x) @ effects) + np.sqrt(values["sill"]) * field[site]
+    coefficients = [values[term] for term in x]
     total = sum(
         log_prior(prior, values[label]) for label, prior in priors.items() if label in values and label not in x
     )
-    total += stats.norm.logpdf(effects, 0, 2.5 * model._survey.unit[0]).sum()
+    if any(isinstance(priors[term], JointPrior) for term in x):
+        # Stan's beta is of the whitened columns, each in the units of what it adds to those before it.
+        effects = np.diag(np.linalg.cholesky(x.cov(ddof=0))) * coefficients
+        trend = pd.Series(whitened(x) @ effects)
+        total += stats.norm.logpdf(effects, 0, 2.5 * model._survey.unit[0]).sum()
+    else:
+        trend = (x - x.mean()) @ coefficients
+        total += sum(log_prior(priors[term], values[term]) for term in x)
+    condition = trend + np.sqrt(values["sill"]) * field[site]
     for gaps in {tuple(np.diff(cuts(values, name))) for name in model._survey.names if name != "mean_c"}:
         total += log_prior(priors["threshold_gap"], gaps).sum()
     total += plain_field_density(model, field, values["effective_range"])
