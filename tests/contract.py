@@ -77,6 +77,7 @@ class Contract:
         assert fit.idata["posterior"].sizes["chain"] == self.nuts["chains"]
         assert fit.idata["sample_stats"]["diverging"].shape == (self.nuts["chains"], self.nuts["draws"])
 
+    @pytest.mark.slow
     def test_importance_sampling_or_its_fallback_gives_a_whole_fit(self, tmp_path):
         with quiet():
             fit = self.build(self.table()).fit("importance", seed=1, engine="embedded", progress=False, **self.nuts)
@@ -89,6 +90,7 @@ class Contract:
         assert not fit.diagnose().ok
         assert any("effective draws" in problem for problem in fit.diagnose().problems)
 
+    @pytest.mark.slow
     def test_the_same_seed_gives_the_same_fit(self, engine):
         first, second = (self.quick_fit(self.build(self.table()), engine) for _ in range(2))
         pd.testing.assert_frame_equal(first.summary(), second.summary(), check_exact=True)
@@ -123,6 +125,7 @@ class Contract:
         assert simulated.index.equals(model.data.index)
         assert not model._responses(simulated).equals(responses)
 
+    @pytest.mark.slow
     def test_a_saved_fit_is_whole(self, fit, tmp_path):
         path = fit.save(tmp_path / "un été" / "my fit.nc")
         for copy in (pse.load(path), pickle.loads(pickle.dumps(fit))):
@@ -151,6 +154,7 @@ class Contract:
             recorded = np.loadtxt(path.with_suffix(".txt"))
             np.testing.assert_allclose(results(pse.load(path)), recorded, rtol=1e-6, atol=1e-9, err_msg=path.name)
 
+    @pytest.mark.slow
     def test_every_prior_reaches_the_density(self):
         for options in self.variants():
             priors = self.build(self.table(), **options).priors
@@ -161,6 +165,7 @@ class Contract:
                 assert model.priors[name].arguments == changed
                 assert abs(self.density(model) - base) > 1e-9, name
 
+    @pytest.mark.slow
     def test_the_embedded_engine_compiles_all_of_the_program(self):
         """Where it cannot, it warns and interprets, which gives the same numbers many times more slowly."""
         for options in self.variants():
@@ -194,11 +199,13 @@ class Contract:
         with pytest.raises(pse.InputError, match="fewer with draws="):
             fit.model.fit(draws=10**11)
 
+    @pytest.mark.slow
     def test_the_report_has_every_plot(self, fit, tmp_path):
         assert isinstance(fit.plot(), plotnine.ggplot)
         page = fit.report(tmp_path / "report.html").read_text(encoding="utf-8")
         assert page.count("data:image/png") == len(fit.plot_kinds)
 
+    @pytest.mark.slow
     def test_compare(self, fit):
         other = self.quick_fit(self.build(self.table().iloc[::-1]))
         with quiet():
@@ -209,6 +216,7 @@ class Contract:
         with pytest.raises(pse.InputError, match="different data"):
             pse.compare({"all": fit, "fewer": self.quick_fit(self.build(self.table().iloc[:-1]))})
 
+    @pytest.mark.slow
     @pytest.mark.stochastic
     def test_cross_validation(self):
         """Intervals of 95% must cover as often as a binomial allows, one time in 100,000."""

@@ -10,6 +10,8 @@ from tests.fields.edits import assert_results_follow, assert_wins
 from tests.fields.scenes import values_of
 from tests.support import assert_recovers, edit
 
+pytestmark = pytest.mark.slow
+
 SOURCE = (
     ("\nparameters {", "\nparameters {\n  real gain;"),
     ("source = rep_vector(0, K)", "source = rep_vector(gain, K)"),

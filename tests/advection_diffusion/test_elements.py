@@ -66,6 +66,7 @@ def puff_error(axes, cells):
     return np.sqrt((field - puff(1)) @ mass @ (field - puff(1)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The mesh has")
 @pytest.mark.parametrize("axes, cells", [(1, [24, 48, 96]), (2, [30, 36])])
 def test_a_puff_converges_at_second_order(axes, cells):
@@ -74,6 +75,7 @@ def test_a_puff_converges_at_second_order(axes, cells):
     assert errors[-1] < 0.02
 
 
+@pytest.mark.slow
 @MESHES
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_pure_diffusion_conserves_mass(mesh, scheme):
@@ -92,6 +94,7 @@ def test_stability_on_an_even_line_is_the_textbook_rule(alpha, beta, needed):
     assert stepped(pse.Mesh.line(range(12)), values, scheme="explicit")[2] == pytest.approx(needed)
 
 
+@pytest.mark.slow
 @MESHES
 def test_the_stability_limit_is_where_diffusion_starts_to_grow(mesh):
     values, options = {"diffusion": 0.2}, {"advection": None, "scheme": "explicit"}

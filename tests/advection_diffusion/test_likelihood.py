@@ -146,6 +146,7 @@ def test_simulations_have_the_dense_moments():
     assert np.abs((np.cov(fields.T) - covariance) / np.outer(sd, sd)).max() < 0.13
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_simulate_draws_from_the_prior_that_stan_samples():
     model, rng = scattered(uneven_line(), 3, False, VARYING), np.random.default_rng(0)

@@ -55,6 +55,7 @@ def dense_river(model, values, substeps, estimated):
     return design @ np.ravel(means), design @ covariance @ design.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps, estimated, substeps", [(False, False, 6), (True, False, 1), (True, True, 4)])
 def test_the_likelihood_and_the_field_equal_a_dense_normal(gaps, estimated, substeps):
     options = {"inflow": "estimated" if estimated else RAMP, "decay": "constant", "sources": SOURCES}
@@ -75,6 +76,7 @@ def test_the_likelihood_and_the_field_equal_a_dense_normal(gaps, estimated, subs
     np.testing.assert_allclose(predicted["sd"] ** 2, np.diag(covariance), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_an_exact_injection_is_recovered_at_the_defaults():
     samples, inflow = exact()
@@ -85,6 +87,7 @@ def test_an_exact_injection_is_recovered_at_the_defaults():
     assert fit.plot_kinds[0] == "breakthrough" and fit.plot(places=[100, 400]).draw()
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_an_injection_that_is_left_out_is_noticed():
     assert "one-step residuals have heavy tails" in str(quick(build(exact()[0])).diagnose())
@@ -95,6 +98,7 @@ def test_replicates_are_not_taken_for_a_misfit():
     assert "does not fit" not in str(quick(build(reach(np.random.default_rng(0), copies=3)[0])).diagnose())
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_decay_is_recovered_and_forecast_on_a_river_that_runs_backward_in_days():
     def dated(table):
@@ -107,6 +111,7 @@ def test_decay_is_recovered_and_forecast_on_a_river_that_runs_backward_in_days()
     assert np.sqrt(np.mean((fit.predict(future)["estimate"] - future["z"]) ** 2)) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_uvas_creek_flows_at_a_published_speed():
     data_path("uvas/samples.csv")
@@ -134,6 +139,7 @@ def test_a_drift_piles_the_field_against_a_closed_shore():
     np.testing.assert_allclose(last["z"], 2 * np.exp(2 * last["x"]) / np.expm1(2), rtol=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_numerical_diffusion_is_named():
     samples, inflow = exact([100, 250, 400])
@@ -142,6 +148,7 @@ def test_numerical_diffusion_is_named():
     assert "The scheme's numerical diffusion" in str(fit.diagnose())
 
 
+@pytest.mark.slow
 def test_the_inlet_is_found_and_kept_by_a_fold_and_a_saved_fit(tmp_path):
     samples, inflow = exact([100, 250, 400])
     at_first = samples.query("x == 100")[["t", "z"]]

@@ -1,10 +1,13 @@
 """The studies' data follow the source's designs. The benchmark cases run the studies in full."""
 
 import numpy as np
+import pytest
 
 from pystaneco.studies import fem_1d, fem_2d, sturgeon
 from pystaneco.studies._advection import against_truth
 from pystaneco.studies.base import published
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_line_has_fifty_nodes_and_a_wave_of_advection():

@@ -38,6 +38,7 @@ def finite_differences(drift, spread, seed=0):
     return pd.concat(frames, ignore_index=True)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_recovery_from_finite_differences():
     summary = quick(on_river(finite_differences(-0.5, 0.4), substeps=2), 300).summary()
@@ -46,6 +47,7 @@ def test_recovery_from_finite_differences():
     assert (summary["sd"][list(truth)] < 0.3 * np.abs(list(truth.values()))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 @pytest.mark.parametrize("method", ["laplace", "nuts"])
 def test_a_plume_with_no_process_noise(method):
@@ -62,6 +64,7 @@ def test_a_plume_with_no_process_noise(method):
     assert "cannot tell 'process_variance' from its boundary of zero" in " ".join(fit.diagnose().remarks)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_uvas_creek_flows_downhill():
     samples = pd.read_csv(data_path("uvas/samples.csv")).assign(hour=lambda rows: rows["hour"].round())
@@ -71,6 +74,7 @@ def test_uvas_creek_flows_downhill():
         assert fit.summary().loc["advection(x_m)", "lower"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_units_only_rescale_the_results():
     table = river()
@@ -84,6 +88,7 @@ def test_units_only_rescale_the_results():
     assert set(forecast["day"]) == {pd.Timestamp("2024-05-03")}
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_degrees_give_rates_in_kilometres():
     table = lake()
@@ -116,6 +121,7 @@ def test_a_place_outside_the_mesh_is_named():
         fit.predict(pd.DataFrame({"day": 1, "x": [1, 9], "y": 1}, index=["near", "far"]))
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_an_unstable_explicit_step_is_never_silent():
     model = on_river(scheme="explicit")
@@ -136,6 +142,7 @@ def test_a_drift_over_many_cells_asks_for_substeps():
     assert "substeps" not in str(quick(on_river(priors=priors, substeps=3)).diagnose())
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_chains_that_disagree_about_a_curve_are_reported():
     with quiet():
@@ -145,6 +152,7 @@ def test_chains_that_disagree_about_a_curve_are_reported():
     assert "how advection(km) varies" in str(fit.model._make_fit(fit._run).diagnose())
 
 
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_mesh_and_curves(tmp_path):
     fit = quick(on_lake(mesh=uneven_triangles(), advection="varying", diffusion="varying"))
     copy = pse.load(fit.save(tmp_path / "fit.nc"))

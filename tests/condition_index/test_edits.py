@@ -15,6 +15,8 @@ from tests.condition_index.survey import LEVELS, build, metric_log_likelihood, p
 from tests.edit_contract import UNFOLLOWED, followed
 from tests.support import FIXTURES, Inline, edit
 
+pytestmark = pytest.mark.slow
+
 CORRELATION = "R = spatial_correlation(d, effective_range / 3, 1);"
 TREND = "vector[N] trend = P > 0 ? X * beta : rep_vector(0, N);"
 MEANS = "matrix[N, J] Z_mean = rep_matrix(intercept', N) + H * loading';"

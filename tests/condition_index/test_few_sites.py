@@ -11,6 +11,7 @@ from stress.cases.condition_index import cases
 from tests.support import quiet, same_data
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_loadings_have_the_distribution_that_nuts_finds():
     """Here the normal approximation is 0.3 from it in Kolmogorov's distance."""

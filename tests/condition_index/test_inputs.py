@@ -147,6 +147,7 @@ def test_two_classes_fix_every_ordinal_variance():
     assert [label for label in labels if label.startswith(("variance", "threshold"))] == ["variance(mean_c)"]
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_missing_covariates_can_be_dropped_and_missing_metrics_stay():
     with pytest.warns(pse.InputWarning, match="Dropped 1 of 30"):

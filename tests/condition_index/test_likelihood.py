@@ -213,6 +213,7 @@ def test_run_means():
     np.testing.assert_allclose(found, [2, 7, 5])
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_prior_simulations_match_stans_prior():
     model = build(survey(sites=18, gaps=False), "cover + weeds ~ kind", neighbours=2)

@@ -32,6 +32,7 @@ def fit():
         return model.fit(draws=150, chains=2, warmup=50, seed=1, progress=False, cores=1)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_known_values_are_recovered(fit):
     assert_recovers(fit.summary(), TRUTH)
@@ -51,6 +52,7 @@ def test_ranks_are_those_of_the_draws_with_revisits_counted_once(fit):
     assert true_rank.corr(table["rank"]) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_unvisited_sites_are_predicted(fit):
     found = fit.condition(UNVISITED)
@@ -61,6 +63,7 @@ def test_unvisited_sites_are_predicted(fit):
     pd.testing.assert_frame_equal(fit.condition(fit.model.data[7:8]), fit.condition()[7:8])
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_class_probabilities_and_predictions_match_simulated_visits(fit):
     new = pd.concat([UNVISITED[:3], fit.model.data[:2]])
@@ -117,6 +120,7 @@ def test_the_loss_table(fit):
     assert loss.loc["mean_c", "scaled_loss"] == pytest.approx(2 * stats.chi2.median(1), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [36, 0.01])
 def test_a_visits_likelihood_integrates_out_its_site(noise):
     table, values = survey(revisits=3), TRUTH | {"variance(mean_c)": noise, "variance(weeds)": 0.5}

@@ -23,6 +23,7 @@ def fits(request):
         }
 
 
+@pytest.mark.slow
 def test_its_summary_loo_and_comparison_agree_with_ours(fits):
     converted = {name: fit.to_arviz() for name, fit in fits.items()}
     ours, theirs = fits["nuts"].summary(), arviz.summary(converted["nuts"], round_to=10)
@@ -38,6 +39,7 @@ def test_its_summary_loo_and_comparison_agree_with_ours(fits):
     assert set(arviz.compare(converted).index) == set(fits)
 
 
+@pytest.mark.slow
 def test_its_trace_and_predictive_plots_draw(fits):
     converted = fits["nuts"].to_arviz(draws=20)
     assert converted["posterior_predictive"].sizes["draw"] == 20

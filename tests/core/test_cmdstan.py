@@ -60,6 +60,7 @@ def test_outputs_need_no_embedded_engine(engines, modes):
         np.testing.assert_allclose(outputs[name], expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", [0, 1], ids=["cmdstan", "embedded"])
 def test_nuts_is_right_warm_and_reproducible(engines, modes, which, capfd, monkeypatch):
     monkeypatch.setitem(sys.modules, "ipykernel", None)  # as in a notebook, where a bar is shown
@@ -87,6 +88,7 @@ def installation(tmp_path, monkeypatch):
     return folder
 
 
+@pytest.mark.slow
 def test_a_program_is_built_once_and_again_if_damaged_or_changed(installation, capsys):
     def builds():
         return len((installation / "builds.log").read_text().split())
@@ -173,6 +175,7 @@ def test_an_executable_that_cannot_start_says_why(tmp_path):
         CmdStan(prophet.program(), prophet.data(), tmp_path / "broken")
 
 
+@pytest.mark.slow
 def test_a_comment_in_greek_compiles_under_an_ascii_locale(installation, tmp_path):
     (tmp_path / "my functions").mkdir()
     (tmp_path / "my functions" / "x.stan").write_text("// ρ is a correlation\n", encoding="utf-8")

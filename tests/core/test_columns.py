@@ -79,6 +79,7 @@ def test_a_factor_of_numbers_keeps_its_spelling_and_takes_any_storage():
 FOLDERS = [path.parent.name for path in sorted(Path(__file__).parents[1].glob("*/test_contract.py"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_every_model_gives_stan_the_same_data_from_any_library(folder):
     import polars

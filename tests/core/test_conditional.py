@@ -9,6 +9,8 @@ from pystaneco.engine.conditional import ConditionalNuts
 from pystaneco.engine.embedded import Embedded
 from pystaneco.engine.program import Program
 
+pytestmark = pytest.mark.slow
+
 SOURCE = """
 parameters { real<lower=0> variance; real far; vector[40] effect; vector<lower=0>[3] gap; }
 model {

@@ -54,6 +54,7 @@ def test_polygons_are_drawn_as_areas_though_coords_name_columns():
     assert "geometry" not in drawn(areas.assign(x=1000 * x + 5e5, y=1000 * y + 6e6))[0].data  # in other units
 
 
+@pytest.mark.slow
 def test_a_surface_at_scattered_places_colours_what_is_nearest():
     places = pd.DataFrame(np.random.default_rng(0).uniform(size=(30, 2)), columns=["x", "y"])
     cells = drawn(places, filled=True)[0].data
@@ -62,6 +63,7 @@ def test_a_surface_at_scattered_places_colours_what_is_nearest():
     assert len(cells) > 10_000 and np.mean(cells["value"] == nearest) > 0.999
 
 
+@pytest.mark.slow
 def test_an_outline_is_moved_to_the_maps_coordinates_and_leaves_its_window(fit, tmp_path):
     land = geopandas.GeoSeries([shapely.box(170, 40, 179, 51)], crs=4326).to_crs(3857)
     land.to_file(tmp_path / "land.gpkg")
@@ -75,6 +77,7 @@ def test_an_outline_is_moved_to_the_maps_coordinates_and_leaves_its_window(fit, 
         fit.plot("residuals", outline=land)
 
 
+@pytest.mark.slow
 def test_every_level_and_row_is_in_the_plot_of_fitted_lines(fit):
     panels = fit.plot("fitted").draw().axes
     assert len(panels) == 12 and sum(len(axes.collections[-1].get_offsets()) for axes in panels) == 60

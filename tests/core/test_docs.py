@@ -34,6 +34,7 @@ def short_chains(monkeypatch, tmp_path):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::plotnine.exceptions.PlotnineWarning")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)
 def test_the_examples_run(page, short_chains):
@@ -87,6 +88,7 @@ def test_the_stan_reference_is_current_and_has_every_function():
             assert f" {name}(" in page, f"{name} has no doc comment"
 
 
+@pytest.mark.slow
 def test_the_demo_prints_estimates_and_writes_a_map(short_chains, tmp_path, capsys):
     assert main(["demo"]) == 0
     slope = float(re.search(r"^sqrt\(dist\) +(\S+)", capsys.readouterr().out, re.MULTILINE)[1])

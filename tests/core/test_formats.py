@@ -32,6 +32,7 @@ def fit(points):
         return pse.SpatialLinear(FORMULA, points).fit("reml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["parquet", "feather", "gpkg", "geojson", "shp", "shp.zip"])
 def test_a_file_of_features_is_the_table_with_its_crs(points, fit, tmp_path, suffix):
     path = tmp_path / f"my pöints.{suffix}"
@@ -101,6 +102,7 @@ def frames(name="z"):
     return dataset
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [pse.WaveletDynamics, pse.AdvectionDiffusion])
 def test_frames_come_back_on_their_own_axes(kind, tmp_path):
     dataset = frames() if kind is pse.WaveletDynamics else frames().isel(lat=slice(4), lon=slice(1, 5))
@@ -119,6 +121,7 @@ def test_frames_come_back_on_their_own_axes(kind, tmp_path):
     assert fit.plot("field") is not None
 
 
+@pytest.mark.slow
 def test_the_sst_frames_go_through_wavelets_as_netcdf(tmp_path):
     table = pd.read_csv(data_path("sst/frames.csv.gz"))
     (time,), response = table.columns.difference(["lon", "lat", table.columns[-1]]), table.columns[-1]
@@ -198,6 +201,7 @@ def untidy(tmp_path):
     return tmp_path / "a.csv"
 
 
+@pytest.mark.slow
 def test_an_unused_column_blocks_nothing(untidy, tmp_path):
     fit = pse.SpatialLinear("z ~ a", untidy, covariance=None).fit("reml")
     assert (
@@ -232,6 +236,7 @@ def test_each_column_of_dates_may_have_its_own_layout(tmp_path):
         assert row.tolist() == [pd.Timestamp("2021-04-09"), pd.Timestamp("2017-05-30"), 1.5]
 
 
+@pytest.mark.slow
 def test_the_raw_thames_file_gives_a_model_of_chloride():
     path = data_path("thames/nondetects.csv")
     chloride = pd.read_csv(path, usecols=["site", "chloride"])

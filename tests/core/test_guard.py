@@ -9,6 +9,8 @@ import pystaneco as pse
 from tests.edit_contract import UNFOLLOWED, followed
 from tests.support import edit, quiet
 
+pytestmark = pytest.mark.slow
+
 ONE_COUNT = {"zero": None, "dependence": None}
 BINOMIAL = {"family": "binomial", "spatial": False}
 LOGIT = "y .* eta - n .* log1p_exp(eta) +"

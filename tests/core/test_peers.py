@@ -12,6 +12,8 @@ from benchmarks.peers.exchange import Result, Task
 from benchmarks.peers.scores import describe, discrepancy, verdict
 from tests.support import dataset
 
+pytestmark = pytest.mark.slow
+
 
 def posterior(seed, shift=0.0, width=1.0, apart=0.0):
     draws = shift + width * np.random.default_rng(seed).standard_normal((2, 1000, 3))

@@ -55,6 +55,7 @@ def test_a_mistake_points_to_the_users_file_and_line(tmp_path, engine, file, old
         build(stan_file=path).fit(engine=engine)
 
 
+@pytest.mark.slow
 def test_an_added_parameter_is_estimated_by_reml_and_survives_saving(tmp_path):
     path = edit(
         build().export_stan(tmp_path),

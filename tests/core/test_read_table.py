@@ -69,6 +69,7 @@ def test_a_variant_gives_the_clean_table(read, name, content):
     pd.testing.assert_frame_equal(read(content), CLEAN, check_dtype=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file, dates", [("moss/samples.csv", []), ("thames/samples.csv", ["date"])])
 def test_variants_of_the_real_tables(read, tmp_path, file, dates):
     expected = pd.read_csv(data_path(file), parse_dates=dates)[:365]

@@ -81,6 +81,7 @@ def test_many_slight_departures_from_normal_are_no_problem():
     assert run.problems == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rest", ["many ~ std_normal();", SLIGHTLY_SKEWED], ids=["by weights", "by gradients"])
 def test_a_parameter_that_is_misplaced_is_named(rest):
     stan = density(f"real skewed; {MANY}", f"target += 0.7 * (skewed - exp(skewed)); a ~ std_normal(); {rest}")
@@ -100,6 +101,7 @@ def assert_follows_the_bend(run, tolerance):
         assert stats.kstest(shares, "uniform").statistic < tolerance
 
 
+@pytest.mark.slow
 def test_laplace_follows_a_long_tail_round_a_bend():
     stan = density(*BENT)
     normal = Normal.at(stan, find_mode(stan, [np.zeros(2)]))
@@ -138,6 +140,7 @@ def test_the_skewed_density_has_its_constant():
     assert bent.log_density(np.full((1, 14), 100.0)) == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [lambda _, normal: normal, skewed], ids=["normal", "skewed"])
 def test_importance_sampling_is_exact(engine, shape):
     with density(*BENT, engine) as stan:
@@ -147,6 +150,7 @@ def test_importance_sampling_is_exact(engine, shape):
     assert_follows_the_bend(run, 0.03)  # 0.35 of the draws are effective, so chance exceeds this once in 100,000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parameters, model, reason",
     [
@@ -182,6 +186,7 @@ def test_only_the_default_number_of_draws_may_be_exceeded():
     assert model._options().most_draws == 3 * model._options().draws and not model._options(draws=100).most_draws
 
 
+@pytest.mark.slow
 def test_a_stuck_chain_starts_again_with_an_adapted_metric(engine):
     with density("real narrow; real wide;", "narrow ~ normal(0, 1e-4); wide ~ normal(0, 100);", engine) as stan:
         wrong = Normal(np.zeros(2), np.diag([1e8, 1e8]))

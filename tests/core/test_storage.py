@@ -39,6 +39,7 @@ def rewrite(path, old, new):
     tree.to_netcdf(path, engine="h5netcdf")
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_identically_without_stan(fit, path, tmp_path):
     new = survey(seed=4)[:5]
     new.to_pickle(tmp_path / "new")
@@ -50,6 +51,7 @@ def test_a_new_process_predicts_identically_without_stan(fit, path, tmp_path):
     pd.testing.assert_frame_equal(pd.read_pickle(tmp_path / "out"), fit.predict(new), check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.99])
 def test_a_truncated_file_is_a_clear_error(path, share):
     content = path.read_bytes()
@@ -91,6 +93,7 @@ ATTACKS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ATTACKS)
 def test_a_crafted_formula_runs_nothing(path, tmp_path, monkeypatch, term):
     monkeypatch.chdir(tmp_path)
@@ -100,6 +103,7 @@ def test_a_crafted_formula_runs_nothing(path, tmp_path, monkeypatch, term):
     assert [file.name for file in tmp_path.iterdir()] == ["fit.nc"]
 
 
+@pytest.mark.slow
 def test_a_crafted_file_builds_no_other_object_and_reads_no_other_file(fit, path, tmp_path):
     survey().to_csv(tmp_path / "other.csv")
     elsewhere = ('["lonlat", null]', json.dumps(["data", str(tmp_path / "other.csv")]))

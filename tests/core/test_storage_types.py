@@ -101,6 +101,7 @@ def test_every_kind_of_unused_column_comes_back(tmp_path):
     assert list(map(type, after["exact"])) == list(map(type, before["exact"]))
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.lists(st.sampled_from(list(COLUMNS)), max_size=4, unique=True), st.sampled_from(INDEXES))
 def test_on_any_index(tmp_path_factory, names, index):

@@ -12,6 +12,8 @@ from pystaneco.engine.choose import open_engine
 from pystaneco.engine.isolate import Isolated
 from pystaneco.engine.program import Program
 
+pytestmark = pytest.mark.slow
+
 SOURCE = """data { real centre; }
 parameters { real a; }
 model { if (a > 2) reject("high"); target += -square(a - centre); }

@@ -45,6 +45,7 @@ def table(values):
     return pd.DataFrame({"t": values})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rhythm", RHYTHMS)
 @settings(max_examples=10)
 @given(st.sampled_from(ZONES), st.integers(2008, 2018), st.sampled_from([(2, 10), (3, 20), (10, 10), (10, 25)]))

@@ -95,6 +95,7 @@ def test_a_missing_or_constant_covariate_is_named(subject):
         subject.build(lambda table: table.assign(**{subject.covariate: 3.0}))
 
 
+@pytest.mark.slow
 @each()
 def test_incomplete_rows_can_be_dropped_aloud(subject):
     with pytest.warns(pse.InputWarning) as caught:
@@ -103,6 +104,7 @@ def test_incomplete_rows_can_be_dropped_aloud(subject):
     assert np.isfinite(log_likelihood(model))
 
 
+@pytest.mark.slow
 @each()
 def test_a_missing_response_keeps_its_row(subject):
     table = blank(subject.response)(subject.case.table())
@@ -117,6 +119,7 @@ def test_a_misspelt_column_gets_the_nearest(subject):
         subject.case.build(subject.case.table().rename(columns={subject.response: f"{subject.response}_"}))
 
 
+@pytest.mark.slow
 @each("factor")
 def test_one_level_and_an_unknown_level_are_named(subject):
     with pytest.raises(pse.InputError, match=f"'{subject.factor}' has one observed level"):
@@ -125,6 +128,7 @@ def test_one_level_and_an_unknown_level_are_named(subject):
         subject.case.quick_fit(subject.build()).predict(subject.case.new().assign(**{subject.factor: "novel"}))
 
 
+@pytest.mark.slow
 @each("located")
 def test_degrees_are_never_silently_taken_for_distances(subject):
     def in_degrees(table):
@@ -139,6 +143,7 @@ def test_degrees_are_never_silently_taken_for_distances(subject):
     assert np.isfinite(log_likelihood(subject.build(in_degrees, coords=("lon", "lat"), lonlat=True)))
 
 
+@pytest.mark.slow
 @each("located")
 def test_a_geodataframe_is_the_same_model_and_keeps_its_crs(subject):
     def as_points(table):
@@ -152,6 +157,7 @@ def test_a_geodataframe_is_the_same_model_and_keeps_its_crs(subject):
     assert subject.case.quick_fit(model).predict(new).crs == 32633
 
 
+@pytest.mark.slow
 @each()
 def test_a_file_is_the_same_model(subject, tmp_path):
     def as_file(table):
@@ -161,6 +167,7 @@ def test_a_file_is_the_same_model(subject, tmp_path):
     assert log_likelihood(subject.build(as_file)) == pytest.approx(log_likelihood(subject.build()))
 
 
+@pytest.mark.slow
 @each()
 @settings(max_examples=4)
 @given(seed=st.integers(0, 2**16), unit=st.sampled_from([1024.0, 1 / 16, 2.0**17]), prefix=st.text("aé<$ ", max_size=3))
@@ -176,6 +183,7 @@ def test_row_order_units_and_labels_change_nothing(subject, seed, unit, prefix):
     assert log_likelihood(model) == pytest.approx(log_likelihood(subject.build()), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_twenty_species_run_as_one_batch(tmp_path):
     from benchmarks.cases.batches import bryce_models
     from tests.support import data_path

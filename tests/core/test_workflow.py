@@ -24,6 +24,8 @@ from pystaneco.workflow.workers import run_jobs
 from tests.spatial_linear.survey import TRUTH, survey
 from tests.support import Inline, quiet
 
+pytestmark = pytest.mark.slow
+
 TABLE = survey()
 QUICK = {"method": "laplace", "draws": 50, "seed": 1, "progress": False, "engine": "embedded"}
 

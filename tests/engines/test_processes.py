@@ -23,6 +23,7 @@ from tests.core import prophet_program as prophet
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
 
+@pytest.mark.slow
 def test_a_close_in_the_middle_of_a_call_does_not_take_its_answer(monkeypatch):
     first, second = (isolate.Isolated(Embedded, prophet.program(), prophet.data()) for _ in range(2))
     expected, load = second.width(), isolate.pickle.load
@@ -39,6 +40,7 @@ def test_a_close_in_the_middle_of_a_call_does_not_take_its_answer(monkeypatch):
         first.width()
 
 
+@pytest.mark.slow
 @posix
 def test_an_interrupt_while_a_child_starts_is_quiet(capfd):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, as would its child

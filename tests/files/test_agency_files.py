@@ -48,6 +48,7 @@ def test_ordinary_negative_numbers_are_data(values, tmp_path):
     assert pse.read_table(saved(tmp_path, v=values))["v"].tolist() == values
 
 
+@pytest.mark.slow
 @given(
     coding=st.sampled_from([("%Y%m%d", "D"), ("%Y%m", "MS"), ("%Y%j", "D"), ("%Y%m%d%H", "h"), ("%y%m%d", "D")]),
     before=st.integers(4, 200),

@@ -47,6 +47,7 @@ def tif(bands, transform, nodata=None, **properties):
     return FOLDER / "in.tif"
 
 
+@pytest.mark.slow
 @given(
     angle=st.sampled_from([0, 0, 5, -33, 90, 180]),
     shear=st.sampled_from([0, 0, 12]),

@@ -26,6 +26,7 @@ def fields(seed, size, spread, gap, angle=0):
     return np.array([shapely.affinity.rotate(box, angle, origin=(0, 0)) for box in boxes])
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 1000),
     size=st.sampled_from([1e-3, 10, 1000]),

@@ -91,6 +91,7 @@ def test_correlated_noise_is_integrated_out(responses, zero, nodes, tolerance):
     assert total == pytest.approx(ours.sum(), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_many_responses_take_sobol_nodes():
     table = catches(12).join(catches(12, seed=1)[["a", "b", "c"]].add_suffix("2"))
     coarse, fine = (build("a + b + c + a2 + b2 + c2", table, nodes=nodes) for nodes in (None, 6**5))
@@ -100,6 +101,7 @@ def test_many_responses_take_sobol_nodes():
     np.testing.assert_allclose(row_likelihoods(coarse, values), row_likelihoods(fine, values), atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_too_few_nodes_are_reported():
     table = catches(400)

@@ -44,6 +44,7 @@ def latent(kind, observed, rows=2000, draws=10):
     return [each.reshape(draws * rows, *each.shape[2:]) for each in found]
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 @pytest.mark.parametrize("kind", KINDS)
 def test_moments_and_draws_follow_stans_mass(kind):
@@ -61,6 +62,7 @@ def test_moments_and_draws_follow_stans_mass(kind):
         np.testing.assert_allclose(np.bincount(cells, minlength=1600) / 40000, mass, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS[1:])
 def test_the_closed_forms_equal_what_is_derived_from_stans_mass(kind):
     outputs, rows = fixed(kind, rows=5)
@@ -91,6 +93,7 @@ def test_derived_draws_have_the_distribution_and_ignore_other_rows():
         tabulated([3], 1, total=0.5).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_shared_counts_and_structural_zeros_are_drawn_exactly():
     rates, priors, expected = np.exp([0.4, 0.1, -0.5]), np.array([0.3, 0.45, 0.2]), {}
@@ -104,6 +107,7 @@ def test_shared_counts_and_structural_zeros_are_drawn_exactly():
         assert share == pytest.approx(mass / sum(expected.values()), abs=0.01 * (mass > 0))
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_a_row_with_no_response_keeps_its_prior():
     shared, structural, _ = latent("shared", (np.nan, np.nan), draws=20)
@@ -112,6 +116,7 @@ def test_a_row_with_no_response_keeps_its_prior():
     assert not shared[structural[:, 2]].any()
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 @pytest.mark.parametrize("observed", [(0, 0), (0, 6), (np.nan, 0)])
 def test_correlated_structural_zeros_are_drawn_exactly(observed):

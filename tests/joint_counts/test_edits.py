@@ -10,6 +10,8 @@ from tests.joint_counts.edits import SITE_EFFECT, assert_results_follow, laplace
 from tests.joint_counts.survey import catches
 from tests.support import assert_recovers, edit
 
+pytestmark = pytest.mark.slow
+
 PLAIN = {"zero": None, "dependence": None}
 RATE, MASS = "log_exposure + X * beta[p]", "poisson_log_mass(y, log_lambda);"
 SITE = (("\ndata {", "\ndata {\n  int site_levels;"), ("// rows\n", "// rows\n  array[N] int site;\n"), *SITE_EFFECT)

@@ -50,6 +50,7 @@ def on_a_grid(counts, log_rate, loading, chance, shape):
     return rate, each, special.softmax(-np.sum(z**2, axis=1) / 2) * each.prod(axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"zero": "~ 1"}, {"family": "poisson"}, {"family": "poisson", "zero": "~ 1"}])
 def test_the_likelihood_given_the_factors_and_without_them(options):
     table = community(8).astype(float)
@@ -119,6 +120,7 @@ def test_simulate_draws_from_the_prior_that_stan_has():
         assert_simulates_the_prior(pse.JointCounts("a + b + c ~ 1", catches(12), None, dependence="factors"), 1000)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_simulated_correlations_are_recovered():
     fit, covariance = fitted(), LOADINGS @ LOADINGS.T + np.log1p(1 / SHAPE) * np.eye(8)
@@ -138,6 +140,7 @@ def test_the_ordination_is_the_simulated_one_turned():
     assert abs(loadings[:, 0] @ loadings[:, 1]) < 1e-8 and fit.loadings()["sd"].max(axis=None) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_others_counts_improve_a_prediction():
     fit, new = fitted(), community(150, seed=1)
@@ -173,6 +176,7 @@ def test_the_conditional_loss_is_that_of_a_grid_over_the_noise():
     np.testing.assert_allclose(loss["P"], np.sum(squares - means**2, axis=0), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_an_edit_of_the_rate_is_followed_and_one_of_the_mass_is_named(tmp_path):
     table = community(20)
     for change, followed in (
@@ -183,6 +187,7 @@ def test_an_edit_of_the_rate_is_followed_and_one_of_the_mass_is_named(tmp_path):
         assert (build(table, family="poisson", stan_file=path)._unfollowed() is None) == followed
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_factors_beat_independent_fishes_on_held_out_barents_tows():
     tows, scores = dataset("barents").tows, []

@@ -28,6 +28,7 @@ def fitted(truth, dependence, family="poisson"):
     return laplace(pse.JointCounts("a + b ~ gear + s(temperature)", table, "~ depth", "effort", dependence, family))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "truth"),
     [
@@ -46,6 +47,7 @@ def test_known_values_are_recovered(arguments, truth):
     assert np.corrcoef(curve["estimate"], expected)[0, 1] > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_each_dependence_wins_on_its_own_data():
     for truth in ("lognormal", "shared"):
@@ -55,6 +57,7 @@ def test_each_dependence_wins_on_its_own_data():
         assert table["difference"].iloc[1] > 2 * table["difference_se"].iloc[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("species", ["Pogonichthys_macrolepidotus", "Hysterocarpus_traskii"])
 @pytest.mark.stochastic
 def test_independent_counts_agree_with_pscl(species):
@@ -72,6 +75,7 @@ def test_independent_counts_agree_with_pscl(species):
         assert ours["sd"] == pytest.approx(theirs["se"][name], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_predictions_follow_exposure_and_match_replicates():
     fit = fitted("shared", "shared")
@@ -129,6 +133,7 @@ def test_the_loss_has_the_arithmetic_of_table_21():
     np.testing.assert_allclose(predictive_loss(pd.DataFrame([g**0.5]), np.zeros((1, 4)), p[None])["D"], d, atol=0.011)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_residuals_are_normal_only_for_the_right_model():
     """A rank among few replicates cannot be far out, which would hide the wrong model's tails."""
@@ -144,6 +149,7 @@ def test_the_buffalo_survey_has_the_published_zeros(dependence):
     np.testing.assert_allclose(zeros, [0.73, 0.77], atol=0.012)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 @pytest.mark.parametrize("method", ["laplace", "nuts"])
 @pytest.mark.parametrize(("mean", "responses"), [(1e6, "a"), (1e9, "a"), (1e7, "a + b")])

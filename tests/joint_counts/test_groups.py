@@ -52,6 +52,7 @@ def test_the_likelihood():
     assert [label for label in model.priors if "shared" in label] == ["count(shared):Intercept", "count(shared):depth"]
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_simulate_draws_from_the_prior_that_stan_has():
     with quiet():
@@ -69,6 +70,7 @@ def streams():
     return laplace(pse.JointCounts("a ~ state + x + (1|site)", table, "~ s(x) + (1|site)", dependence=None), 1000)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_known_values_are_recovered():
     fit = streams()
@@ -79,6 +81,7 @@ def test_known_values_are_recovered():
     assert "zero_smooths" in fit.plot_kinds and "smooths" not in fit.plot_kinds
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_a_new_group_is_drawn_afresh():
     fit = streams()
@@ -90,6 +93,7 @@ def test_a_new_group_is_drawn_afresh():
     pd.testing.assert_frame_equal(fit.predict(new.drop(columns="site").tail(1)), fit.predict(new).tail(1))
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_held_out_groups_are_covered_only_with_their_effect():
     table, scores = streams().model.data, []
@@ -112,6 +116,7 @@ def test_marginal_means_and_contrasts_are_those_of_the_coefficients():
     assert_recovers(chances, {0: special.expit(-1.5), 1.9: special.expit(0.67)}, sds=4)
 
 
+@pytest.mark.slow
 def test_several_responses_are_side_by_side():
     fit = laplace(everything(grouped(48)), 50)
     assert fit.marginal_means("gear")["estimate"].shape == (2, 2)
@@ -125,6 +130,7 @@ def distances(summary, theirs):
     return (summary["estimate"].to_numpy()[: len(pairs)] - np.array(pairs)[:, 0]) / np.array(pairs)[:, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 @pytest.mark.parametrize("method", ["nuts", "laplace"])
 def test_the_wrens_agree_with_glmmtmb(method):
@@ -138,6 +144,7 @@ def test_the_wrens_agree_with_glmmtmb(method):
     assert_recovers(summary, truth | {"shape(count)": theirs["dispersion"]}, sds=1)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_salamanders_agree_with_glmmtmb_at_the_peak_and_with_quadrature_on_average():
     """The sites' variance has a long tail, so the posterior mean is not the peak."""

@@ -115,6 +115,7 @@ def test_exposures_that_span_many_orders_of_magnitude_get_a_warning():
         build(catches().assign(effort=np.logspace(30, 37, 60)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["cr(depth, df=4)", "cc(depth, df=4)", "bs(depth, df=4)"])
 def test_formula_splines_go_beside_a_smooth_and_predict_past_the_data(term):
     model = build(formula=f"a ~ {term} + s(temperature, knots=3)", zero=f"~ {term}", dependence=None)

@@ -247,6 +247,7 @@ def test_date_effects_follow_their_conditional_distribution():
     assert_normal(drawn, covariance @ loadings.T @ np.linalg.solve(own, noise), covariance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["default", "everything"])
 def test_the_pointwise_likelihood_conditions_on_the_rest_of_the_series(form):
     dense = Dense(form)

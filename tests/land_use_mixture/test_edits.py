@@ -11,6 +11,8 @@ from tests.edit_contract import UNFOLLOWED, followed
 from tests.land_use_mixture.rivers import FIRST_FORM, TRUTH, USES, mixture, samples, sites
 from tests.support import Inline, edit
 
+pytestmark = pytest.mark.slow
+
 SHARED_TREND = (
     ("\nparameters {", "\nparameters {\n  real<lower=0> shared_variance;\n  vector<multiplier=unit>[J] shared;"),
     ("trend_centre = rep_matrix(0, J, K);", "trend_centre = rep_matrix(shared, K);"),

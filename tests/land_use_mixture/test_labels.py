@@ -76,6 +76,7 @@ def test_priors_of_the_coupling(prior, same):
     np.testing.assert_allclose(np.diff(log_prior(prior, values)), np.diff(same.logpdf(values)))
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_walkers_match_enumeration_over_draws_names_labels_and_coupling():
     rng = np.random.default_rng(0)
@@ -102,6 +103,7 @@ def test_the_walkers_match_enumeration_over_draws_names_labels_and_coupling():
     assert drawn.carried == pytest.approx(800 / np.sum(sources**2), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", ["sweep", 2, 3])
 @pytest.mark.stochastic
 def test_each_move_between_groupings_keeps_their_distribution(move):
@@ -129,6 +131,7 @@ def test_each_move_between_groupings_keeps_their_distribution(move):
     assert potts.agreements(labels).mean() == pytest.approx(exact @ AGREEMENTS, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_a_whole_fit_matches_enumeration_where_there_are_several_modes():
     """With the variances pinned by their priors, a labelling's likelihood is that of a linear model.
@@ -190,6 +193,7 @@ def test_a_whole_fit_matches_enumeration_where_there_are_several_modes():
     assert distance_from(fit._draws("coupling"), joint.sum(axis=1)) < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [[0, 0, 1, 1, 1, 1, 1, 0], [0, 1, 2, 1, 0, 2, 0, 1], [1] * 8])
 @pytest.mark.stochastic
 def test_the_coupling_matches_enumeration(labels):
@@ -198,6 +202,7 @@ def test_the_coupling_matches_enumeration(labels):
     assert distance_from(coupling.draw(np.tile(labels, (4000, 1))), exact) < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_coupling_of_a_long_chain_of_sites_matches_its_closed_form():
     """With equal shares, each of the 199 edges agrees by itself, at odds of exp(coupling) to 2."""

@@ -39,6 +39,7 @@ def fit():
     return fitted(mixture(weathered()[0], FLOW, spatial=False), **SHORT)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_slope_each_sites_noise_and_the_date_effects_are_recovered(fit):
     assert_recovers(
@@ -50,6 +51,7 @@ def test_the_slope_each_sites_noise_and_the_date_effects_are_recovered(fit):
     assert np.corrcoef(posterior["date_effect"].mean(["chain", "draw"]), weathered()[1])[0, 1] > 0.75
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_predictions_follow_the_covariate(fit):
     new = pd.DataFrame({"site": list("aazz"), "date": "2016-06-06", "flow": [1, np.e] * 2} | dict.fromkeys(USES, 1))
@@ -73,6 +75,7 @@ def test_simulations_have_the_slope_and_the_correlation_between_sites(fit):
     assert noise.mean(axis=0).var() == pytest.approx(0.026, rel=0.55)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_censoring_leaves_no_bias(tmp_path):
     """About half of the forest's values are under the limit, and some of the town's are over another."""
@@ -103,6 +106,7 @@ def test_flags_and_text_are_one_model_and_a_step_with_a_non_detect_is_censored()
     )
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_a_season_that_shrinks_is_found():
     table = samples(72, noise=(0.1, 0.1, 0.1), kept=1)
@@ -115,6 +119,7 @@ def test_a_season_that_shrinks_is_found():
     assert 2**0.5 * season.reshape(6, 12).std(axis=1)[[0, -1]] == pytest.approx([0.88, 0.12], abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_sources_model_averages_stl_curves_under_independent_noise(tmp_path):
     model = mixture(samples(96, 15.22, noise=(0.1, 0.2, 0.3), correlation=0, kept=1), curves="stl")
@@ -143,6 +148,7 @@ def test_a_fit_of_the_first_release_keeps_its_form_when_it_is_fitted_again():
     assert model._network.form == model._train_on(np.ones(len(model.data), bool))._network.form == first
 
 
+@pytest.mark.slow
 def test_a_fold_may_cut_a_series_short():
     table = samples().assign(fold=lambda d: np.where((d["site"] == "a") & (d["date"] > "2015-06"), 1, None))
     with quiet():

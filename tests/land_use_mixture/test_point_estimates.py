@@ -104,6 +104,7 @@ def test_em_says_when_a_land_use_has_no_site():
     assert np.isfinite(fit.predict()).all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_an_em_fit_saves_predicts_and_plots(tmp_path):
     fit = em(mixture())

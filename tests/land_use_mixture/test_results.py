@@ -26,6 +26,7 @@ def fit():
     return fitted(model, draws=125, warmup=60)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_recovery(fit):
     truth = {f"baseline({use})": value for use, value in BASELINES.items()}
@@ -38,6 +39,7 @@ def test_recovery(fit):
     assert np.abs((season["estimate"] - 0.5 * np.sin(2 * np.pi * years + 1)) / season["sd"]).max() < 3.5
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_predictions_and_replicates_match_the_samples(fit):
     observed, predicted = np.log(fit.model.data["nitrate"]), fit.predict()
@@ -51,6 +53,7 @@ def test_predictions_and_replicates_match_the_samples(fit):
     assert np.mean(errors[:, 1:] * errors[:, :-1]) / errors.var() == pytest.approx(0.4, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "neighbours"),
     [(UNMONITORED, list("cdfg")), (UNMONITORED.assign(site="new", x=-3.0, y=2.5), list("abh"))],
@@ -85,6 +88,7 @@ def test_an_unmonitored_site_is_predicted_from_its_shares_and_neighbours(fit, ro
     assert density == pytest.approx(np.mean(np.abs(values - 1) < 0.05) / 0.1, rel=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_limit_is_in_the_measured_units(fit):
     new = fit.model.data.iloc[::200]
@@ -133,6 +137,7 @@ def test_renaming_moves_all_of_a_land_uses_parameters_and_few_weighted_draws_are
     assert fit.effective_draws() > 400
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_shares_that_cannot_tell_two_land_uses_apart_leave_the_names_open():
     halves = (sites()["forest"] + sites()["arable"]) / 2
@@ -143,6 +148,7 @@ def test_shares_that_cannot_tell_two_land_uses_apart_leave_the_names_open():
     assert fit.summary().loc["baseline(forest)", "sd"] == pytest.approx(0.65, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_units_of_the_response_only_rescale_the_fit():
     logs = np.log(samples()["nitrate"])
@@ -176,6 +182,7 @@ def test_simulate_draws_from_the_model():
         model.simulate({"noise_variance": -1})
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_simulations_have_the_distribution_that_stans_prior_gives():
     priors = dict.fromkeys(["trend_variance", "season_variance"], "gamma(20, 40)") | {

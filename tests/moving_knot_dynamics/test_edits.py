@@ -12,6 +12,8 @@ from tests.fields.scenes import values_of
 from tests.moving_knot_dynamics.test_likelihood import dense_field
 from tests.support import assert_recovers, edit
 
+pytestmark = pytest.mark.slow
+
 KERNEL = """
   for (k in 1 : K) {
     vector[K] gap = extent * (fixed_knot[k, 1] - col(fixed_knot, 1)) - wind;

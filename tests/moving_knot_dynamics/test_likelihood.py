@@ -130,6 +130,7 @@ def test_the_knots_walk_at_random_in_the_units_of_the_data():
     assert_distributed(steps.reshape(-1, 2), [0.5, -0.1], np.diag([0.3, 2]))
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_simulations_follow_the_dense_normal():
     fit = at_a_point(build(moving_knots=0, priors={"initial_state": (0.5, 2)}))[0]

@@ -8,6 +8,8 @@ from pystaneco.core.run import Run
 from tests.moving_knot_dynamics.bumps import route, travelling_bump
 from tests.support import assert_recovers, quiet
 
+pytestmark = pytest.mark.slow
+
 TABLE = travelling_bump()
 
 

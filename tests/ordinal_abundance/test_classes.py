@@ -59,6 +59,7 @@ def test_the_dependence_term_is_a_bivariate_normal_less_its_margins():
     np.testing.assert_allclose(stan_function("dependence_term", "abundance")(mu=mu, cut=cut), expected, atol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mu", "available"), [(-1.0, 1.0), (0.4, 0.7), (2.5, 0.3), (1.0, 0.0)])
 @pytest.mark.stochastic
 def test_everything_matches_simulation_of_the_three_stages(mu, available):
@@ -87,6 +88,7 @@ def test_the_transformed_latent_mean_matches_quadrature():
         assert results.transformed_latent(np.array(mu), 0.25) == pytest.approx(mu - 0.75 * loss, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mu", [-200, -40, 40, 200])
 def test_extreme_means_still_give_probabilities(mu):
     for available in (1, 0.5):

@@ -14,6 +14,8 @@ from tests.edit_contract import followed
 from tests.ordinal_abundance.atlas import CELLS, LEVELS, SITES, build, stages
 from tests.support import Inline, assert_recovers, edit, same_data
 
+pytestmark = pytest.mark.slow
+
 ERROR_VARIANCE = (
     ("\nparameters {", "\nparameters {\n  real<lower=0> error_variance;"),
     ("real error_sd = 1;", "real error_sd = sqrt(error_variance);"),

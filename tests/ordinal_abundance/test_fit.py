@@ -38,6 +38,7 @@ def draws_in(fit, cell):
     return mu.to_numpy(), np.pad(posterior["cut"].to_numpy(), [(0, 0), (1, 0)]), row["intact"]
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_nuts_recovers_the_truth_and_laplace_is_near_it():
     sites, cells = same_data()(atlas)(18, 14, 2500)
@@ -56,6 +57,7 @@ def test_nuts_recovers_the_truth_and_laplace_is_near_it():
     assert (quick["sd"] / summary["sd"]).between(0.75, 1.25).all()
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_laplace_is_silent_on_a_large_well_sampled_grid_and_names_a_parameter_that_is_moved(monkeypatch):
     model = build(*atlas(24, 20, 20_000))
@@ -74,6 +76,7 @@ test_awkward_surveys = quick_stress(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_whitening_again_after_a_pilot_finds_the_posterior_of_thin_data(monkeypatch):
     """One record a cell and a rough field: the Laplace approximation puts the variance too low."""
@@ -195,10 +198,12 @@ def test_simulate_follows_given_values():
         model.simulate(values | {"cut(2)": 0.5})
 
 
+@pytest.mark.slow
 def test_the_protea_download(mirror, monkeypatch, tmp_path):
     check_download("protea", mirror, monkeypatch, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_study_on_a_corner_of_the_grid():
     dataset("protea")
@@ -210,6 +215,7 @@ def test_the_study_on_a_corner_of_the_grid():
     assert maps.loc["potential class probabilities", "correlation"] > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_real_presences_on_a_corner_of_the_grid():
     dataset("protea")

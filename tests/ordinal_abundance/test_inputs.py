@@ -95,6 +95,7 @@ def neighbours(model):
     return {frozenset(pair) for pair in model.neighbours().to_numpy()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "reach"), [("queen", 1.5), ("rook", 1.1)])
 def test_every_way_of_giving_neighbours_agrees(rule, reach, tmp_path):
     geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")

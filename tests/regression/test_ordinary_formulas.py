@@ -38,6 +38,7 @@ def survey(years=(2010, 2011, 2012), each=30):
 # Priors
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 @pytest.mark.parametrize("formula", ["kg ~ 0 + C(year)", "kg ~ C(year) + depth"])
 @pytest.mark.parametrize("empty", [2010, 2011])
@@ -51,6 +52,7 @@ def test_a_delta_models_index_is_near_zero_in_a_year_with_no_catch(formula, empt
     assert index[2012] == pytest.approx(table.query("year == 2012")["kg"].mean(), rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 @pytest.mark.parametrize(
     ("build", "label"),
@@ -196,6 +198,7 @@ def test_the_index_of_a_binomial_averages_over_its_groups():
     assert fit.index(GRID[:1])["estimate"].item() == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_periods_without_fields_divide_the_index():
     table = survey()
     model = pse.SpatialGLM("n ~ 0 + C(year)", table, family="poisson", mesh=MESH, time="year", over_time="off", **XY)
@@ -213,6 +216,7 @@ def test_periods_without_fields_divide_the_index():
     assert any("rename it 'year'" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snap", [False, True])
 def test_whole_years_are_steps_of_one(snap):
     years = [2007, 2009, 2014, 2016]
@@ -224,6 +228,7 @@ def test_whole_years_are_steps_of_one(snap):
     assert per_hook == pytest.approx(fit.index(GRID)["estimate"].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "side"), [(5, None), (20, None), (100, None), (100, 20), (100, 45)])
 def test_the_default_mesh_has_its_margin(count, side):
     for seed in range(5):

@@ -14,6 +14,8 @@ from pystaneco.core.priors import normal
 from pystaneco.inputs.formulas import Design
 from tests.support import contract, dataset, quiet, reference
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"seed": 1, "progress": False, "engine": "embedded", "cores": 1}
 TERMS = ["u + I(u**2) + u * zone", "zone + I(u**2) + u:zone + u", "0 + zone + u + I(u**2) + u:zone"]
 
@@ -118,7 +120,6 @@ MODELS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.stochastic
 @pytest.mark.parametrize("name", MODELS)
 def test_recoding_moves_no_prediction_and_no_highest_term(name):
@@ -166,7 +167,6 @@ def test_a_fit_with_no_field_is_near_maximum_likelihood_on_raw_covariates(terms,
     assert "conflicts" not in str(fit.diagnose())
 
 
-@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_cods_square_of_log_depth_is_sdmtmbs():
     formula = "present ~ 0 + C(year) + log(depth) + I(log(depth)**2)"

@@ -29,6 +29,7 @@ def test_the_plot_draws_the_table(fit):
     np.testing.assert_allclose(fit.plot("marginal_means").data["estimate"].iloc[[0, -1]], ends["estimate"])
 
 
+@pytest.mark.slow
 def test_counts_say_what_their_means_leave_out_and_the_rootogram_holds_every_row():
     case = contract("joint_counts")
     with quiet():

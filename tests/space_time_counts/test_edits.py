@@ -9,6 +9,8 @@ import pystaneco as pse
 from tests.joint_counts.edits import SITE_EFFECT, assert_results_follow, laplace, site_effects
 from tests.support import assert_recovers, edit
 
+pytestmark = pytest.mark.slow
+
 SITE = (("  int<lower=1> R;", "  int site_levels;\n  array[S * T] int site;\n  int<lower=1> R;"), *SITE_EFFECT)
 MASS = "noisy_poisson_log_mass(y, log_lambda, variance[p, r], terms, zero_terms)"
 RATE = "to_vector(surface[ : , period_term] * period_x)"

@@ -83,6 +83,7 @@ def test_bad_input_is_refused(options, message):
         count(**options)
 
 
+@pytest.mark.slow
 def test_the_tornado_originals_give_the_reference_tables(mirror, monkeypatch, tmp_path):
     """The tolerance is for the shares of land, which are integrated in short steps along the coast."""
     check_download("tornado", mirror, monkeypatch, tmp_path, atol=3.1e-3, rtol=0)

@@ -28,6 +28,7 @@ def fit():
     return laplace(build(reports(14, 24), knots=12))
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_surfaces_and_variances_are_recovered(fit):
     index = fit.model.data["index"]
@@ -53,6 +54,7 @@ def test_the_summary_has_each_surfaces_mean(fit):
         fit.surface("a", "years")
 
 
+@pytest.mark.slow
 def test_a_new_year_and_place_follow_the_surfaces(fit):
     new = pd.DataFrame({"x": 0.9, "y": 0.13, "year": [2020, 2030, 2020], "index": [0.5, 0.5, 1.5], "people": 0})
     log_rate = fit._at(np.arange(200)).rates(fit.model._rows(new)).log_rate[..., 0].mean(axis=0)
@@ -68,6 +70,7 @@ def test_boxes_with_no_people_have_more_structural_zeros(fit):
         assert_recovers(chance.xs(response, axis=1, level=1), 1 / (1 + np.exp(-0.5 + 0.5 * np.log1p([0, 400]))))
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_implied_correlation_is_that_of_replicates():
     fit = laplace(build(), draws=1)
@@ -85,6 +88,7 @@ def test_terciles_count_each_period_once():
     assert fit.model._input.terms.regime(pd.DataFrame({"index": [cuts[0], cuts[0] + 1e-9, 9]})).tolist() == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_knots_can_be_given(tmp_path):
     knots = pd.DataFrame({"x": [0.1, 0.9, 0.2, 0.7], "y": [0.1, 0.2, 0.8, 0.9]})
     fit = pse.load(laplace(build(knots=knots), draws=40).save(tmp_path / "fit.nc"))
@@ -106,6 +110,7 @@ def test_the_gradient_is_smooth_enough_to_show_a_weak_curvature():
     assert np.ptp(gradients, axis=0).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_metres_dates_and_geometry_give_the_same_likelihood():
     geopandas = pytest.importorskip("geopandas")
     table = reports().query("x < 1 or y > 0").assign(y=lambda rows: rows["y"] ** 1.2)

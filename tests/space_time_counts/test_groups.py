@@ -57,6 +57,7 @@ def test_negative_binomial_draws_have_their_regimes_moments():
         np.testing.assert_allclose(many.draw(rng, common).var(axis=0), counts.variance()[0], rtol=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_a_lasting_effect_of_each_box_is_recovered_and_mapped():
     rng = np.random.default_rng(0)
@@ -114,6 +115,7 @@ def test_new_units_leave_the_posterior_alone_and_suit_a_diagonal_metric(many_box
         many_boxes.fit(engine="embedded", seed=1, progress=False)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_many_boxes_are_approximated_as_nuts_finds_them(many_boxes):
     with quiet():

@@ -39,6 +39,7 @@ def sparse(**options):
     return pse.SpaceTimeCounts(formula, table, ("x", "y"), "year", "~ log1p(people)", 4, exposure="area", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"shared_zero": True, "zero_noise": False}, {"dependence": None}])
 def test_the_likelihood_is_that_of_the_rows(options):
     model = sparse(**options)
@@ -53,6 +54,7 @@ def test_an_edited_program_gets_every_zero(tmp_path):
     assert not sparse(stan_file=path)._pooled
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_a_fit_whose_pooling_was_rough_is_made_again():
     model, apart = sparse(dependence=None), sparse(dependence=None)

@@ -122,6 +122,7 @@ def test_the_periods_fields_have_the_spde_covariance_across_gaps(over_time):
     np.testing.assert_allclose(ours, space * time, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_an_unsampled_year_is_drawn_given_the_others():
     table = trawls(rows=9)

@@ -9,7 +9,7 @@ from tests.edit_contract import followed
 from tests.spatial_glm.trawls import build, trawls
 from tests.support import Inline, assert_recovers, edit
 
-pytestmark = pytest.mark.stochastic
+pytestmark = [pytest.mark.stochastic, pytest.mark.slow]
 POISSON = "y .* eta - exp(eta) + log_constant;"
 INFLATED = (
     ("\nparameters {", "\nparameters {\n  real<lower=0, upper=1> lost;"),

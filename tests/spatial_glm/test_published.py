@@ -8,6 +8,8 @@ import pystaneco as pse
 from pystaneco.studies import cod
 from tests.support import Inline, check_download, dataset, quiet, reference
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"seed": 1, "progress": False, "engine": "embedded"}
 
 

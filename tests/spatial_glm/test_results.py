@@ -15,6 +15,7 @@ def fitted(model, draws=300):
         return model.fit("laplace", draws=draws, seed=1, progress=False, engine="embedded")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "negative_binomial", "tweedie", "beta", "student_t", "delta_lognormal"])
 def test_known_values_are_recovered_and_residuals_are_normal(family):
     mesh = pse.Mesh.rectangle(np.linspace(-2, 12, 9), np.linspace(-2, 12, 9))
@@ -36,6 +37,7 @@ def yearly():
     return fitted(build(tows, "catch ~ 1", "tweedie", mesh=mesh, time="year", over_time="ar1"), 1000), grid, truth
 
 
+@pytest.mark.slow
 def test_the_index_covers_the_true_totals_and_is_wider_in_an_unsampled_year(yearly):
     fit, grid, truth = yearly
     assert fit.index(grid).index.tolist() == [1, 2, 3, 5]
@@ -54,6 +56,7 @@ def test_the_index_is_summed_within_each_draw(yearly):
     pd.testing.assert_series_equal(twice, 2 * cells.iloc[4], check_names=False)
 
 
+@pytest.mark.slow
 def test_the_link_is_the_terms_and_the_fields(yearly):
     fit, grid, _ = yearly
     new, level = grid.assign(year=np.resize([1, 4, 7], len(grid))), fit.summary().loc["Intercept", "estimate"]

@@ -26,6 +26,7 @@ def polygons(table=TABLE):
     return geopandas.GeoDataFrame(table, geometry=shapely.box(table["x"], table["y"], table["x"] + 1, table["y"] + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["car", "sar"])
 @pytest.mark.parametrize("method, values", [("ml", AREAL_TRUTH), ("reml", EVERYTHING)])
 def test_the_likelihood_and_predictions_are_the_dense_normals(kind, method, values, engine):
@@ -64,6 +65,7 @@ def test_the_posterior_is_the_dense_normal_times_the_priors(engine):
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_polygons_grids_and_edge_lists_give_one_fit():
     named = TABLE.assign(name=[f"a{row}" for row in TABLE.index])
     first, second = np.nonzero(np.triu(np.abs(np.linalg.inv(areal_covariance(TABLE, AREAL_TRUTH))) > 1e-9, 1))
@@ -99,6 +101,7 @@ def test_islands_with_no_response_take_the_partial_sill():
     assert fit.predict(island)["sd"].item() ** 2 == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 @pytest.mark.parametrize("kind", ["car", "sar"])
 def test_known_values_are_recovered(kind):
@@ -137,6 +140,7 @@ def test_an_area_outside_the_graph_is_refused():
         build().fit("reml").predict(TABLE[:1].assign(x=0.5))
 
 
+@pytest.mark.slow
 def test_the_seals_match_spmodel(engine):
     """spmodel 0.11.1's predictions are not the kriging predictions at its own estimates. It whitens the covariances
     by Cholesky's factor and the residuals by the symmetric root, and doing the same gives its figures."""
@@ -172,6 +176,7 @@ def test_the_seals_match_spmodel(engine):
     np.testing.assert_allclose(mixed[:5], theirs["first_missing"], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["car", "sar"])
 def test_simulations_have_the_dense_covariance(kind):
     class Basis:

@@ -57,6 +57,7 @@ def test_rows_entered_twice_are_named(method):
         build(pd.concat([table, table[:3]], ignore_index=True)).fit(method)
 
 
+@pytest.mark.slow
 def test_repeated_rows_that_leave_a_peak_are_fitted_and_named():
     table = PLACES.assign(z=FIELD + 0.5 * NOISE)
     once, thrice = (pd.concat([table, table[4 : 4 + count]], ignore_index=True) for count in (1, 3))

@@ -55,6 +55,7 @@ def test_the_likelihood_is_a_normal_density_times_a_normal_probability(neighbour
     assert total == pytest.approx(measured + np.log(chance), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_censored_values_predictions_and_scores_match_rejection_sampling():
     table, sides = three_limits()
@@ -77,6 +78,7 @@ def test_censored_values_predictions_and_scores_match_rejection_sampling():
     np.testing.assert_allclose(np.exp(fit._leave_one_out()["elpd"][sides != 0]), left_out, atol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_with_no_spatial_term_it_is_a_tobit_fit():
     rng = np.random.default_rng(0)
@@ -104,6 +106,7 @@ def test_with_no_spatial_term_it_is_a_tobit_fit():
     np.testing.assert_allclose(summary["sd"], errors, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_intervals_cover_where_half_the_limit_does_not():
     """15 surveys with a steep gradient, and two slopes in each. Sound intervals miss over five once in 300."""
@@ -171,6 +174,7 @@ def test_unreadable_limits_are_named(column, flags, message):
         censored_response(Response.named("a", table), "flag" if flags else True).read(table)
 
 
+@pytest.mark.slow
 def test_a_file_with_limits_points_to_the_option_and_is_then_read(tmp_path):
     table = below_limits(survey(), "lead")
     text = table.assign(lead=np.where(table["below"], "<", "") + table["lead"].map(repr))

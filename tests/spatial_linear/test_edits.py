@@ -12,6 +12,8 @@ from tests.edit_contract import UNFOLLOWED, followed
 from tests.spatial_linear.survey import TRUTH, survey
 from tests.support import FIXTURES, Inline, edit, quiet
 
+pytestmark = pytest.mark.slow
+
 CORRELATION = "matrix[n, n] R = spatial_correlation(d, range, correlation_kind);"
 PRIOR = "vector[P] beta_sd = prior_beta_sd .* unit;"
 RATIONAL = (

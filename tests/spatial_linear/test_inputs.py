@@ -33,6 +33,7 @@ def fit():
     return reml()
 
 
+@pytest.mark.slow
 @given(st.permutations(range(len(TABLE))), st.sampled_from([1e-3, 1, 1e3, 3e5]), st.sampled_from([0, 5e6]))
 def test_order_units_and_labels_change_nothing(fit, order, unit, origin):
     table = TABLE.assign(x=TABLE["x"] * unit + origin * min(unit, 1), y=TABLE["y"] * unit)
@@ -153,6 +154,7 @@ def test_a_gridded_prediction_becomes_xarray(fit):
     assert "UTM zone 33N" in pse.to_xarray(fit.predict(frame), ("y", "x")).attrs["crs"]
 
 
+@pytest.mark.slow
 def test_one_coordinate_and_awkward_names(tmp_path):
     table = TABLE.rename(columns={"depth": "depth é (m)", "soil": "<b>soil</b>"})
     table["<b>soil</b>"] = table["<b>soil</b>"].map({"clay": r"$\clay$", "sand": "<script>x</script>"})

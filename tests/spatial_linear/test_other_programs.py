@@ -39,6 +39,7 @@ def quick(model, **options):
         return model.fit("laplace", draws=60, seed=1, progress=False, **{"engine": "embedded"} | options)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.stochastic
 def test_the_common_interface(build, tmp_path):
@@ -64,6 +65,7 @@ def test_the_embedded_engine_compiles_all_of_the_program(build):
             stanli.Model(mir=translate(model.stan_code), data=model.stan_data)
 
 
+@pytest.mark.slow
 @both
 def test_every_prior_reaches_the_density(build):
     def density(model):
@@ -76,6 +78,7 @@ def test_every_prior_reaches_the_density(build):
         assert abs(density(build(**VARIANTS[build][1], priors=changed)) - density(model)) > 1e-9, name
 
 
+@pytest.mark.slow
 @both
 def test_the_guard_passes_a_marked_edit_and_catches_another(build, tmp_path):
     place = "beta_sd = prior_beta_sd .* unit;"

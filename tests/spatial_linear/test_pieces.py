@@ -35,6 +35,7 @@ def both_ways(monkeypatch, model, method, engine="embedded"):
         return whole, model.fit(method, engine=engine), bool(fell_back)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method, formula, options",
     [
@@ -58,6 +59,7 @@ def test_pieces_give_the_whole_programs_fit(monkeypatch, method, formula, option
     pd.testing.assert_frame_equal(parts.predict(TABLE[:5]), whole.predict(TABLE[:5]), atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbours", [None, 10])
 def test_a_boundary_is_left_to_the_whole_program(monkeypatch, neighbours):
     table = TABLE[:200].assign(z=np.sin(TABLE["x"] / 9) * np.cos(TABLE["y"] / 11))

@@ -7,6 +7,8 @@ import pystaneco as pse
 from pystaneco.studies import moss
 from tests.support import check_download, dataset, reference
 
+pytestmark = pytest.mark.slow
+
 CASES = {
     "moss_pb": ("moss", moss.FINAL, {"random": ["sample", "sample:field_dup"], "partition": "year"}),
     "moss_zn": ("moss", "log(Zn) ~ log(dist2road)", {}),

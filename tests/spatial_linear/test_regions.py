@@ -32,6 +32,7 @@ def inside(shape):
     return GRID[shapely.contains_xy(shape, GRID["x"], GRID["y"])]
 
 
+@pytest.mark.slow
 def test_the_pieces_have_the_shapes_area_and_centroid():
     for shape in (*SHAPES.geometry, shapely.LineString([(0, 0), (90, 90)]).buffer(0.01)):
         pieces = quadrature(shape, 300)
@@ -92,6 +93,7 @@ def test_the_sulfate_block_means_match_spmodel():
         np.testing.assert_allclose(row[["estimate", "lower", "upper"]], theirs[name], rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "response, inverse, neighbours",
     [
@@ -142,6 +144,7 @@ def test_the_original_scale_matches_conditional_simulation(response, inverse, ne
     np.testing.assert_allclose(fit.exceedance(11, new)["probability"], np.mean(observed > 11, axis=0), atol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_back_transformed_totals_cover_the_truth_on_simulated_fields():
     """80 fields of 144 cells, each fitted from 50 of them. Sound 90% intervals fail these bounds once in 250."""

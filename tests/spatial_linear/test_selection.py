@@ -11,6 +11,7 @@ def build(formula):
     return pse.SpatialLinear(formula, TABLE, coords=("x", "y"), random="plot", partition="year")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "direction, criterion",
     [("backward", "p_value"), ("forward", "p_value"), ("forward", "bic"), ("backward", "aic"), ("all", "bic")],
@@ -26,6 +27,7 @@ def test_the_real_terms_are_kept(direction, criterion):
         assert "depth:noise" not in terms or {"depth", "noise"} <= terms
 
 
+@pytest.mark.slow
 def test_scores_are_those_of_separate_fits():
     full, small = build("log(lead) ~ depth + noise"), build("log(lead) ~ depth")
     by_aic, by_error = full.select("all", "aic").candidates, full.select("all", "loo", keep="depth").candidates
@@ -37,6 +39,7 @@ def test_scores_are_those_of_separate_fits():
     assert first["p_value"] == pytest.approx(full.fit("reml").summary().loc["noise", "p_value"])
 
 
+@pytest.mark.slow
 def test_averaged_prediction_is_the_mixture():
     selection, new = build("log(lead) ~ depth + noise").select("all", "aic"), TABLE[:3]
     aic = selection.candidates["aic"].to_numpy()

@@ -38,6 +38,7 @@ def check_against_dense(fit, joint, new=NEW, tolerance=1e-8):
     np.testing.assert_allclose(fit.predict(new)[["estimate", "sd"]].T, [mean, np.diag(errors) ** 0.5], rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FAMILIES)
 def test_each_family_is_its_dense_normal_and_has_a_gradient(kind, engine):
     both, values = BOTH.assign(y=0.0) if kind in ("triangular", "cosine") else BOTH, TRUTH | SHAPES.get(kind, {})
@@ -60,6 +61,7 @@ def test_the_matern_quadrature_has_its_stated_error(smoothness):
         np.testing.assert_allclose(found[0], [1, *matern(d[0] / reach, smoothness)], rtol=0, atol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_an_estimated_smoothness_is_at_the_dense_peak():
     table = survey(60, seed=4)
@@ -92,6 +94,7 @@ def test_a_random_slope_is_the_dense_normal(neighbours, engine):
     check_against_dense(model.fit("reml", engine=engine), dense_covariance(BOTH, values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method, kind", [("reml", "exponential"), ("ml", "exponential"), ("reml", "rquad")])
 def test_a_smooth_is_a_covariance_of_its_bends_across_partitions(method, kind, engine):
     model = build("log(lead) ~ s(depth, knots=5) + soil", covariance=kind, fixed=TRUTH | {"var(s(depth))": 0.3})
@@ -104,6 +107,7 @@ def test_a_smooth_is_a_covariance_of_its_bends_across_partitions(method, kind, e
     np.testing.assert_allclose(Y @ fit.gls_weights(), fit.summary()["estimate"][:3])
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 @pytest.mark.parametrize("method", ["reml", "laplace"])
 def test_a_smooth_finds_a_curve(method):
@@ -143,6 +147,7 @@ def test_the_lakes_marginal_means_match_spmodel():
         np.testing.assert_allclose(row[["estimate", "sd"]], theirs[state], rtol=0, atol=0.1 * theirs[state][1])
 
 
+@pytest.mark.slow
 def test_the_moss_slope_is_the_dense_peak_and_no_worse_than_spmodels():
     """spmodel prints 190, which is 189.5 at the least. The peak itself is 189.43."""
     printed = reference("field-data")[PRINTED]["moss_random_slope"]["minus2loglik"]

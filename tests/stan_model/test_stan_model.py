@@ -168,6 +168,7 @@ def test_a_call_that_needs_a_missing_output_says_what_to_add(build):
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 @pytest.mark.parametrize("method", ["nuts", "importance", "laplace"])
 def test_the_results_are_those_of_the_draws(build, method):
@@ -186,6 +187,7 @@ def test_the_results_are_those_of_the_draws(build, method):
     assert set(fit.prior_sensitivity()["diagnosis"]) == {"the data decide it"}
 
 
+@pytest.mark.slow
 def test_a_fit_is_saved_scored_and_made_in_batches(build, tmp_path):
     model = build(time="year", **XY)
     fit, new = laplace(model), survey(5)
@@ -211,6 +213,7 @@ def test_the_report_the_map_and_another_thread(build, tmp_path):
         pd.testing.assert_frame_equal(pool.submit(lambda: laplace(build(**XY)).predict()).result(), fit.predict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -227,6 +230,7 @@ def test_outputs_that_are_not_of_the_model_block_make_every_result_warn(build, c
         fit.predict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [

@@ -76,6 +76,7 @@ def frames():
     return storm(np.random.default_rng(0), (10, 24, 30), DRIFT)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_a_drift_is_found_in_the_users_units(frames):
     scaled = frames.assign(x=2.5 * frames["x"], t=10 * frames["t"])
@@ -87,6 +88,7 @@ def test_a_drift_is_found_in_the_users_units(frames):
     assert forecast["sd"][future["y"] == 29].min() > 1.5 * forecast["sd"][future["y"] == 15].min()
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_a_drift_beats_shift_and_blur_over_many_storms():
     """The baseline wins about one storm in five."""
@@ -107,6 +109,7 @@ def test_what_leaves_does_not_come_back():
     assert forecast.query("x < 8").groupby(["t", "x"])["estimate"].agg(np.ptp).max() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_a_simulated_drift_is_found_again_and_saved(frames, tmp_path):
     model = build(frames, finest="separate")
@@ -126,6 +129,7 @@ def test_a_drift_is_used_only_where_it_helps(frames):
     assert build(noise)._images.merged and not build(frames)._images.merged
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_the_sydney_nowcast_beats_shift_and_blur():
     data_path("radar/frames.csv")
@@ -142,6 +146,7 @@ def test_even_intervals_have_no_checkerboard_and_the_same_mean_variance():
     assert np.mean(even["sd"] ** 2) == pytest.approx(np.mean(uneven["sd"] ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_a_floor_cuts_off_every_result():
     table = drifting_waves((6, 8, 8)).assign(z=lambda rows: rows["z"].clip(lower=5))

@@ -10,6 +10,8 @@ from tests.fields.scenes import long_table, values_of
 from tests.support import assert_recovers, edit
 from tests.wavelet_dynamics.test_likelihood import dense_field
 
+pytestmark = pytest.mark.slow
+
 PASSING = """
   for (k in 1 : K) {
     propagator[k, k] = persistence[1] * (1 - passed);

@@ -111,6 +111,7 @@ def test_pointwise_likelihoods_leave_one_row_out():
         assert fit._log_likelihood(np.array([0]))[0, row] == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.stochastic
 def test_simulations_replicates_and_imputations_follow_the_dense_normal():
     fit = example({"coarse": 1, "priors": {"initial_state": (0.5, 2)}}, missing=0.3)[0]

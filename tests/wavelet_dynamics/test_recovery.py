@@ -6,6 +6,8 @@ import pystaneco as pse
 from tests.fields.scenes import long_table
 from tests.support import assert_recovers, quiet
 
+pytestmark = pytest.mark.slow
+
 PROPAGATOR = np.array([[0.7, 0.4], [-0.4, 0.7]])
 TRUTH = {
     "mean": 10,
