@@ -34,6 +34,24 @@ def assert_engines_agree(model):
     np.testing.assert_allclose(results[1][1], results[0][1], rtol=1e-6, atol=1e-7)
 
 
+def assert_saved_fits_open(name, make_fit, new):
+    """PYSTANECO_WRITE_FIXTURES=1 writes one that today's format lacks. A released one is never rewritten."""
+
+    def results(fit):
+        tables = (fit.summary()[COLUMNS], fit.predict(new, target="mean")["estimate"])
+        return np.concatenate([table.to_numpy(float).ravel() for table in tables])
+
+    newest = FIXTURES / f"{name}-{FORMAT_VERSION}.nc"
+    if os.environ.get("PYSTANECO_WRITE_FIXTURES") and not newest.exists():
+        fit = make_fit()
+        np.savetxt(fit.save(newest).with_suffix(".txt"), results(fit), fmt="%.10g")
+    paths = list(FIXTURES.glob(f"{name}-*.nc"))
+    assert paths
+    for path in paths:
+        recorded = np.loadtxt(path.with_suffix(".txt"))
+        np.testing.assert_allclose(results(pse.load(path)), recorded, rtol=1e-6, atol=1e-9, err_msg=path.name)
+
+
 class Contract:
     name = None
     """Names the saved fits, tests/fixtures/NAME-FORMAT.nc."""
@@ -138,21 +156,7 @@ class Contract:
 
     @pytest.mark.fixed_seed
     def test_the_fits_saved_in_every_format_still_open(self):
-        """PYSTANECO_WRITE_FIXTURES=1 writes one that today's format lacks. A released one is never rewritten."""
-
-        def results(fit):
-            tables = (fit.summary()[COLUMNS], fit.predict(self.new(), target="mean")["estimate"])
-            return np.concatenate([table.to_numpy(float).ravel() for table in tables])
-
-        newest = FIXTURES / f"{self.name}-{FORMAT_VERSION}.nc"
-        if os.environ.get("PYSTANECO_WRITE_FIXTURES") and not newest.exists():
-            fit = self.quick_fit(self.build(self.table()))
-            np.savetxt(fit.save(newest).with_suffix(".txt"), results(fit), fmt="%.10g")
-        paths = list(FIXTURES.glob(f"{self.name}-*.nc"))
-        assert paths
-        for path in paths:
-            recorded = np.loadtxt(path.with_suffix(".txt"))
-            np.testing.assert_allclose(results(pse.load(path)), recorded, rtol=1e-6, atol=1e-9, err_msg=path.name)
+        assert_saved_fits_open(self.name, lambda: self.quick_fit(self.build(self.table())), self.new())
 
     @pytest.mark.slow
     def test_every_prior_reaches_the_density(self):

@@ -50,6 +50,7 @@ class EditContract:
             pytest.skip("this model came after the first release")
         return getattr(self, request.param)(tmp_path / "my édits")
 
+    @pytest.mark.slow
     def test_a_harmless_edit_shows_its_parameter_and_gets_no_warning(self, exported, tmp_path):
         model = self.build(self.table(), stan_file=edit(exported, *NEW_PARAMETER), extra_data={"my_centre": 3})
         fit, plain = self.quick_fit(model), self.quick_fit(self.build(self.table()))
@@ -65,6 +66,7 @@ class EditContract:
             assert model.simulate(seed=1).index.equals(model.data.index)
         assert np.all(np.abs(ours["estimate"] - theirs["estimate"]) <= 1.5 * theirs["sd"] + 1e-9)
 
+    @pytest.mark.slow
     def test_an_edit_that_results_cannot_follow_is_named_by_every_call(self, exported, tmp_path):
         tempered = ("\nmodel {", "\nmodel {\n  if (!prior_only) {\n    target += -50 * square(my_extra - 3);\n  }")
         model = self.build(
@@ -88,6 +90,7 @@ class EditContract:
                 call()
             assert any(f"{name}()" in str(each.message) and UNFOLLOWED in str(each.message) for each in caught), name
 
+    @pytest.mark.slow
     def test_the_outputs_follow_the_target_in_every_variant(self, exported):
         edit(exported, ("\nmodel {", "\nmodel {\n  target += 1;"))
         for options in self.variants():
@@ -109,6 +112,7 @@ class EditContract:
             shutil.rmtree(tmp_path / "functions", ignore_errors=True)
         assert np.isfinite(densities[0]) and densities[1] == pytest.approx(densities[0], rel=1e-8)
 
+    @pytest.mark.slow
     def test_results_can_be_asked_for_from_another_thread(self, fit):
         with ThreadPoolExecutor(1) as pool:
             pd.testing.assert_frame_equal(pool.submit(fit.predict, self.new()).result(), fit.predict(self.new()))

@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy import stats
 import pystaneco as pse
 from pystaneco.cli import main
 from pystaneco.models.stan_model.plain import plain_programs
+from tests.contract import assert_saved_fits_open
 from tests.support import Inline, quiet
 
 QUICK = {"seed": 1, "progress": False, "engine": "embedded"}
@@ -299,3 +301,10 @@ def test_the_plain_programs_are_listed_and_exported(tmp_path, capsys):
         pse.plain_stan("spatial_linear", tmp_path)
     with pytest.raises(pse.InputError, match="Did you mean 'occupancy'"):
         pse.plain_stan("ocupancy", tmp_path)
+
+
+@pytest.mark.fixed_seed
+def test_the_fits_saved_in_every_format_still_open(build):
+    lines = "int site_levels, W_columns; array[N] int site; matrix[N, W_columns] W; matrix[N, 2] coords;"
+    model = partial(build, declaring(lines), extra_data={"W": "~ log(effort)"}, **XY)
+    assert_saved_fits_open("stan_model", lambda: laplace(model(), 60), survey().iloc[[5, 0, 3]])
