@@ -14,6 +14,7 @@ def quick_stress(folder, *names, **options):
     with same_data():
         cases = {case.name: case for case in import_module(f"stress.cases.{folder}").cases()}
 
+    @pytest.mark.slow
     @pytest.mark.stochastic
     @pytest.mark.parametrize("name", names)
     def test(name):

@@ -47,6 +47,10 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
+class StoredFraction(str):
+    """A workbook's cell that holds a number, not typed text. Its point is a decimal one, whatever the other cells use."""
+
+
 def tidy(text: str) -> str:
     """Text without stray spaces or invisible marks, and with accents in their composed form."""
     return " ".join((text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))).split())
@@ -92,6 +96,8 @@ class Column:
         self._labels = [value for value in self._values if value not in absent]
         self._present = [value for value in self._labels if value.lower() not in _MISSING_NUMBER]
         self._readable = {mark: [v for v in self._present if p.fullmatch(v)] for mark, p in _NUMBER.items()}
+        stored = {value for value in raw if isinstance(value, StoredFraction) and "." in value}
+        self._readable[","] = [value for value in self._readable[","] if value not in stored]
         self.decimal_marks = [mark for mark, read in self._readable.items() if len(read) == len(self._present)]
         """The decimal marks under which every value is a number."""
 

@@ -15,6 +15,7 @@ from typing import Any
 
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import choice, listing
+from pystaneco.inputs.columns import StoredFraction
 from pystaneco.limits import require_memory
 
 MAX_BYTES = 500_000_000
@@ -216,4 +217,6 @@ def _cell_text(cell: Any) -> str:
         return value.isoformat()
     if type(value) is int and re.fullmatch("00+", cell.number_format or ""):  # a code, shown with its zeros
         return str(value).zfill(len(cell.number_format))
+    if isinstance(value, float):
+        return StoredFraction(value)
     return "" if value is None else str(value)

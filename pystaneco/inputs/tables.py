@@ -274,7 +274,7 @@ def _check_rows(body: dict[int, list[str]], titles: list[str], workbook: bool) -
 def _decimal_mark(columns: list[Column], separator: str | None) -> str | None:
     """The mark that the unambiguous columns agree on. With none, a point is usual, except with semicolons."""
     evidence = {column.decimal_marks[0] for column in columns if len(column.decimal_marks) == 1}
-    if separator is None:
+    if separator is None and "," not in evidence:
         return "."
     if evidence:
         return evidence.pop() if len(evidence) == 1 else None

@@ -152,3 +152,14 @@ def test_saving_over_a_file_keeps_its_permissions(mode, tmp_path):
     fit = pse.SpatialLinear("c ~ 1", pd.DataFrame({"c": np.arange(9.0)}), covariance=None).fit("reml")
     fit.save(tmp_path / "fit.nc").chmod(mode)
     assert fit.save(tmp_path / "fit.nc").stat().st_mode & 0o777 == mode
+
+
+def test_a_workbook_with_typed_decimal_commas_has_points_for_thousands_but_in_its_true_numbers(tmp_path):
+    table = pd.DataFrame({"zinc": ["0,5", "1,25"], "count": [3, "1.200"]})
+    table.to_excel(tmp_path / "typed.xlsx", index=False)
+    assert pse.read_table(tmp_path / "typed.xlsx")["count"].tolist() == [3, 1200]
+    table.assign(depth=[1.234, 5.678]).to_excel(tmp_path / "mixed.xlsx", index=False)
+    with pytest.raises(pse.InputError, match="'1.200'.*decimal or for thousands"):
+        pse.read_table(tmp_path / "mixed.xlsx")
+    read = pse.read_table(tmp_path / "mixed.xlsx", decimal=",")
+    assert read.to_dict("list") == {"zinc": [0.5, 1.25], "count": [3, 1200], "depth": [1.234, 5.678]}
