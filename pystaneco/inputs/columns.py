@@ -48,7 +48,7 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
 class StoredFraction(str):
-    """A workbook's cell that holds a number, not typed text. Its point is a decimal one, whatever the other cells use."""
+    """A workbook's cell that holds a number, not text. Its point is decimal, whatever the typed cells use."""
 
 
 def tidy(text: str) -> str:
