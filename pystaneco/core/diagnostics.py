@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 from pystaneco.arrays import Array
 from pystaneco.inputs.checks import listing
 
+_ROUNDING = 1e-14  # as in the diagonal of a correlation matrix that is computed from its factor
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_PARETO_K = 0.7
@@ -39,7 +40,7 @@ def convergence(parameters: Mapping[str, Array], tails: bool = True) -> pd.DataF
     rows = {}
     for label, draws in parameters.items():
         rows[label] = [np.nan] * 3
-        if draws.shape[1] >= 8 and np.isfinite(draws).all() and np.ptp(draws) > 0:
+        if draws.shape[1] >= 8 and np.isfinite(draws).all() and np.ptp(draws) > _ROUNDING * np.abs(draws).max():
             half = draws.shape[1] // 2
             several = draws if len(draws) > 1 else draws[0, : 2 * half].reshape(2, half)
             with np.errstate(all="ignore"):

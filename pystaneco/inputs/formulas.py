@@ -293,7 +293,8 @@ class Design:
         self.centre = self.x.mean(axis=0) * self.has_intercept
         self.centre[self.terms.get("1", [])] = 0
         self.scale = np.sqrt(np.mean((self.x - self.centre) ** 2, axis=0))
-        self._ranges = FittedRanges(used, [name for name in self._numeric if name not in self.levels], calls)
+        covariates = [name for name in self._numeric if name not in self.levels]
+        self._ranges = FittedRanges(used, covariates, [factor for own in self.factors.values() for factor in own])
         self._whiten(apart)
 
     def _require_room(self, used: pd.DataFrame) -> None:

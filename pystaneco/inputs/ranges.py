@@ -13,6 +13,7 @@ from pystaneco.inputs.checks import listing
 
 _FAR = 1.0
 """How far beyond either end a value may lie, as a multiple of the fitted range."""
+_LOG = re.compile(r"\blog(?:2|10)?\(\s*`?([^()`]+?)`?\s*\)")
 _CHECKED = ContextVar("ranges_checked", default=False)
 
 
@@ -32,15 +33,18 @@ class FittedRanges:
     def __init__(self, table: pd.DataFrame, columns: Iterable[str], expressions: Iterable[str]) -> None:
         values = {name: table[name].to_numpy(float) for name in columns}
         self._limits = {name: (each.min(), each.max()) for name, each in values.items() if len(np.unique(each)) > 1}
-        logged = re.findall(r"\blog(?:2|10)?\(\s*`?([^()`]+?)`?\s*\)", " ".join(expressions))
-        self._logged = {name for name in logged if name in self._limits and self._limits[name][0] > 0}
+        text = " ".join(expressions)
+        self._logged = {name for name in _LOG.findall(text) if name in self._limits and self._limits[name][0] > 0}
+        rest = _LOG.sub("", text)
+        self._also_raw = {name for name in self._logged if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", rest)}
 
     def warn_if_far(self, table: pd.DataFrame) -> None:
         for name, (low, high) in self._limits.items() if _CHECKED.get() else ():
             values = table[name].to_numpy(float)
             least, most = low - _FAR * (high - low), high + _FAR * (high - low)
             if name in self._logged:
-                least, most = low * (low / high) ** _FAR, high * (high / low) ** _FAR
+                least = low * (low / high) ** _FAR
+                most = most if name in self._also_raw else high * (high / low) ** _FAR
             if (far := (values < least) | (values > most)).any():
                 warn(
                     f"Column {name!r} is far outside its fitted range, {low:.6g} to {high:.6g}, in {far.sum():,} of "

@@ -62,6 +62,12 @@ def weights_of_constant(columns: Array) -> Array | None:
     """The weights with which columns add up to one in every row, as a factor's levels do; None if there are none."""
     if not columns.size:
         return None
-    weights = np.linalg.lstsq(columns, np.ones(len(columns)))[0]
-    weights[np.abs(weights) < _NEGLIGIBLE] = 0
-    return weights if np.abs(columns @ weights - 1).max() < 100 * _NEGLIGIBLE and (weights > 0).any() else None
+    # Indicators come first, since rounding would give some weight to a nearly constant column, such as northings.
+    indicators = ((columns == 0) | (columns == columns.max(axis=0))).all(axis=0)
+    for used in (indicators, np.ones_like(indicators)):
+        weights = np.zeros(len(used))
+        weights[used] = np.linalg.lstsq(columns[:, used], np.ones(len(columns)))[0]
+        weights[np.abs(weights) < _NEGLIGIBLE] = 0
+        if np.abs(columns @ weights - 1).max() < 100 * _NEGLIGIBLE and (weights > 0).any():
+            return weights
+    return None

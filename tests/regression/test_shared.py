@@ -53,7 +53,9 @@ def least_squares():
     table["y"] = (table["soil"] == "b") + 0.5 * np.log(table["x"]) + rng.normal(size=90)
     theirs, design = smf.ols("y ~ soil * cut + np.log(x)", table).fit(), Design("soil * cut + np.log(x)", table)
     precision = design.x.T @ design.x / theirs.scale
-    return theirs, Effects(design, table, np.linalg.lstsq(design.x, table["y"])[0][None], np.linalg.inv(precision))
+    return theirs, Effects(
+        design, table, np.linalg.lstsq(design.x, table["y"])[0][None], np.linalg.cholesky(np.linalg.inv(precision))
+    )
 
 
 def test_marginal_means_average_the_other_factors_equally(least_squares):

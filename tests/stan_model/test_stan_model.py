@@ -11,6 +11,7 @@ from scipy import stats
 
 import pystaneco as pse
 from pystaneco.cli import main
+from pystaneco.core.diagnostics import convergence
 from pystaneco.models.stan_model.plain import plain_programs
 from tests.contract import assert_saved_fits_open
 from tests.support import Inline, quiet
@@ -308,3 +309,73 @@ def test_the_fits_saved_in_every_format_still_open(build):
     lines = "int site_levels, W_columns; array[N] int site; matrix[N, W_columns] W; matrix[N, 2] coords;"
     model = partial(build, declaring(lines), extra_data={"W": "~ log(effort)"}, **XY)
     assert_saved_fits_open("stan_model", lambda: laplace(model(), 60), survey().iloc[[5, 0, 3]])
+
+
+def program(data, parameters, model, outputs, transformed=""):
+    return (
+        f"data {{ int N; {data} }} transformed data {{ {transformed} }} parameters {{ {parameters} }} "
+        f"model {{ {model} }} generated quantities {{ {outputs} }}"
+    )
+
+
+@pytest.mark.parametrize("target", ["observation", "mu"])
+def test_a_covariate_that_the_program_centres_is_noticed_in_any_variable(build, target):
+    parts = "vector[N] y, east;", "real a, b;", "y ~ normal(a + b * z, 0.3);"
+    outputs = "vector[N] mu = a + b * z; array[N] real y_rep = normal_rng(mu, 0.3);"
+    table, new = survey().assign(v=lambda rows: 2 * rows["east"]), pd.DataFrame({"east": [7.0, 8]})
+    plain, centred = (
+        laplace(build(text=program(*parts, outputs, f"vector[N] z = {z};"), formula="v ~ 1", table=table))
+        for z in ("east - 4", "east - mean(east)")
+    )
+    np.testing.assert_allclose(plain.predict(new, target)["estimate"], [14, 16], atol=0.2)
+    np.testing.assert_allclose(centred.predict(target=target)["estimate"], table["v"], atol=0.2)
+    with pytest.raises(pse.InputError, match="depends on the other rows"):
+        centred.predict(new, target)
+
+
+def test_a_replicate_that_is_drawn_given_the_response_is_for_the_fitted_rows_alone(build):
+    model = "for (i in 1 : N) { if (y[i] > 0) y[i] ~ binomial(4, p); }"
+    outputs = """array[N] int z, y_rep;
+        for (i in 1 : N) { z[i] = y[i] > 0 ? 1 : bernoulli_rng(0.1); y_rep[i] = binomial_rng(4 * STATE, p); }"""
+    table = pd.DataFrame({"seen": [0, 2, 0, 2] * 10})
+    given, marginal = (
+        laplace(build(("STATE", state), text=text, formula="seen ~ 1", table=table), 1000)
+        for text in [program("array[N] int y;", "real<lower=0, upper=1> p;", model, outputs)]
+        for state in ("z[i]", "bernoulli_rng(0.5)")
+    )
+    np.testing.assert_allclose(given.predict()["estimate"][:2], [0.2, 2], atol=0.2)
+    np.testing.assert_allclose(marginal.predict(table[:2])["estimate"], [1, 1], atol=0.25)
+    with pytest.raises(pse.InputError, match="y_rep depends on.*not given y"):
+        given.predict(table[:2])
+
+
+def test_what_is_held_for_each_time_is_complete_and_is_not_changed_in_new_rows(build):
+    mean = "b * rain[time]"
+    data = "int T; array[N] int time; vector[T] rain; vector[N] y;"
+    text = program(data, "real b;", f"y ~ normal({mean}, 0.1);", f"vector[N] y_mean = {mean};")
+    table = pd.DataFrame({"year": np.arange(2000, 2010), "rain": np.arange(10.0)}).assign(v=lambda rows: rows["rain"])
+    options = {"text": text, "formula": "v ~ 1", "time": "year"}
+    fit = laplace(build(table=table, **options))
+    for new in (table[3:4], table[3:4][["year"]]):
+        assert fit.predict(new, "mean")["estimate"].item() == pytest.approx(3, abs=0.05)
+    with pytest.raises(pse.InputError, match="rain is not the value that was fitted"):
+        fit.predict(table[3:4].assign(rain=9), "mean")
+    with pytest.raises(pse.InputError, match="To forecast"):
+        fit.predict(table[3:4].assign(year=2012), "mean")
+    with pytest.raises(pse.InputError, match="no row is at step 6"):
+        build(table=table.drop(5), **options)
+
+
+@pytest.mark.parametrize("bounds", ["", "<lower=0, upper=trials>"])
+def test_a_binomial_predicts_for_fewer_trials_than_any_fitted_count(build, bounds):
+    outputs = """vector[N] y_mean = to_vector(trials) * p; vector[N] log_lik;
+        for (i in 1 : N) { log_lik[i] = binomial_lpmf(y[i] | trials[i], p); }"""
+    data = f"array[N] int trials; array[N] int{bounds} y;"
+    text = program(data, "real<lower=0, upper=1> p;", "y ~ binomial(trials, p);", outputs)
+    fit = laplace(build(text=text, formula="k ~ 1", table=pd.DataFrame({"trials": 50, "k": [28, 32] * 10})))
+    np.testing.assert_allclose(fit.predict(pd.DataFrame({"trials": [1, 100]}), "mean")["estimate"], [0.6, 60], 0.02)
+
+
+def test_rounding_noise_is_a_constant():
+    noise = np.finfo(float).eps * np.repeat([[0], [2]], 50, axis=1)
+    assert convergence({"R[1,1]": 1 + noise}).isna().all(axis=None)

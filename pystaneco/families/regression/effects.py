@@ -1,20 +1,19 @@
 """What people report of a regression: marginal means, contrasts between them, and tests of whole terms."""
 
-import re
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import orth, solve_triangular
+from scipy.linalg import solve_triangular
 from scipy.special import chdtrc, ndtr, ndtri
 
 from pystaneco.arrays import Array
 from pystaneco.core.summaries import COLUMNS, summarise_draws, tails
 from pystaneco.errors import InputError, warn
+from pystaneco.families.regression.marginality import containing_terms
 from pystaneco.inputs.checks import choice, names, numbers
 from pystaneco.inputs.combinations import unsampled_as_missing
 from pystaneco.inputs.formulas import Design
@@ -30,14 +29,15 @@ RATIOS = "p_positive is the chance that the ratio is above 1."
 class Effects:
     """The formula's own terms, without any field or random effect.
 
-    `coefficients` are draws (draw, column) on the user's scale; or, with a `covariance`, one estimate (1, column).
+    `coefficients` are draws (draw, column) on the user's scale; or one estimate (1, column), whose covariance is
+    `root @ root.T`. That product is never formed, since it would lose every digit for the powers of a raw year.
     They multiply `matrix(rows)`, whose first columns are the design's. Any others, such as smooths' bases, follow.
     """
 
     design: Design
     fitted: pd.DataFrame
     coefficients: Array
-    covariance: Array | None = None
+    root: Array | None = None
     matrix: Callable[[pd.DataFrame], Array] | None = None
     columns: Sequence[str] | None = None
     """The table's columns that `matrix` reads, if they are not the design's."""
@@ -71,7 +71,7 @@ class Effects:
         labels = [f"{titles[a]} {'/' if ratio else '-'} {titles[b]}" for a, b in zip(first, second, strict=True)]
         differences, index = rows[first] - rows[second], pd.Index(labels, name="contrast")
         table = self._table(differences, index, level, np.exp if ratio else None)
-        if self.covariance is None:
+        if self.root is None:
             chance = np.mean(self.coefficients @ differences.T > 0, axis=0)
             return table.assign(p_positive=np.where(table["estimate"].isna(), np.nan, chance))
         plain = self._table(differences, index, level, None)
@@ -88,30 +88,32 @@ class Effects:
         and the constant present. They do not then depend on any baseline or origin.
         """
         mean = self.coefficients.mean(axis=0)
-        covariance = np.atleast_2d(np.cov(self.coefficients.T)) if self.covariance is None else self.covariance
-        spread = np.sqrt(np.diag(covariance))
-        root = np.linalg.cholesky(covariance / np.outer(spread, spread))
-        axes = np.eye(len(mean))
-        constant = weights_of_constant(self.design.x / self.design.scale) if marginality else None
+        root = (self.coefficients - mean).T / np.sqrt(len(self.coefficients) - 1) if self.root is None else self.root
+        if root.shape[1] <= len(mean) and self.root is None:
+            raise InputError(f"A test of {len(mean):,} coefficients needs more draws= than that.")
+        spread = np.linalg.norm(root, axis=1)
+        root = np.linalg.qr(root.T / spread, mode="r").T
+        score, axes = solve_triangular(root, mean / spread, lower=True), np.eye(len(mean))
+        constant = np.zeros(len(mean))
+        if marginality and (weights := weights_of_constant(self.design.x / self.design.scale)) is not None:
+            constant[: len(weights)] = weights / self.design.scale / spread[: len(weights)]
 
-        def distance(free: Array) -> tuple[int, float]:
-            """The number of free directions, and the squared distance of the estimate from the space that they span."""
-            basis = orth(free) if free.size else free
-            within = np.linalg.qr(solve_triangular(root, basis, lower=True))[0]
-            score = solve_triangular(root, mean / spread, lower=True)
-            return basis.shape[1], float(np.sum((score - within @ (within.T @ score)) ** 2))
+        def distance(held: list[int], with_constant: bool) -> tuple[int, float]:
+            """The number of free directions when some coefficients are zero, and the estimate's squared distance."""
+            free = np.delete(axes, held, axis=1)
+            if with_constant and constant[held].any():
+                free = np.column_stack([free, axes[:, held] @ constant[held]])
+            within = np.linalg.qr(solve_triangular(root, free, lower=True))[0] if free.size else free
+            return free.shape[1], float(np.sum((score - within @ (within.T @ score)) ** 2))
 
         rows = {}
         for term, columns in (self.design.terms | dict(more or {})).items():
-            containing = [c for other in _containing(self.design, term) for c in self.design.terms[other]] * marginality
-            others = np.delete(axes, [*columns, *containing], axis=1)
-            if constant is not None and term != "1":
-                weights = np.pad(constant / self.design.scale, (0, len(mean) - len(constant))) / spread
-                others = np.column_stack([others, weights / np.linalg.norm(weights)])
-            fewer, far = distance(others)
-            all_free, near = distance(np.column_stack([others, axes[:, columns]]))
+            containing = [c for other in containing_terms(self.design, term) for c in self.design.terms[other]]
+            containing = [column for column in containing if marginality and column not in columns]
+            fewer, far = distance([*columns, *containing], term != "1")
+            all_free, near = distance(containing, term != "1")
             df = all_free - fewer
-            rows["Intercept" if term == "1" else term] = (df, far - near, chdtrc(df, far - near))
+            rows["Intercept" if term == "1" else term] = (df, far - near, chdtrc(df, far - near) if df else np.nan)
         return pd.DataFrame.from_dict(rows, orient="index", columns=["df", "chi2", "p_value"])
 
     def _reference(self, by: str | Sequence[str], at: Mapping[str, Any] | None) -> tuple[pd.Index, Array]:
@@ -129,8 +131,25 @@ class Effects:
         index = pd.MultiIndex.from_product([values[name] for name in by], names=by)
         with unsampled_as_missing():
             matrix = (self.matrix or self.design.matrix)(grid)
-        rows = matrix.reshape(len(index), len(grid) // len(index), -1).mean(axis=1)
+        weights = self._nesting_weights(grid, at).reshape(len(index), -1, 1)
+        cells = np.where(weights > 0, matrix.reshape(*weights.shape[:2], -1), 0)
+        with np.errstate(invalid="ignore"):
+            rows = np.sum(weights * cells, axis=1) / weights.sum(axis=1)
         return index if len(by) > 1 else index.get_level_values(0), rows
+
+    def _nesting_weights(self, grid: pd.DataFrame, at: Mapping[str, Any]) -> Array:
+        """Where each site of `zone/site` lies in one zone, a zone's own sites share its weight and others have none."""
+        weights = np.ones(len(grid))
+        interacting = {pair for columns in self.design.variables.values() for pair in permutations(columns, 2)}
+        for outer, inner in interacting:
+            if not {outer, inner} <= set(self.design.levels) - set(at):
+                continue
+            sampled = self.fitted[[outer, inner]].drop_duplicates()
+            if sampled[inner].is_unique and not sampled[outer].is_unique:
+                shares = 1 / sampled.groupby(outer, observed=True)[inner].transform("size")
+                shares.index = pd.MultiIndex.from_frame(sampled)
+                weights *= shares.reindex(pd.MultiIndex.from_frame(grid[[outer, inner]]), fill_value=0).to_numpy()
+        return weights
 
     def _advice(self, name: str) -> str:
         count, values = self.fitted[name].nunique(), f"Give its values as at={{{name!r}: [...]}}."
@@ -146,22 +165,9 @@ class Effects:
 
     def _table(self, rows: Array, index: pd.Index, level: float, inverse: Transform | None) -> pd.DataFrame:
         back = inverse or np.positive
-        if self.covariance is None:
+        if self.root is None:
             return summarise_draws(back(self.coefficients @ rows.T), level, index)
-        mean, sd = rows @ self.coefficients[0], np.sqrt(np.sum(rows @ self.covariance * rows, axis=1))
+        mean, sd = rows @ self.coefficients[0], np.linalg.norm(rows @ self.root, axis=1)
         spread = (back(mean + 1e-4 * sd) - back(mean - 1e-4 * sd)) / 2e-4 if inverse else sd  # the delta method
         ends = [back(mean + sd * ndtri(share)) for share in tails(level)]
         return pd.DataFrame(np.column_stack([back(mean), spread, *ends]), index, COLUMNS)
-
-
-def _containing(design: Design, term: str) -> list[str]:
-    """The interactions and the higher powers that contain a term."""
-
-    def powers(name: str) -> Counter[str]:
-        found: Counter[str] = Counter()
-        for factor in design.factors.get(name, ()):
-            power = re.fullmatch(r"I\((.+?) \*\* (\d+)\)", factor)
-            found[(power[1] if power else factor).removeprefix("I").strip("()")] += int(power[2]) if power else 1
-        return found
-
-    return [other for other in design.terms if term in design.terms and term != "1" and powers(term) < powers(other)]

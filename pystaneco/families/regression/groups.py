@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from pystaneco.errors import InputError, warn
 from pystaneco.inputs.checks import complete_rows, names, require_columns, warn_of_misspelling
 from pystaneco.inputs.formulas import Response, factor_text, parse_terms
 from pystaneco.inputs.labels import label_codes
+from pystaneco.inputs.ranges import FittedRanges
 from pystaneco.inputs.rules import earlier_rules
 
 _FAR_FROM_ZERO = 4  # standard deviations
@@ -72,6 +73,7 @@ class RandomEffect:
     name: str
     groups: tuple[str, ...]
     slope: Response | None
+    ranges: FittedRanges | None = field(default=None, compare=False)
 
     @classmethod
     def named(cls, name: str, table: pd.DataFrame) -> "RandomEffect":
@@ -80,6 +82,8 @@ class RandomEffect:
         effect = cls(name, columns, Response.named(slope.strip("`"), table) if slope else None)
         if effect.slope and not earlier_rules():
             effect._check_slope(effect.slope, table)
+            covariates = list(effect.slope.columns)
+            return replace(effect, ranges=FittedRanges(table[covariates].dropna(), covariates, [effect.slope.text]))
         return effect
 
     def _check_slope(self, slope: Response, table: pd.DataFrame) -> None:
@@ -117,7 +121,12 @@ class RandomEffect:
 
     def weights(self, table: pd.DataFrame) -> Array:
         """What each row multiplies its group's effect by."""
-        return self.slope.read(complete_rows(table, self.slope.columns)) if self.slope else np.ones(len(table))
+        if not self.slope:
+            return np.ones(len(table))
+        values = self.slope.read(complete_rows(table, self.slope.columns))
+        if self.ranges:
+            self.ranges.warn_if_far(table)
+        return values
 
 
 class Groups:

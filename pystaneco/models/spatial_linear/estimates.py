@@ -142,8 +142,16 @@ class Estimates(Predictions[M]):
 
     @property
     def _coefficients(self) -> tuple[Array, Array | None]:
-        """Their draws; or one estimate, and its covariance."""
-        return self._draws("beta"), None if self._bayesian else self._draws("beta_covariance")[0]
+        """Their draws; or one estimate, and a square root of its covariance."""
+        if self._bayesian:
+            return self._draws("beta"), None
+        covariance = self._draws("beta_covariance")[0]
+        spread = np.sqrt(np.diag(covariance))
+        sizes, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
+        if sizes[0] > 1e-8:
+            return self._draws("beta"), spread[:, None] * axes * np.sqrt(sizes)
+        # On the user's scale, rounding has spoilt the covariance of columns such as a raw year's powers.
+        return self._draws("beta"), self._survey.to_user @ np.linalg.cholesky(self._central.only.covariance)
 
     @cached_property
     def _checked(self) -> Kriging:

@@ -45,22 +45,22 @@ def replicate_variance(survey: Survey) -> float:
     return float(np.sum((survey.y - np.bincount(first, survey.y)[first] / np.bincount(first)[first]) ** 2) / freedom)
 
 
-def effects(survey: Survey, beta: Array, covariance: Array | None) -> Effects:
+def effects(survey: Survey, beta: Array, root: Array | None) -> Effects:
     def matrix(rows: pd.DataFrame) -> Array:
         return np.hstack([survey.design.matrix(rows), survey.bends(rows)])
 
-    return Effects(survey.design, survey.fitted, beta, covariance, matrix)
+    return Effects(survey.design, survey.fitted, beta, root, matrix)
 
 
-def anova(survey: Survey, beta: Array, covariance: Array | None, marginality: bool) -> pd.DataFrame:
+def anova(survey: Survey, beta: Array, root: Array | None, marginality: bool) -> pd.DataFrame:
     """A smooth is tested whole, in place of its straight line."""
     names, owners = survey.design.names, survey.smoothed.smooth_of if survey.smoothed else np.zeros(0)
     lines = {each.term.variable.name: each.name for each in survey.smooths}
     more = {line: [names.index(line), *(len(names) + np.flatnonzero(owners == h))] for h, line in enumerate(lines)}
-    return effects(survey, beta, covariance).anova(more, marginality).rename(index=lines)
+    return effects(survey, beta, root).anova(more, marginality).rename(index=lines)
 
 
-def smooth(survey: Survey, beta: Array, covariance: Array | None, name: str, points: int, level: float) -> pd.DataFrame:
+def smooth(survey: Survey, beta: Array, root: Array | None, name: str, points: int, level: float) -> pd.DataFrame:
     terms = survey.smoothed
     assert terms is not None
 
@@ -68,11 +68,10 @@ def smooth(survey: Survey, beta: Array, covariance: Array | None, name: str, poi
         line, bends = np.hsplit(coefficients, [len(survey.design.names)])
         return terms.curve(name, line, bends, points, level)
 
-    if covariance is None:
+    if root is None:
         return curve(beta)
     # A curve is linear in its coefficients, so points that have their mean and covariance give its own exactly.
-    sizes, axes = np.linalg.eigh(covariance / np.outer(*[spread := np.sqrt(np.diag(covariance))] * 2))
-    steps = (axes * np.sqrt(np.maximum(sizes, 0) * (len(sizes) - 0.5))).T * spread
+    steps = root.T * np.sqrt(len(root) - 0.5)
     table = curve(beta + np.vstack([steps, -steps]))
     lower, upper = (table["estimate"] + ndtri(share) * table["sd"] for share in tails(level))
     return table.assign(lower=lower, upper=upper)

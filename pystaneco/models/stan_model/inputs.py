@@ -12,10 +12,17 @@ from pystaneco.arrays import Array
 from pystaneco.core.extra_data import ExtraData
 from pystaneco.engine.program import Program
 from pystaneco.errors import InputError
-from pystaneco.inputs.checks import reject_rows
+from pystaneco.inputs.checks import listing, reject_rows
 from pystaneco.inputs.formulas import Design
 from pystaneco.models.stan_model.data import Groupings, Layout, Responses, design_sizes
-from pystaneco.models.stan_model.program import NEW, as_declared, keeps_fitted_rows, left_empty, require_filled
+from pystaneco.models.stan_model.program import (
+    NEW,
+    TO_FORECAST,
+    as_declared,
+    keeps_fitted_rows,
+    left_empty,
+    require_filled,
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,8 @@ class Inputs:
     designs: Mapping[str, Design | Groupings]
     layout: Layout
     extra: ExtraData
+    stand_in: float | None = None
+    """What Stan is given for a response that is not known. By default it is the least that was seen."""
 
     @cached_property
     def observed(self) -> pd.DataFrame:
@@ -52,9 +61,32 @@ class Inputs:
     def predicting(self, new: pd.DataFrame, responses: bool) -> dict[str, Any]:
         """The data that make the outputs those of `new`. Without `responses`, its own are not read."""
         values = self._of_rows(new, responses)
+        self._require_same_by_group(new, values)
         if keeps_fitted_rows(self.program):
             return self._fill(self.observed, self._of_observed, new, values)
         return self._fill(new, values, new.iloc[:0], self._no_rows)
+
+    def require_fitted_times(self, new: pd.DataFrame) -> None:
+        if (times := self.layout.times) and not keeps_fitted_rows(self.program):
+            reject_rows(new, self.layout.of_rows(new)["time"] > times.count, "The time was not fitted", TO_FORECAST)
+
+    def _require_same_by_group(self, new: pd.DataFrame, of_new: Mapping[str, Array]) -> None:
+        """New rows need not repeat what is held for each group. Other values would be ignored."""
+        for name, index in self._grouped.items():
+            try:
+                given = self._read(name, new)
+            except InputError:
+                continue
+            fitted, group = self._fixed[name], of_new[index] - 1
+            known = (group >= 0) & (group < len(fitted))
+            differs = ~np.isclose(given, fitted[np.where(known, group, 0)], rtol=1e-6).reshape(len(new), -1).all(axis=1)
+            advice = f"To predict at other values, give {name} the size N, with a value for each row."
+            reject_rows(new, differs & known, f"{name} is not the value that was fitted for its {index}", advice)
+
+    def _read(self, name: str, rows: pd.DataFrame) -> Array:
+        if name in self.designs:
+            return self.designs[name].matrix(rows)
+        return replace(self.extra, sources={name: self.extra.sources[name]}).read(rows)[name]
 
     @cached_property
     def _of_observed(self) -> dict[str, Array]:
@@ -66,8 +98,8 @@ class Inputs:
 
     @cached_property
     def _stand_ins(self) -> Array:
-        """What Stan is given for a response that is not known: the least that was seen, which is within any bounds."""
-        return self.responses.read(self.observed).min().fillna(0).to_numpy()
+        least = self.responses.read(self.observed).min().fillna(0).to_numpy()
+        return least if self.stand_in is None else np.full_like(least, self.stand_in)
 
     def _of_rows(self, rows: pd.DataFrame, responses: bool) -> dict[str, Array]:
         if not len(rows):
@@ -101,11 +133,16 @@ class Inputs:
         for name, index in self._grouped.items():
             if index not in every:  # its size is not filled either, and gets the error
                 continue
-            values = self.designs[name].matrix(self.table) if name in self.designs else every[name]
+            values = self._read(name, self.table)
             _, first, group = np.unique(every[index], return_index=True, return_inverse=True)
             differs = (values != values[first][group]).reshape(len(values), -1).any(axis=1)
             where = self.program.where(self.program.declarations("data")[name])
             reject_rows(self.table, differs, f"{where}: {name} has one value for each {index}, but it varies")
+            if index == "time" and (absent := sorted(set(range(1, every[index].max())) - set(every[index]))):
+                raise InputError(
+                    f"{where}: {name} needs a value for each time, but no row is at step {listing(absent)}. Add a row "
+                    "with no response for each."
+                )
             found[name] = values[first]
         return found
 

@@ -138,7 +138,7 @@ class StanModel(Model["StanModelFit"]):
         if formula_columns(terms) and "X" not in program.declared("data"):
             raise InputError(
                 f"{program.name}.stan declares no X, so the terms {terms!r} would be left out. Declare `int P;` and "
-                "`matrix[N, P] X;`, or write the formula with `~ 1`."
+                "`matrix[N, P] X;`, or write the formula with `~ 1`: a column that is declared by its name is filled."
             )
         located = bool(coords) or has_geometry(table) or bool((raster_of(table) or {}).get("xy"))
         columns = (
@@ -329,7 +329,7 @@ def _replicates(outputs: RowOutputs, purpose: str, rng: np.random.Generator) -> 
         return outputs.new(["y_rep"], purpose, inputs.table, rng)["y_rep"]
     values = np.full((outputs.outputs.count, len(seen), len(inputs.responses.names)), np.nan)
     values[:, seen] = outputs.fitted("y_rep", purpose, rng)
-    if not seen.all() and outputs.has("y_rep") and not outputs.obstacle:
+    if not seen.all() and outputs.has("y_rep") and not outputs.obstacle_to("y_rep"):
         values[:, ~seen] = outputs.new(["y_rep"], purpose, inputs.table[~seen], rng)["y_rep"]
     return values
 
@@ -379,11 +379,8 @@ class StanModelFit(Fit[StanModel]):
     def _output_of(self, name: str, outputs: RowOutputs, new: pd.DataFrame, rng: np.random.Generator) -> Array:
         """`y_rep` or `y_mean` for some rows. The fitted rows have theirs even where new rows cannot."""
         own = len(new) == len(self._inputs.observed) and new is self.model.data
-        if (
-            own
-            and name in self._inputs.program.declared()
-            and (name not in OUTPUTS or not outputs.has(name) or outputs.obstacle)
-        ):
+        has_twin = name in OUTPUTS and name + NEW in self._inputs.program.declared()
+        if own and name in self._inputs.program.declared() and not has_twin:
             return outputs.fitted(name, "predict()", rng)
         if name not in OUTPUTS:
             outputs.require_free_of_responses(name)

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,8 @@ from pystaneco.errors import EngineError, InputError
 from pystaneco.models.stan_model.inputs import Inputs
 from pystaneco.models.stan_model.program import NEW, OUTPUTS, keeps_fitted_rows, require_output, row_name
 
+_COPIES = 4  # of a row that is tried alone, since a program may ask for several
+_SURELY_DIFFERENT = 1e-8
 _DECLARE_NEW = (
     "Declare `int<lower=0> N_new;`, take the new rows as X_new, coords_new and so on, and give y_mean_new, y_rep_new "
     "and log_lik_new."
@@ -51,11 +53,22 @@ class RowOutputs:
         """Outputs for any rows. Only `log_lik` reads their responses."""
         for name in names:
             require_output(self.inputs.program, name + self._suffix, purpose)
-        if self.obstacle:
-            raise InputError(f"{purpose} cannot put other rows in place of the fitted ones: {self.obstacle}")
-        data = self.inputs.predicting(rows, "log_lik" in names)
-        found = self._run([name + self._suffix for name in names], len(rows), rng, data)
-        return {name: found[name + self._suffix] for name in names}
+            if obstacle := self.obstacle_to(name):
+                raise InputError(f"{purpose} cannot put other rows in place of the fitted ones: {obstacle}")
+
+        def run(inputs: Inputs) -> dict[str, Array]:
+            data = inputs.predicting(rows, "log_lik" in names)
+            found = self._run([name + self._suffix for name in names], len(rows), rng, data)
+            return {name: found[name + self._suffix] for name in names}
+
+        try:
+            return run(self.inputs)
+        except (InputError, EngineError):
+            # The least count that was seen may be more than a new row's trials.
+            with contextlib.suppress(InputError, EngineError):
+                return run(replace(self.inputs, stand_in=0))
+            self.inputs.require_fitted_times(rows)
+            raise
 
     def _run(
         self, names: list[str], count: int, rng: np.random.Generator | None, data: dict[str, Any]
@@ -94,21 +107,62 @@ class RowOutputs:
                     return (
                         f"{program.where(declaration)}: the parameter {name} has the size of the rows. {_DECLARE_NEW}"
                     )
-        kept = np.arange(len(observed))[:: -2 if len(observed) > 3 else -1]
+        return next(filter(None, map(self._dependence, filter(self.has, ("y_mean", "log_lik")))), None)
+
+    def obstacle_to(self, name: str) -> str | None:
+        """The same for one variable."""
+        if self.obstacle or keeps_fitted_rows(self.inputs.program) or name in ("y_mean", "log_lik"):
+            return self.obstacle
+        if name not in self._obstacles:
+            self._obstacles[name] = self._dependence(name)
+        return self._obstacles[name]
+
+    @cached_property
+    def _obstacles(self) -> dict[str, str | None]:
+        return {}
+
+    def _dependence(self, name: str) -> str | None:
+        """How a row's value of a variable depends on more than the row's own covariates, if it does."""
         few = RowOutputs(self.inputs, self.outputs.take(np.arange(min(2, self.outputs.count))))
-        for name in filter(self.has, ("y_mean", "log_lik")):
-            first, again = (few.fitted(name, "", np.random.default_rng(seed)) for seed in (1, 2))
-            data = self.inputs.predicting(observed.iloc[kept], name == "log_lik")
-            try:
-                alone = few._run([name], len(kept), np.random.default_rng(1), data)[name]
-            except (InputError, EngineError) as error:
-                return f"the program fails with other rows ({error}) {_DECLARE_NEW}"
-            if np.array_equal(first, again) and not np.allclose(alone, first[:, kept], rtol=1e-6, atol=1e-9):
-                return (
-                    f"{program.where(program.declarations()[name])}: a row's {name} depends on the other rows or their "
-                    f"responses. To centre a covariate, write center(x) in the formula. Otherwise: {_DECLARE_NEW}"
-                )
-        return None
+        first, again = (few.fitted(name, "", np.random.default_rng(seed)) for seed in (1, 2))
+        try:
+            if np.array_equal(first, again) and name != "y_rep":
+                stands_alone = few._keeps_its_values(name, first)
+            else:
+                stands_alone = name == "log_lik" or self._keeps_its_distribution(name)
+        except (InputError, EngineError) as error:
+            return f"the program fails with other rows ({error}) {_DECLARE_NEW}"
+        if stands_alone:
+            return None
+        program = self.inputs.program
+        return (
+            f"{program.where(program.declarations()[name])}: a row's {name} depends on the other rows or their "
+            "responses, or on its own. To centre a covariate, write center(x) in the formula. Draw a latent state from "
+            f"its prior for y_rep, not given y. Otherwise: {_DECLARE_NEW}"
+        )
+
+    def _keeps_its_values(self, name: str, fitted: Array) -> bool:
+        """Whether half of the rows, in reverse, have the values that they have among the fitted ones."""
+        observed = self.inputs.observed
+        kept = np.arange(len(observed))[:: -2 if len(observed) > 3 else -1]
+        data = self.inputs.predicting(observed.iloc[kept], name == "log_lik")
+        alone = self._run([name], len(kept), np.random.default_rng(1), data)[name]
+        return np.allclose(alone, fitted[:, kept], rtol=1e-6, atol=1e-9)
+
+    def _keeps_its_distribution(self, name: str) -> bool:
+        """Whether the rows with the extreme draws and the greatest response draw alike when each is alone."""
+        from scipy.stats import kruskal
+
+        observed, rng = self.inputs.observed, np.random.default_rng(1)
+        one = RowOutputs(self.inputs, self.outputs.take(np.zeros(guard.REPLICATES, dtype=int)))
+        fitted = one.fitted(name, "", rng)
+        means, responses = fitted.mean(axis=(0, 2)), self.inputs.responses.read(observed).sum(axis=1)
+        for row in {means.argmin(), means.argmax(), responses.argmax()}:
+            alone = one._run([name], _COPIES, rng, self.inputs.predicting(observed.iloc[[row] * _COPIES], False))[name]
+            for among, apart in zip(fitted[:, row].T, alone[:, 0].T, strict=True):
+                if np.ptp([among, apart]) > 1e-9 and kruskal(among, apart).pvalue < _SURELY_DIFFERENT:
+                    return False
+        return True
 
     def require_free_of_responses(self, name: str) -> None:
         """A prediction has no responses, so it cannot be of a variable that reads them."""

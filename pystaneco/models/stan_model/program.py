@@ -11,6 +11,7 @@ from pystaneco.engine.program import Program
 from pystaneco.errors import InputError
 from pystaneco.inputs.checks import reject_rows, suggestion
 
+TO_FORECAST = "To forecast, fit the later times in rows with no response, or declare N_new and an unbounded time_new."
 NEW = "_new"
 OUTPUTS = {
     "log_lik": "each row's log density",
@@ -155,9 +156,7 @@ def _check_values(
     if row_name(declaration.name) == "place":
         advice = "The place was not fitted. To predict for it, fit it in a row with no response, or use coords."
     elif row_name(declaration.name) == "time":
-        advice = (
-            "To forecast, fit the later times in rows with no response, or declare N_new and an unbounded time_new."
-        )
+        advice = TO_FORECAST
     for side, outside, words in (("lower", np.less, "under"), ("upper", np.greater, "over")):
         if side in declaration.bounds and (limit := value_of(declaration.bounds[side], data)) is not None:
             reject(outside(value, limit), f"is {words} its {side} bound, {declaration.bounds[side]},", advice)
