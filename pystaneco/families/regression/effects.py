@@ -92,7 +92,7 @@ class Effects:
         if root.shape[1] <= len(mean) and self.root is None:
             raise InputError(f"A test of {len(mean):,} coefficients needs more draws= than that.")
         spread = np.linalg.norm(root, axis=1)
-        root = np.linalg.qr(root.T / spread, mode="r").T
+        root = np.transpose(np.linalg.qr(root.T / spread, mode="r"))
         score, axes = solve_triangular(root, mean / spread, lower=True), np.eye(len(mean))
         constant = np.zeros(len(mean))
         if marginality and (weights := weights_of_constant(self.design.x / self.design.scale)) is not None:
