@@ -22,6 +22,7 @@ from pystaneco.inputs.formulas import Design
 _POWERS = (0.99, 1 / 0.99)
 _SENSITIVE = 0.05  # the source's threshold
 _SURPRISING = 3.0
+_UPPER_TAIL = 2.0
 _LEAST_INFORMATION = 0.1
 
 
@@ -86,8 +87,10 @@ def conflicts(parts: list[PriorAndDraws], priors: Mapping[str, Prior]) -> list[s
 
     On the scale where a prior is standard normal, a posterior of mean m and variance v implies that the data alone
     point to m / (1 - v). That is m / sqrt(1 - v) standard deviations from what the prior foretold (Box 1980), and
-    m sqrt(v) / (1 - v) posterior standard deviations from the estimate. A default prior that keeps a variance off
-    zero is doing its job, so that side is let be.
+    m sqrt(v) / (1 - v) posterior standard deviations from the estimate.
+
+    A variance's or a persistence's likelihood is far from normal, so its default prior is named only if the posterior
+    itself lies in the upper tail. A prior that keeps a variance off zero is doing its job.
     """
     held = {}
     for each in parts:
@@ -95,8 +98,8 @@ def conflicts(parts: list[PriorAndDraws], priors: Mapping[str, Prior]) -> list[s
         information = max(1 - scores.var(), _LEAST_INFORMATION)
         surprise = scores.mean() / np.sqrt(information)
         shift = scores.mean() * scores.std() / information
-        off_zero = surprise < 0 and each.prior.family != "normal" and not each.named
-        if abs(surprise) > _SURPRISING and abs(shift) > 1 and not off_zero and np.ptp(each.draws):
+        excused = each.prior.family != "normal" and not each.named and scores.mean() < _UPPER_TAIL
+        if abs(surprise) > _SURPRISING and abs(shift) > 1 and not excused and np.ptp(each.draws):
             held[each.name] = abs(shift)
     if not held:
         return []

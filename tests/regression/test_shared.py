@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy.special import ndtri
 
 import pystaneco as pse
+from pystaneco.core.priors import Prior
+from pystaneco.core.sensitivity import PriorAndDraws, conflicts
 from pystaneco.families.regression.effects import Effects
 from pystaneco.families.regression.groups import Groups, RandomEffect, split_random
 from pystaneco.inputs.formulas import Design
@@ -80,3 +83,10 @@ def test_contrasts_and_tests_are_walds(least_squares):
     assert doubling.loc["2 / 1", "estimate"] == pytest.approx(2 ** theirs.params["np.log(x)"])
     wald = theirs.wald_test("soil[T.b]:cut[T.yes] = 0, soil[T.c]:cut[T.yes] = 0", use_f=False, scalar=True)
     assert effects.anova().loc["soil:cut", "chi2"] == pytest.approx(wald.statistic)
+
+
+@pytest.mark.parametrize(("score", "named", "conflict"), [(1.2, False, False), (1.2, True, True), (3, False, True)])
+def test_a_default_prior_that_is_not_normal_conflicts_only_in_its_tail(score, named, conflict):
+    prior = Prior("lognormal", (0, 1))
+    draws = np.exp(score + ndtri(np.linspace(0.001, 0.999, 500)))[None]
+    assert bool(conflicts([PriorAndDraws("range", prior, draws, named)], {"range": prior})) == conflict
