@@ -23,11 +23,11 @@ from tests.support import FIXTURES, Inline, needs_cmdstan, quiet
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 
 
-def assert_engines_agree(model):
+def assert_engines_agree(model, step=0.1):
     results = []
     for name in ("embedded", "cmdstan"):
         with model._open(Options(engine=name)) as stan:
-            noise = 0.1 * np.random.default_rng(0).standard_normal((3, stan.size))
+            noise = step * np.random.default_rng(0).standard_normal((3, stan.size))
             results.append(stan.gradients(stan.unconstrain(model._initial_values()[0]) + noise))
     assert np.isfinite(results[0][0]).all()
     np.testing.assert_allclose(results[1][0], results[0][0], rtol=1e-9)

@@ -77,7 +77,7 @@ model {
   sigma2_x ~ inv_gamma(2, 1 / 9.99);
   sigma2_y ~ inv_gamma(2, 1 / 9.99);
   to_vector(G) ~ normal(0, sqrt(100));
-  Sigma_eta ~ inv_wishart(20, 20 * 5 * identity_matrix(n_knots)); // nu = 20 and S = 5 I
+  target += inv_wishart_lpdf(Sigma_eta | 20, 20 * 5 * identity_matrix(n_knots)); // nu = 20 and S = 5 I
 
   x_m[1] ~ normal(col(guess, 1), (max(col(places, 1)) - min(col(places, 1))) / 2);
   y_m[1] ~ normal(col(guess, 2), (max(col(places, 2)) - min(col(places, 2))) / 2);

@@ -39,12 +39,12 @@ def small(name):
     return next(each for each in PlainContract.__subclasses__() if each.__module__ == module.__name__)().tiny()
 
 
-def assert_outputs_agree(model):
+def assert_outputs_agree(model, step=0.1):
     """All variables but the random ones, which are those that differ between two seeds."""
     data = model.stan_data | {"outputs": 1}
     with open_engine("embedded", model._program, data) as embedded, open_cmdstan_alone(model._program, data) as real:
         start = embedded.unconstrain(model._initial_values()[0])
-        point = (start + 0.05 * np.cos(np.arange(embedded.size)))[None]
+        point = (start + step / 2 * np.cos(np.arange(embedded.size)))[None]
         ours, *others = (embedded.constrain(point, seed) for seed in range(1, 6))
         theirs = real.constrain(point)
     assert set(ours) == set(theirs)
@@ -60,8 +60,10 @@ def assert_outputs_agree(model):
 @pytest.mark.parametrize("name", [*FOLDERS, *(f"plain/{name}" for name in plain_programs())])
 def test_a_program_agrees_fits_predicts_and_is_saved(name, tmp_path):
     model = small(name)
-    assert_engines_agree(model)
-    assert_outputs_agree(model)
+    # A plain program has the raw covariates, and a large step in a probit's coefficient gives the data no chance.
+    step = 0.1 / np.abs(model.stan_data["X"]).max() if name.startswith("plain/ordinal") else 0.1
+    assert_engines_agree(model, step)
+    assert_outputs_agree(model, step)
     with quiet():
         fit = model.fit(engine="cmdstan", **SHORT)
     new = model.data.iloc[[5, 0, 3]]
