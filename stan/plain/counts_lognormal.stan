@@ -80,7 +80,7 @@ transformed parameters {
 model {
   to_vector(beta) ~ normal(0, 10);
   to_vector(gamma) ~ normal(0, 10);
-  Sigma ~ inv_wishart(2, identity_matrix(J)); // Its inverse is Wishart(I, 2).
+  target += inv_wishart_lpdf(Sigma | 2, identity_matrix(J)); // Its inverse is Wishart(I, 2).
   to_vector(b) ~ normal(0, to_vector(radial_curve_sds(sigma2_b, n_knots)));
   to_vector(sigma2_b) ~ inv_gamma(1e-6, 1e-4); // The precision is gamma, with mean 0.01 and variance 100.
 

@@ -73,7 +73,7 @@ model {
   sigma2_epsilon ~ inv_gamma(2, 1 / 9.99); // its IG(q, r) has the scale 1 / r
   sigma2_gamma ~ inv_gamma(2, 1 / 9.99);
   to_vector(H) ~ normal(0, sqrt(10));
-  Sigma_eta ~ inv_wishart(20, 20 * 5 * identity_matrix(p)); // nu = 20 and S = 5 I, which needs p <= 20
+  target += inv_wishart_lpdf(Sigma_eta | 20, 20 * 5 * identity_matrix(p)); // nu = 20 and S = 5 I, which needs p <= 20
 
   vector[n] gamma_variance = append_row(sigma2_gamma, 0)[scale];
   y ~ wavelet_frames(X * beta, cell, gaps, W, Phi, gamma_variance, sigma2_epsilon, H, Sigma_eta, b0_variance);
