@@ -91,7 +91,8 @@ generated quantities {
   matrix[N, J] y_mean;
   matrix[N, J] y_rep;
   {
-    matrix[N, J] epsilon = to_matrix(normal_rng(rep_vector(0, N * J), 1), N, J) * cholesky_decompose(Sigma)';
+    matrix[N, J] white = to_matrix(normal_rng(rep_vector(0, N * J), 1), N, J);
+    matrix[N, J] epsilon = white * cholesky_decompose(Sigma)';
     for (j in 1 : J) {
       y_mean[ : , j] = inv_logit(-logit_p[ : , j]) .* a .* exp(log_lambda[ : , j] + Sigma[j, j] / 2);
       y_rep[ : , j] = zero_inflated_poisson_rng(log(a) + log_lambda[ : , j] + epsilon[ : , j], logit_p[ : , j]);

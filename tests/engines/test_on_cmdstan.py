@@ -6,12 +6,14 @@ import tempfile
 import time
 from importlib import import_module
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import pystaneco as pse
+from pystaneco.core import outputs
 from pystaneco.engine.base import Options
 from pystaneco.engine.choose import open_cmdstan_alone, open_engine
 from pystaneco.models.stan_model.plain import plain_programs
@@ -24,6 +26,7 @@ from tests.support import needs_cmdstan, quiet
 pytestmark = [needs_cmdstan, pytest.mark.on_cmdstan, pytest.mark.slow]
 
 SHORT = {"draws": 30, "chains": 2, "warmup": 30, "max_treedepth": 4, "seed": 1, "progress": False, "cores": 1}
+OTHER_DATA = ("condition_index", "land_use_mixture", "ordinal_abundance")
 OWN = """data { int N, P; matrix[N, P] X; vector[N] y; }
 transformed data { real shift = normal_rng(0, 1); }
 parameters { vector[P] beta; real sigma; }
@@ -39,9 +42,16 @@ def small(name):
     return next(each for each in PlainContract.__subclasses__() if each.__module__ == module.__name__)().tiny()
 
 
-def assert_outputs_agree(model, step=0.1):
+def data_for_outputs(fit, new):
+    """What a prediction gives a program that reads other data when its outputs are on."""
+    with mock.patch.object(outputs, "open_quickest", wraps=outputs.open_quickest) as opened:
+        fit.predict(new)
+    return [call.args[1] for call in opened.call_args_list if call.args[1]["outputs"]][-1]
+
+
+def assert_outputs_agree(model, step=0.1, data=None):
     """All variables but the random ones, which are those that differ between two seeds."""
-    data = model.stan_data | {"outputs": 1}
+    data = data or model.stan_data | {"outputs": 1}
     with open_engine("embedded", model._program, data) as embedded, open_cmdstan_alone(model._program, data) as real:
         start = embedded.unconstrain(model._initial_values()[0])
         point = (start + step / 2 * np.cos(np.arange(embedded.size)))[None]
@@ -58,15 +68,16 @@ def assert_outputs_agree(model, step=0.1):
 
 
 @pytest.mark.parametrize("name", [*FOLDERS, *(f"plain/{name}" for name in plain_programs())])
+@pytest.mark.filterwarnings("ignore:Column .* never takes")  # a few sites do not show every class
 def test_a_program_agrees_fits_predicts_and_is_saved(name, tmp_path):
     model = small(name)
     # A plain program has the raw covariates, and a large step in a probit's coefficient gives the data no chance.
     step = 0.1 / np.abs(model.stan_data["X"]).max() if name.startswith("plain/ordinal") else 0.1
     assert_engines_agree(model, step)
-    assert_outputs_agree(model, step)
     with quiet():
         fit = model.fit(engine="cmdstan", **SHORT)
     new = model.data.iloc[[5, 0, 3]]
+    assert_outputs_agree(model, step, data_for_outputs(fit, new) if name in OTHER_DATA else None)
     prediction = fit.predict(new)
     assert fit.engine == "cmdstan" and np.isfinite(prediction["estimate"].to_numpy()).all()
     pd.testing.assert_frame_equal(pse.load(fit.save(tmp_path / "fit.nc")).predict(new), prediction)
