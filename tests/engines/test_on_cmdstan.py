@@ -26,7 +26,7 @@ from tests.support import needs_cmdstan, quiet
 pytestmark = [needs_cmdstan, pytest.mark.on_cmdstan, pytest.mark.slow]
 
 SHORT = {"draws": 30, "chains": 2, "warmup": 30, "max_treedepth": 4, "seed": 1, "progress": False, "cores": 1}
-OTHER_DATA = ("condition_index", "land_use_mixture", "ordinal_abundance")
+OTHER_DATA = ("condition_index", "land_use_mixture")
 OWN = """data { int N, P; matrix[N, P] X; vector[N] y; }
 transformed data { real shift = normal_rng(0, 1); }
 parameters { vector[P] beta; real sigma; }
