@@ -59,6 +59,7 @@ class PlainContract:
         assert re.search(r"^model \{.* ~ ", text, re.DOTALL | re.MULTILINE)
         assert "prior_lpdf" not in text
 
+    @pytest.mark.slow
     def test_the_embedded_engine_compiles_all_of_it(self, fit):
         with warnings.catch_warnings():
             warnings.simplefilter("error")
@@ -69,6 +70,7 @@ class PlainContract:
         assert outputs._likelihood_gap() < 0.01
         assert outputs.unfollowed() is None
 
+    @pytest.mark.slow
     def test_it_predicts_is_compared_and_is_saved(self, fit, tmp_path):
         new = fit.model.data.iloc[[5, 0, 3]]
         copy = pse.load(fit.save(tmp_path / "fit.nc"))
