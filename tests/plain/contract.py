@@ -99,4 +99,7 @@ class PlainContract:
         with quiet():
             summary = model.fit(seed=1, engine="embedded", progress=False).summary()
         assert summary["r_hat"].max() < 1.03 and summary["ess_bulk"].min() > 200
+        self.assert_example(summary, truth)
+
+    def assert_example(self, summary, truth):
         assert_recovers(summary, truth, sds=4)

@@ -8,7 +8,6 @@ import pystaneco as pse
 from tests.plain import ordinal_support as support
 from tests.plain.contract import PlainContract, program
 from tests.plain.ordinal_support import LEVELS
-from tests.support import assert_recovers, quiet
 
 SPECIES = ["punctata", "repens"]
 BETA = np.array([[-2.5, 3.5], [0.006, -0.004]])
@@ -82,15 +81,9 @@ class TestOrdinalTwoSpecies(PlainContract):
             truth |= {f"alpha[{name},{k + 1}]": ALPHA[j, k] for k in range(2)}
         return build(simulate(support.grid(12, rng), 720, rng)), truth
 
-    @pytest.mark.slow
-    @pytest.mark.stochastic
-    def test_its_example_converges_and_recovers_the_simulated_values(self):
+    def assert_example(self, summary, truth):
         """The data must also narrow the correlation, whose prior has a standard deviation of 0.58."""
-        model, truth = self.example()
-        with quiet():
-            summary = model.fit(seed=1, engine="embedded", progress=False).summary()
-        assert summary["r_hat"].max() < 1.03 and summary["ess_bulk"].min() > 200
-        assert_recovers(summary, truth, sds=4)
+        super().assert_example(summary, truth)
         assert summary.loc["rho", "sd"] < 0.25
 
 
